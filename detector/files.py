@@ -1,0 +1,97 @@
+"""Reading the user's files, and writing ours whole or not at all."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from detector.errors import InputError, RunError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def open_input(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def encoding_of(start: bytes) -> str:
+    """The encoding that a file's first four bytes show: UTF-8 unless they say otherwise."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros in ([False, True, False, True], [True, False, True, False]):
+        return "utf-16-be" if zeros[0] else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: Path) -> str:
+    """A text file with `\\n` line ends.
+
+    Bytes of a legacy code page come back as lone surrogates. They do no harm in a comment or an unused
+    column; `is_legible` tells whether a value that matters has any.
+    """
+    with open_input(path) as file:
+        content = file.read()
+    encoding = encoding_of(content)
+    try:
+        text = content.decode(encoding, errors="surrogateescape")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: byte {error.start}: not valid {encoding} text") from None
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_legible(text: str) -> bool:
+    return not any("\ud800" <= character <= "\udfff" for character in text)
+
+
+def refuse_overwriting(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    taken = [path.resolve() for path in inputs if path]
+    for output in filter(None, outputs):
+        if output.resolve() in taken:
+            raise InputError(f"{output}: this command already uses that file; name another one for the output")
+        taken.append(output.resolve())
+
+
+@contextmanager
+def write_whole(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only if the block ends without an error.
+
+    Enter it before long work, so that a path that cannot be written is reported at once. A pipe or a device,
+    such as /dev/stdout, is written directly.
+    """
+    direct = path.exists() and not path.is_file()
+    target = path if direct else path.resolve()
+    partial = path if direct else target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file = partial.open("wb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            if not direct:
+                os.fsync(file.fileno())
+                partial.replace(target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise RunError(f"{path}: not written: {error}") from None
+    finally:
+        if not direct:
+            partial.unlink(missing_ok=True)

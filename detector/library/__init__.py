@@ -1,0 +1,1 @@
+"""Catalogues in, templates cut, the library file."""

@@ -1,0 +1,1 @@
+"""Archives and sockets as sources of packets."""

@@ -1,0 +1,154 @@
+"""miniSEED 2 and 3."""
+
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymseed
+from numpy.typing import NDArray
+
+from detector.errors import InputError
+from detector.files import open_input
+from detector.packet import Packet
+from detector.sources.piece import Piece
+
+log = logging.getLogger(__name__)
+
+_PIECE_BYTES = 2**18
+_SIGNATURE = re.compile(rb"MS\x03|[0-9 \0]{6}[DRQMV][ \0]")
+_TEXT_ENCODING = 0
+
+
+def recognises(start: bytes) -> bool:
+    return bool(_SIGNATURE.match(start))
+
+
+def scan(path: Path) -> Iterator[Piece]:
+    """Index a file from its record headers."""
+    first = position = 0
+    times: list[int] = []
+    rates: set[tuple[str, float]] = set()
+
+    def piece() -> Piece:
+        size = position - first
+        return Piece(min(times), max(times), frozenset(rates), size, partial(_read, path, first, size))
+
+    for offset, record in _records(path):
+        if times and (offset != position or position - first >= _PIECE_BYTES):
+            yield piece()
+            times, rates = [], set()
+        if not times:
+            first = offset
+        position = offset + record.reclen
+        if _has_samples(record):
+            times += [record.starttime, record.endtime + round(1e9 / record.samprate)]
+            rates.add((_channel(record), record.samprate))
+    if times:
+        yield piece()
+
+
+def _records(path: Path) -> Iterator[tuple[int, pymseed.MS3Record]]:
+    """Each record with its byte offset. Bytes that are no record are skipped, with a warning."""
+    offset, size = 0, path.stat().st_size
+    while offset < size:
+        try:
+            with pymseed.MS3RecordReader(path, start_byte_offset=offset) as reader:
+                for record in reader:
+                    yield offset, record
+                    offset += record.reclen
+            return
+        except pymseed.PymseedError as error:
+            resume = _next_header(path, offset + 1)
+            log.warning("%s: skipped bytes %d to %d, which are no whole record: %s", path, offset, resume, error)
+            offset = resume
+
+
+def _next_header(path: Path, offset: int) -> int:
+    """Where something that looks like a data record starts next, or the file's end."""
+    with open_input(path) as file:
+        while file.seek(offset) >= 0 and len(content := file.read(_PIECE_BYTES)) > 8:
+            if found := re.search(rb"MS\x03|[0-9]{6}[DRQM][ \0]", content):
+                return offset + found.start()
+            offset += len(content) - 8
+        return file.tell()
+
+
+def _read(path: Path, offset: int, size: int) -> list[Packet]:
+    with open_input(path) as file:
+        file.seek(offset)
+        content = file.read(size)
+    packets = []
+    try:
+        for record in pymseed.MS3Record.from_buffer(content):
+            if _has_samples(record):
+                record.unpack_data()
+                packets.append(_packet(record))
+            offset += record.reclen
+    except pymseed.PymseedError as error:
+        raise InputError(f"{path}: byte {offset}: the record's samples cannot be decoded: {error}") from None
+    return list(_joined(packets))
+
+
+def _joined(packets: Iterable[Packet]) -> Iterator[Packet]:
+    """Join records that follow each other exactly. Drift and tears are left for the conditioner to judge."""
+    runs: dict[str, list[Packet]] = {}
+    due: dict[str, int] = {}
+
+    def whole(run: list[Packet]) -> Packet:
+        return Packet(run[0].channel, run[0].start_ns, run[0].rate, np.concatenate([part.samples for part in run]))
+
+    for packet in packets:
+        run = runs.setdefault(packet.channel, [])
+        if run and (packet.rate != run[0].rate or packet.start_ns != due[packet.channel]):
+            yield whole(run)
+            run.clear()
+        run.append(packet)
+        due[packet.channel] = packet.end_ns
+    yield from map(whole, runs.values())
+
+
+def decode_record(content: bytes) -> Packet:
+    """One record from the wire. Raises ValueError."""
+    try:
+        record = pymseed.MS3Record.parse(content, unpack_data=True)
+    except pymseed.PymseedError as error:
+        raise ValueError(f"not a miniSEED record: {error}") from None
+    if record.reclen != len(content):
+        raise ValueError(f"a frame of {len(content)} bytes holds a miniSEED record of {record.reclen}")
+    if not _has_samples(record):
+        raise ValueError("a miniSEED record without samples")
+    return _packet(record)
+
+
+def write(path: Path, packets: Iterable[Packet]) -> None:
+    """Write integer samples as miniSEED 3, which keeps nanoseconds."""
+    traces = pymseed.MS3TraceList()
+    for packet in packets:
+        source = pymseed.nslc2sourceid(*packet.channel.split("."))
+        traces.add_data(source, packet.samples.astype(np.int32), "i", packet.rate, starttime=packet.start_ns)
+    traces.to_file(path, overwrite=True, format_version=3)
+
+
+def _has_samples(record: pymseed.MS3Record) -> bool:
+    return bool(record.samplecnt > 0 and 1e-6 < record.samprate < 1e12 and record.encoding != _TEXT_ENCODING)
+
+
+def _packet(record: pymseed.MS3Record) -> Packet:
+    samples: NDArray[Any] = np.array(record.np_datasamples)  # A copy: the record's memory is reused.
+    return Packet(_channel(record), record.starttime, record.samprate, samples)
+
+
+def _channel(record: pymseed.MS3Record) -> str:
+    return _seed_id(record.sourceid or "")
+
+
+@lru_cache(maxsize=4096)
+def _seed_id(source: str) -> str:
+    try:
+        return ".".join(pymseed.sourceid2nslc(source))
+    except ValueError:  # miniSEED 3 allows any text as the source.
+        return source

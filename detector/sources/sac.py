@@ -1,0 +1,67 @@
+"""Binary SAC."""
+
+import struct
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from detector.errors import InputError
+from detector.files import open_input
+from detector.packet import Packet
+from detector.sources.piece import Piece
+
+HEADER_BYTES = 632
+_VERSION_AT = 304
+_PIECE_SAMPLES = 2**17
+
+
+def _byte_order(start: bytes) -> str | None:
+    if len(start) < HEADER_BYTES:
+        return None
+    return next((order for order in "<>" if struct.unpack_from(f"{order}i", start, _VERSION_AT)[0] in (6, 7)), None)
+
+
+def recognises(start: bytes) -> bool:
+    return _byte_order(start) is not None
+
+
+def scan(path: Path) -> Iterator[Piece]:
+    """Index a file from its header. The samples are read in parts, so a file may be larger than memory."""
+    from obspy.io.sac import SACTrace  # Slow to import, and most archives hold no SAC.
+
+    with open_input(path) as file:
+        dtype = f"{_byte_order(file.read(HEADER_BYTES))}f4"
+        file.seek(0)
+        try:
+            header = SACTrace.read(file, headonly=True)
+            stats = header.to_obspy_trace(round_sampling_interval=False).stats
+            count, rate = int(header.npts), _rate(header.delta)
+        except Exception as error:  # ObsPy raises many kinds.
+            raise InputError(f"{path}: not a valid SAC header: {error}") from None
+    if header.leven is False or header.iftype not in (None, "itime", "iunkn"):
+        raise InputError(f"{path}: this SAC file is not an evenly sampled time series")
+    held = (path.stat().st_size - HEADER_BYTES) // 4
+    if held < count:
+        raise InputError(f"{path}: cut short: the SAC header announces {count} samples, and the file holds {held}")
+    channel = ".".join([stats.network, stats.station, stats.location, stats.channel])
+    for first in range(0, count, _PIECE_SAMPLES):
+        size = min(_PIECE_SAMPLES, count - first)
+        start_ns, end_ns = (stats.starttime.ns + round(n * 1e9 / rate) for n in (first, first + size))
+        read = partial(_read, path, first, size, dtype, channel, start_ns, rate)
+        yield Piece(start_ns, end_ns, frozenset({(channel, rate)}), 4 * size, read)
+
+
+def _rate(delta: float) -> float:
+    """The shortest decimal rate that the float32 period stands for: 100, not 100.0000022."""
+    if not 1e-12 < delta < 1e6:
+        raise ValueError(f"the sampling interval is {delta}")
+    candidates = (float(f"{1 / delta:.{digits}g}") for digits in range(1, 10))
+    return next(rate for rate in candidates if abs(rate * delta - 1) < 1.5e-7)
+
+
+def _read(path: Path, first: int, size: int, dtype: str, channel: str, start_ns: int, rate: float) -> list[Packet]:
+    with open_input(path) as file:
+        samples = np.fromfile(file, dtype, size, offset=HEADER_BYTES + 4 * first)
+    return [Packet(channel, start_ns, rate, samples.astype(np.float32, copy=False))]

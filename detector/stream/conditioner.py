@@ -1,0 +1,118 @@
+"""One channel's raw packets to filtered samples on the common grid."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from detector.arrays import F32, F64
+from detector.config import Config
+from detector.packet import Packet
+from detector.stream.bandpass import Bandpass
+from detector.stream.resampler import Resampler
+from detector.timebase import LIMIT_NS, Grid
+
+_LONGEST_BRIDGED_GAP = 2
+_RATE_TOLERANCE = 1e-6  # Wider than a float32's rounding of a rate or a period.
+_LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
+_MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
+
+
+@dataclass
+class StreamCounts:
+    packets: int = 0
+    gaps: int = 0
+    dropped_packets: Counter[str] = field(default_factory=Counter)
+    dropped_samples: Counter[str] = field(default_factory=Counter)
+
+
+def usable_rate(rate: float, config: Config) -> bool:
+    """Whether a channel of this rate reaches into the band, and can be resampled."""
+    lowest = max(2 * config.band[0], config.sampling_rate / _MOST_UPSAMPLING)
+    return lowest < rate <= config.sampling_rate * _MOST_DOWNSAMPLING
+
+
+class _Run:
+    """An unbroken stretch of a channel, with its filters' state.
+
+    Later packets are placed against the run's own first sample, not against the grid, so that jitter in
+    their time stamps cannot tip the rounding to and fro.
+    """
+
+    def __init__(self, config: Config, grid: Grid, start_ns: int, rate: float, first_sample: float) -> None:
+        self.start_ns, self.rate = start_ns, rate
+        self.received = 0
+        # A band-pass in the steady state of a constant answers zero, so subtracting the first sample and starting
+        # at rest is the same filter, and keeps its precision under a large offset.
+        self._level = self._last = first_sample
+        self._bandpass = Bandpass(config.band, config.sampling_rate)
+        self._index = grid.index(start_ns)
+        self._resampler = None
+        self.clock = grid
+        if not math.isclose(rate, grid.rate, rel_tol=_RATE_TOLERANCE):
+            self.clock = Grid(rate)
+            self._index += grid.time_ns(self._index) < start_ns
+            self._resampler = Resampler((grid.time_ns(self._index) - start_ns) * rate / 1e9, rate / grid.rate)
+
+    def extend(self, samples: F64, missing: int) -> tuple[int, F32]:
+        if missing:
+            samples = np.concatenate([np.linspace(self._last, samples[0], missing + 2)[1:-1], samples])
+        self.received += len(samples)
+        self._last = samples[-1]
+        centred = samples - self._level
+        filtered = self._bandpass(self._resampler(centred) if self._resampler else centred)
+        self._index += len(filtered)
+        return self._index - len(filtered), filtered
+
+
+class Conditioner:
+    """Bridges short gaps, restarts after longer ones, resamples and filters. Of two samples the first wins."""
+
+    def __init__(self, config: Config, counts: StreamCounts | None = None) -> None:
+        self._config = config
+        self._grid = Grid(config.sampling_rate)
+        self._counts = counts or StreamCounts()
+        self._run: _Run | None = None
+
+    def __call__(self, packet: Packet) -> list[tuple[int, F32]]:
+        """The stretches that this packet completes, as (grid index of the first sample, samples)."""
+        if not usable_rate(packet.rate, self._config):
+            self._counts.dropped_packets["bad_rate"] += 1
+            return []
+        if packet.start_ns <= -LIMIT_NS or packet.end_ns >= LIMIT_NS:
+            self._counts.dropped_packets["bad_time"] += 1
+            return []
+        with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
+            samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
+        stretches = []
+        for start, stop in self._real_spans(samples):
+            start_ns = int(packet.start_ns) + round(start * 1e9 / packet.rate)
+            stretches += self._append(start_ns, packet.rate, samples[start:stop])
+        return stretches
+
+    def _real_spans(self, samples: F64) -> list[list[int]]:
+        real = np.abs(samples) <= _LARGEST_SAMPLE
+        if real.all():
+            return [[0, len(samples)]] if len(samples) else []
+        self._counts.dropped_samples["not_finite"] += int((~real).sum())
+        spans: list[list[int]] = np.flatnonzero(np.diff(real, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return spans
+
+    def _append(self, start_ns: int, rate: float, samples: F64) -> list[tuple[int, F32]]:
+        run, missing = self._run, 0
+        if run:
+            missing = run.clock.index(start_ns - run.start_ns) - run.received
+            same_rate = math.isclose(rate, run.rate, rel_tol=_RATE_TOLERANCE)
+            if missing < 0:
+                repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / run.rate))
+                self._counts.dropped_samples["overlap"] += repeated
+                samples, start_ns, missing = samples[repeated:], start_ns + round(repeated * 1e9 / rate), 0
+                if not len(samples):
+                    return []
+            if missing > _LONGEST_BRIDGED_GAP or not same_rate:
+                self._counts.gaps += 1
+                run, missing = None, 0
+        self._run = run or _Run(self._config, self._grid, start_ns, rate, samples[0])
+        index, filtered = self._run.extend(samples, missing)
+        return [(index, filtered)] if len(filtered) else []

@@ -1,0 +1,62 @@
+"""Time as integer nanoseconds since 1970 (UTC) and as sample counts. Float seconds would lose 10 MHz samples."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+
+NS = 1_000_000_000
+# Well inside int64, so that sums of a time and a duration cannot overflow: the years 1684 to 2255.
+LIMIT_NS = 9 * 10**18
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_TIME = re.compile(
+    r"""(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))
+    (?:(?:T|\s+)(?:(\d\d?):(\d\d)(?::(\d\d))?|(\d\d)(\d\d)(\d\d))(?:(?<=\d\d\d\d|\d:\d\d)[.,](\d+))?)?
+    \s*(?:Z|UTC|GMT|([+-])(\d\d)(?::?([0-5]\d))?)?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+
+
+class Grid:
+    """Sample `n` lies at `n / rate` seconds, so every stream of one rate shares one numbering."""
+
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+        period = NS / Fraction(repr(float(rate)))
+        self._ns, self._samples = period.numerator, period.denominator
+
+    def index(self, time_ns: int) -> int:
+        """The nearest sample."""
+        return (2 * time_ns * self._samples + self._ns) // (2 * self._ns)
+
+    def time_ns(self, index: int) -> int:
+        return (2 * index * self._ns + self._samples) // (2 * self._samples)
+
+
+def to_ns(seconds: float) -> int:
+    return round(seconds * NS)
+
+
+def parse_time(text: str) -> int:
+    """A year-first date and time, to the nanosecond. It is UTC unless it has an offset. Raises ValueError."""
+    match = _TIME.fullmatch(text.strip())
+    if not match or (match[12] and not (match[8] or match[11])):
+        raise ValueError(f"{text!r} is not a time like 2024-01-31T12:00:00.25Z (the year comes first)")
+    year, month, day = int(match[1]), int(match[2] or match[4]), int(match[3] or match[5])
+    hour, minute, second = (int(match[i] or match[i + 3] or 0) for i in (6, 7, 8))
+    carried = int(second == 60)  # A leap second, or 59.996 rounded.
+    try:
+        moment = datetime(year, month, day, hour, minute, second - carried, tzinfo=UTC)
+    except ValueError as error:
+        raise ValueError(f"{text!r} is not a time: {error}") from None
+    offset = int(match[14] or 0) * 3600 + int(match[15] or 0) * 60
+    seconds = (moment - _EPOCH) // timedelta(seconds=1) + carried + (offset if match[13] == "-" else -offset)
+    if abs(seconds) * NS >= LIMIT_NS:
+        raise ValueError(f"{text!r} is outside the years 1685 to 2254")
+    return seconds * NS + int((match[12] or "")[:9].ljust(9, "0"))
+
+
+def format_time(time_ns: int) -> str:
+    """ISO 8601 in UTC, with nine decimals."""
+    seconds, fraction = divmod(time_ns, NS)
+    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09d}Z"

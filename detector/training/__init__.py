@@ -1,0 +1,1 @@
+"""Training of encoders; the only package that imports torch."""
