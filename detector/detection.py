@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 
-from detector.timebase import format_time, parse_time
+from detector.timebase import compact_time, format_time, parse_time
 
 FORMAT_VERSION = 1
 
@@ -19,7 +19,7 @@ class Detection:
     @property
     def id(self) -> str:
         """Made of the time and the template alone, so it is the same in every run."""
-        return f"{format_time(self.time_ns).replace('-', '').replace(':', '')}-{self.template}"
+        return f"{compact_time(self.time_ns)}-{self.template}"
 
     def to_dict(self) -> dict[str, str | int | float]:
         return {

@@ -37,11 +37,13 @@ def to_ns(seconds: float) -> int:
     return round(seconds * NS)
 
 
-def parse_time(text: str) -> int:
+def parse_time(text: str, *, needs_clock: bool = False) -> int:
     """A year-first date and time, to the nanosecond. It is UTC unless it has an offset. Raises ValueError."""
     match = _TIME.fullmatch(text.strip())
     if not match or (match[12] and not (match[8] or match[11])):
         raise ValueError(f"{text!r} is not a time like 2024-01-31T12:00:00.25Z (the year comes first)")
+    if needs_clock and not (match[6] or match[9]):
+        raise ValueError(f"{text!r} has no time of day")
     year, month, day = int(match[1]), int(match[2] or match[4]), int(match[3] or match[5])
     hour, minute, second = (int(match[i] or match[i + 3] or 0) for i in (6, 7, 8))
     carried = int(second == 60)  # A leap second, or 59.996 rounded.
@@ -60,3 +62,8 @@ def format_time(time_ns: int) -> str:
     """ISO 8601 in UTC, with nine decimals."""
     seconds, fraction = divmod(time_ns, NS)
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09d}Z"
+
+
+def compact_time(time_ns: int) -> str:
+    """`format_time` without the punctuation that ids and file names avoid."""
+    return format_time(time_ns).replace("-", "").replace(":", "")

@@ -21,14 +21,22 @@ class Workers:
         self.threads = threads or usable_cores()
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="wavehash")
 
-    def split(self, work: Callable[[slice], Result], count: int, least: int = 1) -> list[Result]:
-        """Call `work` on consecutive slices of `range(count)`: one a thread, each of `least` items or more."""
-        parts = max(1, min(self.threads, count // max(least, 1)))
-        slices = [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
-        others = [self._pool.submit(work, part) for part in slices[1:]]
-        return [work(slices[0]), *(other.result() for other in others)]
+    def map(self, work: Callable[[slice], Result], count: int, size: int, least: int = 1) -> list[Result]:
+        """`work` on consecutive slices of `range(count)` of at most `size` items, with the results in order.
 
+        Another thread is woken for every `least` items, up to all of them; the caller's own thread works too.
+        """
+        threads = max(1, min(self.threads, count // max(least, 1)))
+        size = max(1, min(size, -(-count // threads)))
+        starts = range(0, count, size)
+        unclaimed, results = iter(starts), {}
 
-def chunks(part: slice, size: int) -> list[slice]:
-    """`part` in consecutive slices of at most `size` items."""
-    return [slice(start, min(start + size, part.stop)) for start in range(part.start, part.stop, size)]
+        def claim() -> None:
+            for start in unclaimed:
+                results[start] = work(slice(start, min(start + size, count)))
+
+        others = [self._pool.submit(claim) for _ in range(threads - 1)]
+        claim()
+        for other in others:
+            other.result()
+        return [results[start] for start in starts]

@@ -1,71 +1,72 @@
 """The templates' codes, laid out for the Hamming kernel."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from detector.arrays import I64, U8, U16, U64, Bool
-from detector.hashing.kernel import CODE_BYTES, LANES, QUERY_WORDS, ROW_PLANES, hamming
-from detector.workers import Workers
+from detector.arrays import I64, U16, U64, Bool
+from detector.hashing.kernel import BITS, LANES, PLANE_WORDS, WORD_BITS, hamming
+from detector.workers import Result, Workers
 
-MOST_CHANNELS = 1023  # A template's distance must fit 16 bits.
+MOST_CHANNELS = 1023  # In one template, whose distance must fit 16 bits.
 _CODES_WORTH_A_THREAD = 2_000_000
+_TILE_WINDOWS = 32
 
 
 class CodeTable:
     """Entry `i` says: `codes[i]` of template `templates[i]` belongs to channel `channels[i]`, `lags[i]` windows on.
 
-    A block of 64 templates has a row for each (channel, lag) that any of them uses, with a mask of those that do.
-    Missing channels and moveouts thus need no branch in the kernel.
+    The table has a row for each (channel, lag) in use. A template's bits are zero in the rows that it does not
+    use, so missing channels and moveouts need no branch in the kernel.
     """
 
     def __init__(self, codes: U64, templates: I64, channels: I64, lags: I64, channel_count: int) -> None:
         self.size = int(templates.max()) + 1
         self.most_lag = int(lags.max())
         self._channel_count = channel_count
-        self._lanes = _assign_lanes(templates, channels, lags, self.size, channel_count)
-        block, lane = np.divmod(templates if self._lanes is None else self._lanes[templates], LANES)
-        self._blocks = -(-self.size // LANES)
-        source_count = (self.most_lag + 1) * channel_count
-        keys, row = np.unique(block * source_count + lags * channel_count + channels, return_inverse=True)
-        self._sources = keys % source_count * QUERY_WORDS
-        self._block_rows = np.searchsorted(keys // source_count, np.arange(self._blocks + 1))
-        self._planes = _cache_aligned(len(keys) * ROW_PLANES * LANES).reshape(-1, ROW_PLANES, LANES)
-        self._planes[row, :CODE_BYTES, lane] = _bytes_of(codes)
-        self._planes[row, CODE_BYTES, lane] = 0xFF
+        # A source is a place in the flattened [window, channel] codes, counted from a window's first channel.
+        self.sources, self.row_of_entry = np.unique(lags * channel_count + channels, return_inverse=True)
+        rows, blocks = len(self.sources), -(-self.size // LANES)
+        bits = np.unpackbits(codes.astype("<u8")[:, None].view(np.uint8), axis=1, bitorder="little")
 
-    def distances(self, codes: U64, live: Bool, workers: Workers) -> U16:
-        """Bits that differ, summed over the live channels, as [window, template].
+        self._ones = np.zeros((rows, blocks * LANES), np.uint8)
+        self._ones[self.row_of_entry, templates] = bits.sum(axis=1)
+        self._total_ones = self._ones.sum(axis=0, dtype=np.uint16)
+        self._used = np.zeros_like(self._ones)
+        self._used[self.row_of_entry, templates] = 1
+        self._used_by_all = np.asarray(self._used[:, : self.size].all(axis=1))
 
-        `codes` and `live` are [window, channel], and run on for `most_lag` windows after the last one asked for.
+        # Each block ends with an empty plane, which pads the kernel's lists.
+        self._planes = _cache_aligned(blocks * (rows * BITS + 1) * PLANE_WORDS).reshape(blocks, -1, PLANE_WORDS)
+        block, lane = np.divmod(templates, LANES)
+        for bit in range(WORD_BITS):
+            (entries,) = np.nonzero(lane // PLANE_WORDS == bit)
+            planes = self.row_of_entry[entries, None] * BITS + np.arange(BITS)
+            words = lane[entries, None] % PLANE_WORDS
+            self._planes[block[entries, None], planes, words] |= bits[entries].astype(np.uint16) << bit
+
+    def scan(self, codes: U64, live: Bool, workers: Workers, use: Callable[[slice, U16], Result]) -> list[Result]:
+        """Call `use(windows, distances)` for one tile of windows after another, and return its results in order.
+
+        `distances[window, template]` is the number of bits that differ, summed over the live channels. `use` runs
+        on the thread that computed the tile, while the tile is in the cache. `codes` and `live` are
+        [window, channel], and run on for `most_lag` windows after the last one asked for.
         """
         if codes.shape != live.shape or codes.shape[1] != self._channel_count or len(codes) < self.most_lag:
             raise ValueError(f"codes of shape {codes.shape} do not fit the table")
-        queries = np.empty((*codes.shape, QUERY_WORDS), np.uint32)
-        queries[..., :CODE_BYTES] = _bytes_of(codes)
-        queries[..., CODE_BYTES] = live * np.uint8(0xFF)
-        queries *= np.uint32(0x01010101)
-        out = np.empty((len(codes) - self.most_lag, self._blocks * LANES), np.uint16)
+        codes, live = np.ascontiguousarray(codes), np.ascontiguousarray(live)
+        table = self._planes, self._ones, self._used, self._used_by_all, self._total_ones, self.sources
 
-        def compare(blocks: slice) -> None:
-            hamming(self._planes, self._sources, self._block_rows, queries, blocks.start, blocks.stop, out)
+        def compare(tile: slice) -> Result:
+            out = np.empty((tile.stop - tile.start, len(self._total_ones)), np.uint16)
+            hamming(*table, codes[tile.start :], live[tile.start :], out)
+            return use(tile, out[:, : self.size])
 
-        workers.split(compare, self._blocks, least=_CODES_WORTH_A_THREAD // max(1, codes.size * LANES))
-        return out[:, : self.size] if self._lanes is None else out.take(self._lanes, axis=1)
-
-
-def _assign_lanes(templates: I64, channels: I64, lags: I64, size: int, channel_count: int) -> I64 | None:
-    """Each template's lane, such that like moveouts share blocks and so rows. None if the order can stay."""
-    patterns = np.full((channel_count, size), -1)
-    patterns[channels, templates] = lags
-    if not lags.any() and (patterns < 0).mean() < 0.2:
-        return None
-    return np.argsort(np.lexsort(patterns))
+        least = _CODES_WORTH_A_THREAD // self._ones.size
+        return workers.map(compare, len(codes) - self.most_lag, _TILE_WINDOWS, least)
 
 
-def _bytes_of(codes: U64) -> U8:
-    return np.ascontiguousarray(codes)[..., None].view(np.uint8)
-
-
-def _cache_aligned(size: int) -> U8:
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size]
+def _cache_aligned(words: int) -> U16:
+    memory = np.zeros(words + 32, np.uint16)
+    start = -memory.ctypes.data % 64 // 2
+    return memory[start : start + words]

@@ -53,7 +53,9 @@ class Archive:
 
 
 def packets(
-    pieces: Iterable[Piece], packet_seconds: float, on_read: Callable[[int], object] = lambda size_bytes: None
+    pieces: Iterable[Piece],
+    packet_seconds: float,
+    on_read: Callable[[int], object] = lambda size_bytes: None,
 ) -> Iterator[Packet]:
     """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start."""
     waiting: list[tuple[int, int, int, Packet]] = []  # (next start, order of reading, samples sent, the whole)

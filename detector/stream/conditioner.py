@@ -9,7 +9,7 @@ import numpy as np
 from detector.arrays import F32, F64
 from detector.config import Config
 from detector.packet import Packet
-from detector.stream.bandpass import Bandpass
+from detector.stream.bandpass import Bandpass, settling_samples
 from detector.stream.resampler import Resampler
 from detector.timebase import LIMIT_NS, Grid
 
@@ -31,6 +31,12 @@ def usable_rate(rate: float, config: Config) -> bool:
     """Whether a channel of this rate reaches into the band, and can be resampled."""
     lowest = max(2 * config.band[0], config.sampling_rate / _MOST_UPSAMPLING)
     return lowest < rate <= config.sampling_rate * _MOST_DOWNSAMPLING
+
+
+def warm_up_ns(config: Config) -> int:
+    """This long after a channel starts, and before it ends, the output is that of an endless stream."""
+    resampler_seconds = 16 / config.band[0]  # Its reach at the lowest usable rate.
+    return round(1e9 * (settling_samples(config.band, config.sampling_rate) / config.sampling_rate + resampler_seconds))
 
 
 class _Run:

@@ -1,0 +1,41 @@
+"""The `wavehash` command."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from detector import __version__
+from detector.cli import demo, export, feed, replay, run, templates, train
+from detector.errors import InputError, RunError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    parser = argparse.ArgumentParser(
+        prog="wavehash", description="Find repeating earthquakes and acoustic emissions in waveform streams."
+    )
+    parser.add_argument("--version", action="version", version=f"wavehash {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    # A command imports its heavy libraries only when it runs, so help and usage errors are instant.
+    for command in (demo, templates, replay, run, feed, export, train):
+        command.register(commands)
+    args = parser.parse_args(arguments)
+    logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s")
+    logging.getLogger("detector").setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Unwind, so that partial outputs are removed.
+    try:
+        args.command(args)
+        sys.stdout.flush()
+    except (InputError, RunError) as error:
+        print(f"wavehash: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("wavehash: interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0

@@ -1,0 +1,86 @@
+"""Arguments and output that several commands share."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+
+from detector.timebase import parse_time
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from detector.config import Config
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+# Flags that override a key of the configuration.
+_KEYS = {
+    "mode": "search.mode",
+    "keep": "search.keep",
+    "threads": "threads",
+    "source": "service.source",
+    "publish": "service.publish",
+    "metrics": "service.metrics",
+}
+
+
+def add_command(
+    commands: Commands, name: str, command: Callable[[argparse.Namespace], None]
+) -> argparse.ArgumentParser:
+    """The function's docstring is the help. Abbreviated flags are refused: a new flag could break them."""
+    parser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+    parser.set_defaults(command=command)
+    return parser
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="YAML configuration")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: one a core")
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data",
+        type=Path,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="PATH",
+        help="miniSEED or SAC files, or folders of them",
+    )
+
+
+def add_search(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--templates", type=Path, required=True, metavar="LIBRARY", help="from 'templates build'")
+    parser.add_argument("--mode", choices=["cascade", "exhaustive"], help="default: cascade")
+    parser.add_argument("--keep", type=float, metavar="SHARE", help="correlate only this share of pairs, by hash alone")
+
+
+def config_of(args: argparse.Namespace) -> "Config":
+    from detector.config import load_config, override
+
+    return override(load_config(args.config), {key: getattr(args, flag, None) for flag, key in _KEYS.items()})
+
+
+def time_ns(text: str) -> int:
+    try:
+        return parse_time(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"should be above 0, not {text}")
+    return float(text)
+
+
+def progress_bar(description: str, total: float, **style: Any) -> "tqdm[NoReturn]":
+    """In a log file, where a bar cannot redraw itself, it is updated only twice a minute."""
+    from tqdm import tqdm
+
+    interval = 0.1 if sys.stderr.isatty() else 30.0
+    return tqdm(desc=description, total=total, mininterval=interval, maxinterval=max(interval, 10.0), **style)

@@ -1,0 +1,142 @@
+"""Packets in, detections out."""
+
+import copy
+import time
+from typing import Any
+
+import numpy as np
+
+from detector.arrays import I64
+from detector.config import Config
+from detector.detection import Detection
+from detector.engine.block import Block, Spans
+from detector.engine.decluster import Declusterer
+from detector.engine.energy import HISTORY_SAMPLES
+from detector.engine.exact import PADDING_SAMPLES, Matches, correlate
+from detector.engine.exhaustive import exhaustive_spans
+from detector.engine.geometry import Geometry
+from detector.engine.screen import Screen
+from detector.engine.search import Cascade
+from detector.engine.stats import Stats
+from detector.library.library import Library
+from detector.packet import Packet
+from detector.stream.network import Network
+from detector.stream.ring import NEVER
+from detector.timebase import Grid, to_ns
+from detector.workers import Workers
+
+_BLOCK_HOPS = 64
+
+
+class Detector:
+    """Finds a library's templates in a stream of packets. It does no I/O, and no clock affects its results.
+
+    How the samples are split into packets, and how the channels' packets are interleaved, changes nothing, as
+    long as no channel falls more than `max_latency` behind. Use it from one thread at a time.
+    """
+
+    def __init__(self, config: Config, library: Library) -> None:
+        """Raises InputError if the library does not fit the configuration."""
+        library.check_fits(config)
+        self._config, self._library = config, library
+        self._grid, self._geometry = Grid(config.sampling_rate), Geometry.of(config, library)
+        self._workers = Workers(config.threads)
+        self._network = Network(config, library.channels, HISTORY_SAMPLES + self._geometry.reach)
+        self._stats = Stats(stream=self._network.counts)
+        self._screen = Screen(library, self._geometry, self._workers, self._stats)
+        self._cascade = None
+        if config.search.mode == "cascade":
+            self._cascade = Cascade(config, library, self._geometry, self._screen, self._workers, self._stats)
+        self._declusterer = Declusterer(to_ns(config.detection.min_separation))
+        self._delay_ns = library.delay_ns
+        self._most_delay_ns = int(self._delay_ns.max())
+        self._next_hop = self._counted_hop = NEVER
+
+    def push(self, packet: Packet) -> list[Detection]:
+        """Take in a packet, and return the detections that it makes certain, in time order."""
+        found = []
+        start = time.perf_counter()
+        for _ in self._network.take(packet):
+            stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
+            if stop > self._next_hop:
+                paused = time.perf_counter()
+                self._search(stop)
+                found += self._declusterer.release(self._grid.time_ns(stop * self._geometry.hop) - self._most_delay_ns)
+                start += time.perf_counter() - paused
+        self._stats.seconds["condition"] += time.perf_counter() - start
+        self._stats.detections += len(found)
+        return found
+
+    def flush(self) -> list[Detection]:
+        """Search all that has arrived as if the stream ended here, and return the remaining detections.
+
+        The stream may still go on. The hops that were incomplete are then searched again, and nothing is
+        returned within `min_separation` of a detection that the flush returned.
+        """
+        if self._network.head == NEVER:
+            return []
+        next_hop, settled = self._next_hop, self._declusterer
+        self._declusterer = copy.copy(settled)
+        self._search(self._network.head // self._geometry.hop + 1)
+        found = self._declusterer.release(2**63 - 1)
+        settled.released_ns = self._declusterer.released_ns
+        self._next_hop, self._declusterer = next_hop, settled
+        self._stats.detections += len(found)
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        """Counts of the work so far, and the seconds spent in each stage."""
+        return self._stats.to_dict()
+
+    def _search(self, stop: int) -> None:
+        """Search the hops up to `stop`, passing over those before the first sample and after the last."""
+        hop = self._geometry.hop
+        first = max(self._next_hop, (self._network.first - self._geometry.most_offset) // hop)
+        last = min(stop, self._network.head // hop + 1)
+        for start in range(first, last, _BLOCK_HOPS):
+            self._search_block(start, min(_BLOCK_HOPS, last - start))
+        self._next_hop = stop
+
+    def _search_block(self, first_hop: int, hops: int) -> None:
+        geometry, stats = self._geometry, self._stats
+        with stats.timing("normalise"):
+            length = HISTORY_SAMPLES + (hops - 1) * geometry.hop + geometry.reach + PADDING_SAMPLES
+            history = self._network.read(first_hop * geometry.hop - HISTORY_SAMPLES, length)
+            block = Block.of(first_hop, hops, history, HISTORY_SAMPLES, geometry, self._workers)
+        if not block.active.any():
+            return
+        spans, correlated = self._nominate(block)
+        with stats.timing("exact"):
+            matches = correlate(block, spans, self._library, self._config, self._workers)
+        if len(matches.ncc):
+            with stats.timing("decluster"):
+                self._decluster(block, matches)
+        counted = block.active & (first_hop + np.arange(hops) > self._counted_hop)  # A flush's hops come twice.
+        self._counted_hop = max(self._counted_hop, first_hop + int(np.flatnonzero(block.active)[-1]))
+        stats.windows += int(counted.sum())
+        stats.pairs = stats.windows * len(self._library.ids)
+        stats.pairs_correlated += int(correlated[counted].sum())
+
+    def _nominate(self, block: Block) -> tuple[Spans, I64]:
+        """Where to correlate exactly, and how many templates got any correlation in each hop."""
+        if self._cascade:
+            return self._cascade(block)
+        with self._stats.timing("exact"):
+            spans = exhaustive_spans(block, self._library, self._config, self._geometry, self._workers)
+        return spans, np.full(block.hops, len(self._library.ids))
+
+    def _decluster(self, block: Block, matches: Matches) -> None:
+        origin = block.first_hop * self._geometry.hop
+        positions, places = np.unique(matches.position, return_inverse=True)
+        start_ns = np.array([self._grid.time_ns(origin + position) for position in positions.tolist()])[places]
+        time_ns = start_ns - self._delay_ns[matches.template]
+        for match in self._declusterer.add(time_ns, matches.ncc, matches.template):
+            template, hop = int(matches.template[match]), int(matches.position[match]) // self._geometry.hop
+            detection = Detection(
+                time_ns=int(time_ns[match]),
+                template=self._library.ids[template],
+                ncc=round(float(matches.ncc[match]), 6),
+                hamming=self._screen.distance(block, hop, template),
+                channels=int(matches.channels[match]),
+            )
+            self._declusterer.propose(detection, template)

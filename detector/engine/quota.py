@@ -1,0 +1,38 @@
+"""`keep`: the hash alone passes a fixed share of the pairs."""
+
+import numpy as np
+
+from detector.arrays import F32, Bool
+from detector.stream.ring import NEVER
+
+MEMORY_HOPS = 256
+_LEVELS = 2048
+_LOWEST_SCORE, _HIGHEST_SCORE = -12.0, 4.0
+
+
+class Quota:
+    """Passes the scores that are among the lowest `share` of the last `MEMORY_HOPS` hops'.
+
+    A fixed threshold would miss the share whenever the noise changes, and a fixed number a hop would waste it on
+    the quiet ones. The memory is finite so that a restart soon decides as an unbroken run does.
+    """
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self._hops = np.full(MEMORY_HOPS, NEVER)
+        self._counts = np.zeros((MEMORY_HOPS, _LEVELS), np.int32)
+        self._total = np.zeros(_LEVELS, np.int64)
+
+    def passes(self, hop: int, scores: F32) -> Bool:
+        """Which of one hop's templates pass."""
+        places = np.interp(scores, [_LOWEST_SCORE, _HIGHEST_SCORE], [0, _LEVELS - 1]).astype(np.int64)
+        for slot in np.flatnonzero((self._hops != NEVER) & ((self._hops <= hop - MEMORY_HOPS) | (self._hops >= hop))):
+            self._total -= self._counts[slot]
+            self._hops[slot] = NEVER
+        slot = hop % MEMORY_HOPS
+        self._hops[slot], self._counts[slot] = hop, np.bincount(places, minlength=_LEVELS)
+        self._total += self._counts[slot]
+        # A level passes if most of it lies within the share, which is right on average.
+        ranks = np.cumsum(self._total) - self._total / 2
+        passed: Bool = ranks[places] <= self._share * self._total.sum()
+        return passed

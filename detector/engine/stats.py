@@ -1,0 +1,41 @@
+"""What a detector has done so far."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from detector.stream.conditioner import StreamCounts
+
+STAGES = ("condition", "normalise", "encode", "hamming", "energy", "coarse", "exact", "decluster")
+
+
+@dataclass
+class Stats:
+    stream: StreamCounts
+    windows: int = 0
+    pairs: int = 0
+    pairs_correlated: int = 0
+    detections: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """The stopwatch is for reports alone; no decision depends on it."""
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - start
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "windows": self.windows,
+            "pairs": self.pairs,
+            "pairs_correlated": self.pairs_correlated,
+            "detections": self.detections,
+            "packets": self.stream.packets,
+            "gaps": self.stream.gaps,
+            "dropped_packets": dict(self.stream.dropped_packets),
+            "dropped_samples": dict(self.stream.dropped_samples),
+            "seconds": dict(self.seconds),
+        }

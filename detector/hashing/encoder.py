@@ -1,0 +1,95 @@
+"""Windows to 64-bit codes, through an ONNX model."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+
+from detector.arrays import F32, U64, Bool
+from detector.config import WINDOW_SAMPLES
+from detector.errors import InputError
+from detector.files import open_input
+from detector.jit import kernel
+from detector.workers import Workers
+
+FORMAT_VERSION = 1
+VERSION_KEY = "wavehash.format"
+CODE_BITS = 64
+SHIPPED = Path(__file__).with_name("default.onnx")
+_BATCH_WINDOWS = 128
+
+
+class Encoder:
+    """The model maps float32 [n, 1024] of unit RMS to float32 [n, 64]. A bit is set where its output is positive."""
+
+    def __init__(self, model: bytes, name: str) -> None:
+        self.model = model
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4
+        try:
+            self._session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            raise InputError(f"{name}: not an ONNX model: {error}") from None
+        self.metadata: dict[str, str] = self._session.get_modelmeta().custom_metadata_map
+        if (version := self.metadata.get(VERSION_KEY, str(FORMAT_VERSION))) != str(FORMAT_VERSION):
+            raise InputError(f"{name}: encoder format {version} needs a newer wavehash")
+        try:
+            self._input = self._session.get_inputs()[0].name
+            fits = self._run(np.ones((3, WINDOW_SAMPLES), np.float32)).shape == (3, CODE_BITS)
+        except Exception:
+            fits = False
+        if not fits:
+            raise InputError(f"{name}: an encoder must map float32 [n, {WINDOW_SAMPLES}] to [n, {CODE_BITS}]")
+
+    @classmethod
+    def from_file(cls, path: Path = SHIPPED) -> "Encoder":
+        with open_input(path) as file:
+            return cls(file.read(), str(path))
+
+    def outputs(self, windows: F32, workers: Workers) -> tuple[F32, Bool]:
+        """The model's outputs for conditioned windows [..., 1024], and which windows are live.
+
+        A window is live if at least half of its samples are real and not all of them are zero.
+        """
+        flat = np.ascontiguousarray(windows).reshape(-1, WINDOW_SAMPLES)
+        outputs, live = np.empty((len(flat), CODE_BITS), np.float32), np.empty(len(flat), np.bool_)
+
+        def run(part: slice) -> None:
+            scaled = np.empty_like(flat[part])
+            _scale(flat[part], scaled, live[part])
+            outputs[part] = self._run(scaled)
+
+        workers.map(run, len(flat), _BATCH_WINDOWS, least=32)
+        return outputs.reshape(*windows.shape[:-1], CODE_BITS), live.reshape(windows.shape[:-1])
+
+    def encode(self, windows: F32, workers: Workers) -> tuple[U64, Bool]:
+        outputs, live = self.outputs(windows, workers)
+        return pack(outputs), live
+
+    def _run(self, scaled: F32) -> F32:
+        # ONNX Runtime sums a single row in another order, and a code must not depend on its batch.
+        batch = scaled.repeat(2, axis=0) if len(scaled) == 1 else scaled
+        outputs: F32 = self._session.run(None, {self._input: batch})[0]
+        return outputs[: len(scaled)]
+
+
+def pack(outputs: F32) -> U64:
+    """Output `k` becomes bit `k`."""
+    return np.packbits(outputs > 0, axis=-1, bitorder="little").view("<u8")[..., 0].astype(np.uint64)
+
+
+@kernel("void(f4[:, ::1], f4[:, ::1], b1[::1])", reorder=True)
+def _scale(windows: F32, scaled: F32, live: Bool) -> None:
+    for w in range(len(windows)):
+        energy, real = 0.0, 0
+        for n in range(WINDOW_SAMPLES):
+            value = windows[w, n]
+            real += value == value
+            scaled[w, n] = value if value == value else np.float32(0)
+            energy += np.float64(scaled[w, n]) ** 2
+        live[w] = 2 * real >= WINDOW_SAMPLES and energy > 1e-60
+        gain = np.float32(math.sqrt(WINDOW_SAMPLES / energy) if live[w] else 0.0)
+        for n in range(WINDOW_SAMPLES):
+            scaled[w, n] *= gain

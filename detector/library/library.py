@@ -1,0 +1,88 @@
+"""A template library in memory."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from detector.arrays import F32, I64, U64, Bool
+from detector.config import Config
+from detector.errors import InputError
+from detector.timebase import Grid
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The settings that a library's waveforms and codes depend on."""
+
+    sampling_rate: float
+    band: tuple[float, float]
+    before: float
+    length: float
+    hop_samples: int
+
+    @classmethod
+    def of(cls, config: Config) -> "Conditioning":
+        template = config.template
+        return cls(config.sampling_rate, config.band, template.before, template.length, config.hop_samples)
+
+    def by_key(self) -> dict[str, str]:
+        """Each setting as the configuration would spell it."""
+        keys = {"before": "template.before", "length": "template.length"}
+        return {keys.get(field.name, field.name): _spell(getattr(self, field.name)) for field in fields(self)}
+
+
+def _spell(value: float | tuple[float, float]) -> str:
+    return f"[{_spell(value[0])}, {_spell(value[1])}]" if isinstance(value, tuple) else f"{value:.12g}"
+
+
+def code_lags(offsets: I64, hop_samples: int) -> I64:
+    """How many windows after its template's first channel a trace's code is looked for."""
+    return (offsets + hop_samples // 2) // hop_samples
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """Templates, and the *traces* they consist of: one for each channel that a template has."""
+
+    name: str  # For messages.
+    conditioning: Conditioning
+    encoder: bytes
+    channels: list[str]
+    ids: list[str]
+
+    event_ns: I64  # [template]
+    start: I64  # [template] grid index of the first sample of its earliest trace
+    first_trace: I64  # [template + 1]
+
+    channel: I64  # [trace] index into `channels`
+    offset: I64  # [trace] moveout: samples after the template's start
+    waveform: F32  # [trace, sample] of zero mean and unit norm
+    scale: F32  # [trace] the norm that it had, in the data's units
+    code: U64  # [trace]
+
+    background: U64  # [window, channel] codes of windows spread over the data
+    background_live: Bool  # [window, channel]
+
+    @property
+    def template_of_trace(self) -> I64:
+        return np.repeat(np.arange(len(self.ids)), np.diff(self.first_trace))
+
+    @property
+    def delay_ns(self) -> I64:
+        """How long after its event's time each template starts."""
+        grid = Grid(self.conditioning.sampling_rate)
+        return np.array([grid.time_ns(start) for start in self.start.tolist()], np.int64) - self.event_ns
+
+    def check_fits(self, config: Config) -> None:
+        made, wanted = self.conditioning.by_key(), Conditioning.of(config).by_key()
+        differences = [f"{key} {made[key]} (the config has {wanted[key]})" for key in made if made[key] != wanted[key]]
+        if differences:
+            raise InputError(
+                f"{self.name}: made with other conditioning: {', '.join(differences)}."
+                " Use the library's values, or build it again."
+            )
+        if (most := int(np.diff(self.first_trace).max())) < config.detection.min_channels:
+            raise InputError(
+                f"{self.name}: no template has more than {most} channels,"
+                f" so detection.min_channels of {config.detection.min_channels} can never be met"
+            )

@@ -1,0 +1,113 @@
+"""The library file: a ZIP archive of a JSON manifest, the encoder and NumPy arrays. See docs/formats.md."""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from detector.errors import InputError
+from detector.files import open_input
+from detector.hashing.table import MOST_CHANNELS
+from detector.library.library import Conditioning, Library
+
+FORMAT_VERSION = 1
+MOST_MOVEOUT_SAMPLES = 2**17
+_KIND: Literal["wavehash library"] = "wavehash library"
+_ARRAYS = {
+    "event_ns": "<i8",
+    "start": "<i8",
+    "first_trace": "<i8",
+    "channel": "<i8",
+    "offset": "<i8",
+    "waveform": "<f4",
+    "scale": "<f4",
+    "code": "<u8",
+    "background": "<u8",
+    "background_live": "|b1",
+}
+
+
+class _Manifest(BaseModel):
+    format: Literal["wavehash library"]
+    version: int
+    conditioning: Conditioning
+    channels: list[str]
+    ids: list[str]
+
+
+def save_library(library: Library, file: BinaryIO) -> None:
+    """The same library always gives the same bytes: `ZipInfo` dates every member 1980."""
+    manifest = _Manifest(
+        format=_KIND,
+        version=FORMAT_VERSION,
+        conditioning=library.conditioning,
+        channels=library.channels,
+        ids=library.ids,
+    )
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("manifest.json"), manifest.model_dump_json(indent=1))
+        archive.writestr(zipfile.ZipInfo("encoder.onnx"), library.encoder)
+        for name, dtype in _ARRAYS.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(getattr(library, name), dtype))
+
+
+def load_library(path: str | Path) -> Library:
+    """Read a library file. Raises InputError."""
+    with open_input(Path(path)) as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                library = _read(archive, str(path))
+        except InputError:
+            raise
+        except ValidationError as error:
+            problem = error.errors()[0]
+            cause = f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
+            raise InputError(f"{path}: not a template library: manifest.json: {cause}") from None
+        except Exception as error:  # Damage shows as almost any error of zipfile, zlib, json or NumPy.
+            raise InputError(f"{path}: not a template library, or a damaged one: {error}") from None
+    if fault := _inconsistency(library):
+        raise InputError(f"{path}: damaged library: {fault}")
+    return library
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> Library:
+    content = json.loads(archive.read("manifest.json"))
+    if content.get("format") == _KIND and content.get("version") != FORMAT_VERSION:
+        raise InputError(f"{name}: library format {content.get('version')} needs a newer wavehash")
+    manifest = _Manifest.model_validate(content)
+    arrays = {}
+    for key, dtype in _ARRAYS.items():
+        with archive.open(f"{key}.npy") as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+        arrays[key] = np.ascontiguousarray(array.astype(dtype, casting="equiv", copy=False))
+    encoder = archive.read("encoder.onnx")
+    return Library(name, manifest.conditioning, encoder, manifest.channels, manifest.ids, **arrays)
+
+
+def _inconsistency(library: Library) -> str | None:
+    """The kernels do not check their indices, so everything that they index with is checked here."""
+    templates, traces, channels = len(library.ids), library.channel.size, len(library.channels)
+    samples = round(library.conditioning.length * library.conditioning.sampling_rate)
+    shapes = dict.fromkeys(("channel", "offset", "scale", "code"), (traces,)) | {
+        "event_ns": (templates,),
+        "start": (templates,),
+        "first_trace": (templates + 1,),
+        "waveform": (traces, samples),
+        "background": (len(library.background), channels),
+        "background_live": library.background.shape,
+    }
+    for name, shape in shapes.items():
+        if getattr(library, name).shape != shape:
+            return f"{name} has shape {getattr(library, name).shape}, not {shape}"
+    sizes = np.diff(library.first_trace)
+    if not templates or library.first_trace[0] or sizes.sum() != traces or sizes.min() < 1:
+        return "first_trace does not divide the traces among the templates"
+    if sizes.max() > MOST_CHANNELS or library.channel.min() < 0 or library.channel.max() >= channels:
+        return "a trace's channel is out of range"
+    if library.offset.min() < 0 or library.offset.max() > MOST_MOVEOUT_SAMPLES:
+        return "a trace's offset is out of range"
+    return None
