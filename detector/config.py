@@ -49,8 +49,7 @@ class DetectionConfig(_Section):
 class SearchConfig(_Section):
     mode: Literal["cascade", "exhaustive"] = "cascade"
     keep: Number | None = Field(None, gt=0, le=1, description="Share of pairs that the hash alone passes")
-    shortlist: Count = Field(64, ge=1, description="Templates that the hash passes in each window")
-    whole_up_to: Count = Field(512, ge=0, description="A library of at most this many templates is searched whole")
+    shortlist: Count = Field(128, ge=1, description="Templates that the hash passes in each window")
 
     @model_validator(mode="after")
     def _keep_needs_the_hash(self) -> Self:

@@ -12,19 +12,16 @@ from detector.jit import kernel
 from detector.workers import Workers
 
 
-class Pairs(NamedTuple):
-    """Templates, each with the hop of the block in which to look for it."""
-
-    hop: I64
-    template: I64
-
-
 class Spans(NamedTuple):
     """Templates, each with a range of positions in the block at which to correlate it exactly."""
 
     template: I64
     start: I64
     stop: I64
+
+    @classmethod
+    def of_rows(cls, parts: list[I64]) -> "Spans":
+        return cls(*np.ascontiguousarray(np.concatenate([np.empty((0, 3), np.int64), *parts]).T))
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from detector.arrays import C64, F32, I64, U8
+from detector.arrays import C64, F32, I64, U8, Bool
 from detector.config import Config
-from detector.engine.block import Block, Pairs, Spans
+from detector.engine.block import Block, Spans
 from detector.engine.geometry import Geometry
 from detector.jit import kernel
 from detector.library.library import Library
 from detector.workers import Workers
 
-PASS_SHARE = 0.6  # Of the threshold: a peak of the envelope this high gets the exact correlation.
+# Of the threshold: a peak of the envelope this high gets the exact correlation. Sampling the envelope can lose
+# 17% of a peak, at worst, and the bins that are left out 4%.
+PASS_SHARE = 0.75
 _ENERGY_LEFT_OUT = 0.02  # On each side, of the templates' mean spectrum.
-_OVERSAMPLING = 1.4
-_CHUNK_PAIRS = 256
+_OVERSAMPLING = 1.5
+_CHUNK_PAIRS = 128
+_TILE_HOPS = 8
 _DEAD, _PARTLY_LIVE, _LIVE = 0, 1, 2
 
 
@@ -85,30 +88,47 @@ class CoarsePass:
         self._workers.map(run, hops, 8, least=4)
         return spectra
 
-    def search(self, spectra: Spectra, pairs: Pairs) -> tuple[Spans, F32]:
-        """The spans around the envelope's high peaks, and each pair's highest value."""
+    def search(self, spectra: Spectra, chosen: Bool) -> Spans:
+        """The spans around the high peaks of the envelopes of the chosen [hop, template] pairs."""
         library, hop = self._library, self._geometry.hop
         traces = library.first_trace, library.channel, self._lag, self._bins
-        highest = np.empty(len(pairs.hop), np.float32)
+        all_hops, all_templates = _in_tiles(chosen)
 
         def run(part: slice) -> I64:
-            hops, templates = pairs.hop[part], pairs.template[part]
+            hops, templates = all_hops[part], all_templates[part]
             stacks = np.empty((len(hops), self._short_size), np.complex64)
             _stack(*spectra, *traces, hops, templates, self._min_channels, stacks)
             analytic = scipy.fft.ifft(stacks, norm="forward", overwrite_x=True)
-            return _peaks(analytic, hops, templates, self._radius, hop, self._stride, self._least, highest[part])
+            return _peaks(analytic, hops, templates, self._radius, hop, self._stride, self._least)
 
-        found = self._workers.map(run, len(highest), _CHUNK_PAIRS, least=_CHUNK_PAIRS)
-        return Spans(*np.ascontiguousarray(np.concatenate([np.empty((0, 3), np.int64), *found]).T)), highest
+        return Spans.of_rows(self._workers.map(run, len(all_hops), _CHUNK_PAIRS, least=_CHUNK_PAIRS))
+
+
+@kernel("i8[:, ::1](b1[:, ::1])")
+def _in_tiles(chosen: Bool) -> I64:
+    """The pairs' hops and templates, ordered so that a few hops' spectra stay in the cache while the templates pass."""
+    pairs, count = np.empty((2, np.count_nonzero(chosen)), np.int64), 0
+    for first in range(0, len(chosen), _TILE_HOPS):
+        for template in range(chosen.shape[1]):
+            for hop in range(first, min(first + _TILE_HOPS, len(chosen))):
+                if chosen[hop, template]:
+                    pairs[0, count], pairs[1, count] = hop, template
+                    count += 1
+    return pairs
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], i8, i8, i8, i8, f4[:, :, ::1], u1[:, ::1])")
 def _level(
     samples: F32, weights: F32, first_hop: int, hop: int, span: int, length: int, levelled: F32, state: U8
 ) -> None:
-    """Weigh each sample like the live window of its hop that is most nearly centred on it."""
-    windows, half = span - length + 1, length // 2
-    nearest = np.empty(windows, np.float32)
+    """Give each sample the highest weight of its hop's windows that hold it.
+
+    No window then weighs a sample less than the exact correlation does. The window centred on the sample would
+    lose small events that come just before or after a large one.
+    """
+    windows = span - length + 1
+    # The running maxima, forwards and backwards, within stretches of one template length.
+    rising, falling = np.zeros(span, np.float32), np.zeros(span, np.float32)
     for h in range(len(levelled)):
         for channel in range(len(samples)):
             start, out = (first_hop + h) * hop, levelled[h, channel]
@@ -116,19 +136,17 @@ def _level(
             for n in range(windows):
                 live += scales[n] > 0
             state[h, channel] = _LIVE if live == windows else _PARTLY_LIVE if live else _DEAD
-            if 0 < live < windows:
-                last = scales[np.argmax(scales[:windows] > 0)]
-                for n in range(windows):
-                    nearest[n] = last = scales[n] if scales[n] > 0 else last
-                scales = nearest
-            for n in range(half):
-                out[n] = values[n] * scales[0]
-            middle, middle_out = values[half:], out[half:]
-            for n in range(windows):
-                middle_out[n] = middle[n] * scales[n]
-            tail, tail_out = middle[windows:], middle_out[windows:]
-            for n in range(span - half - windows):
-                tail_out[n] = tail[n] * scales[windows - 1]
+            for first in range(0, windows, length):
+                stretch, size = scales[first:], min(length, windows - first)
+                up, down = rising[first : first + length], falling[first + length - 1 :]
+                forwards = backwards = np.float32(0)
+                for n in range(size):
+                    back = np.uint64(size - 1 - n)
+                    up[n] = forwards = max(forwards, stretch[n])
+                    down[back] = backwards = max(backwards, stretch[back])
+                up[size:] = forwards
+            for n in range(span):
+                out[n] = values[n] * max(rising[n], falling[n])
             out[span:] = 0
 
 
@@ -171,21 +189,21 @@ def _stack(
         out[2 * bins :] = 0
 
 
-@kernel("i8[:, ::1](c8[:, ::1], i8[::1], i8[::1], i8[::1], i8, f8, f8, f4[::1])")
+@kernel("i8[:, ::1](c8[:, ::1], i8[::1], i8[::1], i8[::1], i8, f8, f8)")
 def _peaks(
-    analytic: C64, hops: I64, templates: I64, radius: I64, hop: int, stride: float, least: float, highest: F32
+    analytic: C64, hops: I64, templates: I64, radius: I64, hop: int, stride: float, least: float
 ) -> I64:
     """Rows of (template, start, stop) around each peak, kept inside the pair's hop and joined where they touch."""
     count = min(int(hop / stride + 0.5) + 1, analytic.shape[1])
     power = np.zeros(count + 2, np.float32)
     spans, found = np.empty((len(hops) * count, 3), np.int64), 0
     for pair in range(len(hops)):
-        top = np.float32(0)
+        high = 0
         for k in range(count):
-            value = analytic[pair, k].real ** 2 + analytic[pair, k].imag ** 2
-            power[k + 1], top = value, max(top, value)
-        highest[pair] = np.sqrt(top)
-        if highest[pair] < least:
+            value = analytic[pair, k]
+            power[k + 1] = value.real * value.real + value.imag * value.imag
+            high += power[k + 1] >= least * least
+        if not high:
             continue
         template, origin, first = templates[pair], hops[pair] * hop, found
         for k in range(count):

@@ -10,13 +10,13 @@ from detector.arrays import I64
 from detector.config import Config
 from detector.detection import Detection
 from detector.engine.block import Block, Spans
+from detector.engine.cascade import Cascade
 from detector.engine.decluster import Declusterer
 from detector.engine.energy import HISTORY_SAMPLES
 from detector.engine.exact import PADDING_SAMPLES, Matches, correlate
 from detector.engine.exhaustive import exhaustive_spans
 from detector.engine.geometry import Geometry
 from detector.engine.screen import Screen
-from detector.engine.search import Cascade
 from detector.engine.stats import Stats
 from detector.library.library import Library
 from detector.packet import Packet
@@ -130,13 +130,17 @@ class Detector:
         positions, places = np.unique(matches.position, return_inverse=True)
         start_ns = np.array([self._grid.time_ns(origin + position) for position in positions.tolist()])[places]
         time_ns = start_ns - self._delay_ns[matches.template]
-        for match in self._declusterer.add(time_ns, matches.ncc, matches.template):
-            template, hop = int(matches.template[match]), int(matches.position[match]) // self._geometry.hop
+        winners = self._declusterer.add(time_ns, matches.ncc, matches.template)
+        distances = self._screen.distances(
+            block, matches.position[winners] // self._geometry.hop, matches.template[winners]
+        )
+        for match, distance in zip(winners, distances, strict=True):
+            template = int(matches.template[match])
             detection = Detection(
                 time_ns=int(time_ns[match]),
                 template=self._library.ids[template],
                 ncc=round(float(matches.ncc[match]), 6),
-                hamming=self._screen.distance(block, hop, template),
+                hamming=distance,
                 channels=int(matches.channels[match]),
             )
             self._declusterer.propose(detection, template)

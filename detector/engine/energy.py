@@ -27,7 +27,7 @@ def surges(block: Block, geometry: Geometry) -> F64:
 
 @kernel("f8[:, ::1](f4[:, ::1], i8)", reorder=True)
 def _levels(history: F32, skipped: int) -> F64:
-    """The RMS of each [channel, frame]; NaN where the frame has a gap."""
+    """The logarithm of the energy of each [channel, frame]; NaN where the frame has a gap or is silent."""
     levels = np.empty((len(history), (history.shape[1] - skipped) // _FRAME_SAMPLES))
     for channel in range(len(history)):
         samples = history[channel, skipped:]
@@ -35,11 +35,29 @@ def _levels(history: F32, skipped: int) -> F64:
             energy = 0.0
             for n in range(_FRAME_SAMPLES):
                 energy += np.float64(samples[frame * _FRAME_SAMPLES + n]) ** 2
-            levels[channel, frame] = np.sqrt(energy)
+            levels[channel, frame] = np.log(energy) if energy > 0 else np.nan
     return levels
 
 
 @kernel("f8[::1](f8[:, ::1], i8[::1], i8[::1])")
 def _surges(levels: F64, firsts: I64, stops: I64) -> F64:
     found = np.zeros(len(firsts))
+    for hop in range(len(firsts)):
+        start, size = firsts[hop] - _PAST_FRAMES, _PAST_FRAMES + stops[hop] - firsts[hop]
+        rise, live = np.zeros(size), np.zeros(size)
+        for channel in range(len(levels)):
+            own = levels[channel, start : start + size]
+            usual = np.nanmedian(own)
+            for frame in range(size):
+                if own[frame] == own[frame]:
+                    rise[frame] += own[frame] - usual
+                    live[frame] += 1
+        summed = np.concatenate((np.zeros(1), np.cumsum(rise / live.clip(1, None))))
+        for duration in _DURATIONS:
+            smooth = summed[duration:] - summed[:-duration]
+            # The spread is taken from the quiet side, which events do not widen.
+            ordered = np.sort(smooth)
+            quiet, middle = ordered[int(0.16 * len(smooth))], ordered[len(smooth) // 2]
+            highest = smooth[min(_PAST_FRAMES, len(smooth) - 1) :].max()
+            found[hop] = max(found[hop], (highest - middle) / max(middle - quiet, 1e-9))
     return found

@@ -34,8 +34,8 @@ class Screen:
         self._usual = np.zeros((2, len(self._table.sources), len(library.ids)), np.float32)
         self._usual[:, self._table.row_of_entry, templates] = _usual_distances(library)
 
-    def scan(self, block: Block, use: Callable[[slice, F32], Result]) -> list[Result]:
-        """Call `use(hops, scores[hop, template])` for all of a block's hops, a few at a time and on any thread.
+    def scan(self, block: Block, use: Callable[[F32], Result]) -> list[Result]:
+        """Call `use(scores[hop, template])` for all of a block's hops, a few at a time and on any thread.
 
         A template with no live channel in a window has the score infinity.
         """
@@ -46,17 +46,21 @@ class Screen:
         def score(hops: slice, distances: U16) -> Result:
             scores = np.empty(distances.shape, np.float32)
             _standardise(distances, self._usual, self._table.sources, flat_live, hops.start, live.shape[1], scores)
-            return use(hops, scores)
+            return use(scores)
 
         with self._stats.timing("hamming"):
             return self._table.scan(codes, live, self._workers, score)
 
-    def distance(self, block: Block, hop: int, template: int) -> int:
-        """One pair's Hamming distance. It encodes for itself, so it also serves a search that uses no hash."""
-        traces = slice(*self._library.first_trace[template : template + 2])
-        windows = self._windows(block)[self._library.channel[traces], hop + self._lags[traces]]
+    def distances(self, block: Block, hops: I64, templates: I64) -> list[int]:
+        """Some pairs' Hamming distances. It encodes for itself, so it also serves a search that uses no hash."""
+        library = self._library
+        sizes = library.first_trace[templates + 1] - library.first_trace[templates]
+        pair = np.repeat(np.arange(len(sizes)), sizes)
+        traces = np.arange(len(pair)) + (library.first_trace[templates] - np.cumsum(sizes) + sizes)[pair]
+        windows = self._windows(block)[library.channel[traces], hops[pair] + self._lags[traces]]
         codes, live = self._encoder.encode(windows, self._workers)
-        return int(_bits(codes ^ self._library.code[traces])[live].sum())
+        differing = _bits(codes ^ library.code[traces]).sum(axis=1) * live
+        return [int(total) for total in np.bincount(pair, differing, len(sizes))]
 
     def _windows(self, block: Block) -> F32:
         """A view [channel, window, sample]."""
