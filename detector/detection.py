@@ -46,7 +46,13 @@ class Detection:
             raise ValueError("not a JSON object")
         if fields.get("v", FORMAT_VERSION) != FORMAT_VERSION:
             raise ValueError(f"detection format {fields['v']!r} needs a newer wavehash")
-        kinds = {"time": [str], "template": [str], "ncc": [float, int], "hamming": [int], "channels": [int]}
+        kinds: dict[str, list[type]] = {
+            "time": [str],
+            "template": [str],
+            "ncc": [float, int],
+            "hamming": [int],
+            "channels": [int],
+        }
         for name, allowed in kinds.items():
             if type(fields.get(name)) not in allowed:
                 raise ValueError(f"{name!r} is missing or not of type {allowed[0].__name__}")

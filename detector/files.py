@@ -1,9 +1,10 @@
 """Reading the user's files, and writing ours whole or not at all."""
 
 import codecs
+import io
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -18,7 +19,7 @@ _MARKS = [
 ]
 
 
-def open_input(path: Path) -> BinaryIO:
+def open_input(path: Path) -> io.BufferedReader:
     try:
         return path.open("rb")
     except OSError as error:
@@ -58,7 +59,7 @@ def is_legible(text: str) -> bool:
     return not any("\ud800" <= character <= "\udfff" for character in text)
 
 
-def refuse_overwriting(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
     taken = [path.resolve() for path in inputs if path]
     for output in filter(None, outputs):
         if output.resolve() in taken:

@@ -46,11 +46,17 @@ class Replay:
         return (found for found in self._detect(on_read) if self._start_ns <= found.time_ns < self._end_ns)
 
     def _detect(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
+        batch, samples = [], 0
         for packet in packets(self._pieces, self._packet_seconds, on_read):
             if packet.start_ns >= self._span_ns[1]:
                 break
             if packet.channel in self._channels and packet.end_ns > self._span_ns[0]:
-                yield from self.detector.push(packet)
+                batch.append(packet)
+                samples += len(packet.samples)
+            if samples >= _PACKET_SAMPLES * len(self._channels):
+                yield from self.detector.push(*batch)
+                batch, samples = [], 0
+        yield from self.detector.push(*batch)
         yield from self.detector.flush()
 
 

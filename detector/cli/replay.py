@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from detector.analysis.export import write_jsonl
 from detector.cli.options import (
     Commands,
     add_command,
@@ -51,12 +52,9 @@ def replay(args: argparse.Namespace) -> None:
     with ExitStack() as outputs:
         summary_file = outputs.enter_context(write_whole(args.summary)) if args.summary else None
         out = outputs.enter_context(write_whole(args.out))
-        ready, written = time.perf_counter(), 0
+        ready = time.perf_counter()
         with progress_bar("replay", job.size_bytes, unit="B", unit_scale=True) as bar:
-            for detection in job.run(bar.update):
-                out.write(f"{detection.to_json()}\n".encode())
-                written += 1
-                bar.set_postfix_str(f"{written} detections", refresh=False)
+            written = write_jsonl(job.run(bar.update), out)
         summary = {"v": _SUMMARY_VERSION, **job.detector.summary(), "detections": written}
         stages = summary["seconds"]
         stages |= {"read": time.perf_counter() - ready - sum(stages.values()), "start_up": ready - began}
@@ -66,6 +64,8 @@ def replay(args: argparse.Namespace) -> None:
 
 
 def _describe(summary: dict[str, Any], out: Path) -> str:
+    from detector.engine.stats import describe_drops
+
     seconds = summary["seconds"]
     share = summary["pairs_correlated"] / max(1, summary["pairs"])
     lines = [
@@ -74,6 +74,5 @@ def _describe(summary: dict[str, Any], out: Path) -> str:
         f"{sum(seconds.values()):.1f} s: " + ", ".join(f"{stage} {taken:.2f}" for stage, taken in seconds.items()),
     ]
     lines += [f"{summary['gaps']} gaps"] if summary["gaps"] else []
-    for unit in ("packets", "samples"):
-        lines += [f"dropped {count} {unit}: {reason}" for reason, count in summary[f"dropped_{unit}"].items()]
+    lines += [f"dropped: {drops}"] if (drops := describe_drops(summary)) else []
     return "\n".join(lines)

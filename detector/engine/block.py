@@ -45,7 +45,7 @@ class Block:
         def weigh(channels: slice) -> None:
             _weigh(history[channels], lead, geometry.length, phase, samples[channels], weights[channels])
 
-        workers.map(weigh, len(samples), len(samples), least=200_000 // samples.shape[1] + 1)
+        workers.map(weigh, len(samples), len(samples), least=200_000 // len(samples[0]) + 1)
         live_before = np.concatenate([[0], np.cumsum(weights.any(axis=0))])
         starts = np.arange(hops) * geometry.hop
         active = live_before[starts + geometry.hop + geometry.most_offset] > live_before[starts]

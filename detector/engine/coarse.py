@@ -97,7 +97,7 @@ class CoarsePass:
         def run(part: slice) -> I64:
             hops, templates = all_hops[part], all_templates[part]
             stacks = np.empty((len(hops), self._short_size), np.complex64)
-            _stack(*spectra, *traces, hops, templates, self._min_channels, stacks)
+            _stack(spectra.bins, spectra.state, *traces, hops, templates, self._min_channels, stacks)
             analytic = scipy.fft.ifft(stacks, norm="forward", overwrite_x=True)
             return _peaks(analytic, hops, templates, self._radius, hop, self._stride, self._least)
 
@@ -190,9 +190,7 @@ def _stack(
 
 
 @kernel("i8[:, ::1](c8[:, ::1], i8[::1], i8[::1], i8[::1], i8, f8, f8)")
-def _peaks(
-    analytic: C64, hops: I64, templates: I64, radius: I64, hop: int, stride: float, least: float
-) -> I64:
+def _peaks(analytic: C64, hops: I64, templates: I64, radius: I64, hop: int, stride: float, least: float) -> I64:
     """Rows of (template, start, stop) around each peak, kept inside the pair's hop and joined where they touch."""
     count = min(int(hop / stride + 0.5) + 1, analytic.shape[1])
     power = np.zeros(count + 2, np.float32)

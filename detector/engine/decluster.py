@@ -11,7 +11,8 @@ from detector.stream.ring import NEVER
 class Declusterer:
     """A match is a detection if no other within `separation_ns` is higher, whether or not that one is a detection.
 
-    Of equal matches the earliest wins, then the one whose template comes first.
+    Of equal matches the earliest wins, then the one whose template comes first. Its fields are replaced and
+    never changed in place, so a shallow copy is independent.
     """
 
     def __init__(self, separation_ns: int) -> None:

@@ -41,7 +41,8 @@ class Detector:
         self._config, self._library = config, library
         self._grid, self._geometry = Grid(config.sampling_rate), Geometry.of(config, library)
         self._workers = Workers(config.threads)
-        self._network = Network(config, library.channels, HISTORY_SAMPLES + self._geometry.reach)
+        context_samples = HISTORY_SAMPLES + _BLOCK_HOPS * self._geometry.hop + self._geometry.reach
+        self._network = Network(config, library.channels, context_samples)
         self._stats = Stats(stream=self._network.counts)
         self._screen = Screen(library, self._geometry, self._workers, self._stats)
         self._cascade = None
@@ -52,18 +53,19 @@ class Detector:
         self._most_delay_ns = int(self._delay_ns.max())
         self._next_hop = self._counted_hop = NEVER
 
-    def push(self, packet: Packet) -> list[Detection]:
-        """Take in a packet, and return the detections that it makes certain, in time order."""
+    def push(self, *packets: Packet) -> list[Detection]:
+        """Take in packets, and return the detections that they make certain, in time order.
+
+        Many packets in one call give the same detections as one at a time, and cost less.
+        """
         found = []
-        start = time.perf_counter()
-        for _ in self._network.take(packet):
-            stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
-            if stop > self._next_hop:
-                paused = time.perf_counter()
-                self._search(stop)
-                found += self._declusterer.release(self._grid.time_ns(stop * self._geometry.hop) - self._most_delay_ns)
-                start += time.perf_counter() - paused
-        self._stats.seconds["condition"] += time.perf_counter() - start
+        start, accounted = time.perf_counter(), sum(self._stats.seconds.values())
+        for packet in packets:
+            for _ in self._network.take(packet):
+                found += self._catch_up(_BLOCK_HOPS)
+        found += self._catch_up(1)
+        searching = sum(self._stats.seconds.values()) - accounted
+        self._stats.seconds["condition"] += time.perf_counter() - start - searching
         self._stats.detections += len(found)
         return found
 
@@ -87,6 +89,14 @@ class Detector:
     def summary(self) -> dict[str, Any]:
         """Counts of the work so far, and the seconds spent in each stage."""
         return self._stats.to_dict()
+
+    def _catch_up(self, least_hops: int) -> list[Detection]:
+        """Search the settled hops, if there are that many."""
+        stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
+        if self._network.frontier == NEVER or stop - self._next_hop < least_hops:
+            return []
+        self._search(stop)
+        return self._declusterer.release(self._grid.time_ns(stop * self._geometry.hop) - self._most_delay_ns)
 
     def _search(self, stop: int) -> None:
         """Search the hops up to `stop`, passing over those before the first sample and after the last."""

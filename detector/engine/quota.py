@@ -26,9 +26,9 @@ class Quota:
     def passes(self, hop: int, scores: F32) -> Bool:
         """Which of one hop's templates pass."""
         places = np.interp(scores, [_LOWEST_SCORE, _HIGHEST_SCORE], [0, _LEVELS - 1]).astype(np.int64)
-        for slot in np.flatnonzero((self._hops != NEVER) & ((self._hops <= hop - MEMORY_HOPS) | (self._hops >= hop))):
-            self._total -= self._counts[slot]
-            self._hops[slot] = NEVER
+        for stale in np.flatnonzero((self._hops != NEVER) & ((self._hops <= hop - MEMORY_HOPS) | (self._hops >= hop))):
+            self._total -= self._counts[stale]
+            self._hops[stale] = NEVER
         slot = hop % MEMORY_HOPS
         self._hops[slot], self._counts[slot] = hop, np.bincount(places, minlength=_LEVELS)
         self._total += self._counts[slot]

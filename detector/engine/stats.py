@@ -39,3 +39,13 @@ class Stats:
             "dropped_samples": dict(self.stream.dropped_samples),
             "seconds": dict(self.seconds),
         }
+
+
+def describe_drops(summary: dict[str, Any]) -> str:
+    """Empty if nothing was dropped."""
+    return ", ".join(
+        f"{count} {unit} ({reason})"
+        for unit in ("packets", "samples")
+        for reason, count in summary[f"dropped_{unit}"].items()
+        if count
+    )

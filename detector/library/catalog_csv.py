@@ -39,7 +39,9 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     """The number of lines up to and with the header, the separator, and the columns' names."""
     for number, line in enumerate(lines[:_MOST_TITLE_LINES], 1):
         for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
-            names = [re.sub(r"[\W_]", "", name).lower() for name in next(csv.reader([line[:10**5]], delimiter=separator))]
+            names = [
+                re.sub(r"[\W_]", "", name).lower() for name in next(csv.reader([line[: 10**5]], delimiter=separator))
+            ]
             if _column(names, _TIME_NAMES) is not None:
                 return number, separator, names
     found = f"its first line is {lines[0].strip()[:80]!r}" if lines else "it is empty"
@@ -58,7 +60,9 @@ def _has_time(cells: list[str], column: int | None) -> bool:
 def _event(cells: list[str], columns: int, time_column: int | None, id_column: int | None) -> Event:
     if any(cells[columns:]):
         raise ValueError(f"{len(cells)} fields under a header of {columns}; quote values that hold the separator")
-    time, name = (dict(enumerate(cells)).get(-1 if column is None else column, "") for column in (time_column, id_column))
+    time, name = (
+        dict(enumerate(cells)).get(-1 if column is None else column, "") for column in (time_column, id_column)
+    )
     time_ns = parse_time(time, needs_clock=True)
     if not is_legible(name):
         raise ValueError(f"the id {name!r} is not UTF-8 text; save the file as UTF-8")

@@ -1,7 +1,6 @@
 """One channel's raw packets to filtered samples on the common grid."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,14 +16,16 @@ _LONGEST_BRIDGED_GAP = 2
 _RATE_TOLERANCE = 1e-6  # Wider than a float32's rounding of a rate or a period.
 _LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
 _MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
+_PACKET_REASONS = ("unknown_channel", "bad_rate", "bad_time")
+_SAMPLE_REASONS = ("overlap", "late", "not_finite")
 
 
 @dataclass
 class StreamCounts:
     packets: int = 0
     gaps: int = 0
-    dropped_packets: Counter[str] = field(default_factory=Counter)
-    dropped_samples: Counter[str] = field(default_factory=Counter)
+    dropped_packets: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_PACKET_REASONS, 0))
+    dropped_samples: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_SAMPLE_REASONS, 0))
 
 
 def usable_rate(rate: float, config: Config) -> bool:

@@ -35,6 +35,8 @@ class Network:
 
     def take(self, packet: Packet) -> Iterator[None]:
         """Take in a packet. Yields whenever the frontier has moved; the reader must then catch up with it."""
+        if not len(packet.samples):
+            return
         self.counts.packets += 1
         if packet.channel not in self._lanes:
             self.counts.dropped_packets["unknown_channel"] += 1

@@ -14,8 +14,8 @@ from detector.training.network import Network
 from detector.workers import Workers
 
 
-def export(network: Network, data: str, recipe: str) -> bytes:
-    """The ONNX model, checked against torch. `data` and `recipe` say in its metadata how it was made."""
+def export(network: Network, data: str, steps: int) -> bytes:
+    """The ONNX model, checked against torch. Its metadata says what `data` it was trained on."""
     windows = torch.randn(8, WINDOW_SAMPLES, generator=torch.Generator().manual_seed(0))
     windows /= windows.square().mean(dim=1, keepdim=True).sqrt()
     file = io.BytesIO()
@@ -32,7 +32,11 @@ def export(network: Network, data: str, recipe: str) -> bytes:
             dynamic_axes={"windows": {0: "n"}, "outputs": {0: "n"}},
         )
     model = onnx.load_from_string(file.getvalue())
-    metadata = {VERSION_KEY: str(FORMAT_VERSION), "wavehash.data": data, "wavehash.recipe": recipe}
+    metadata = {
+        VERSION_KEY: str(FORMAT_VERSION),
+        "wavehash.data": data,
+        "wavehash.recipe": f"contrastive, {steps} steps",
+    }
     onnx.helper.set_model_props(model, metadata)
     content: bytes = model.SerializeToString()
     exported, _ = Encoder(content, "the trained encoder").outputs(windows.numpy(), Workers(1))

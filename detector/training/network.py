@@ -31,9 +31,7 @@ class Network(nn.Module):
             nn.ReLU(),
             nn.Conv1d(_HIDDEN, 1, 5, padding=8, dilation=4),
         )
-        self.whiten = nn.Sequential(
-            nn.Conv1d(2, _HIDDEN, 3, padding=1), nn.ReLU(), nn.Conv1d(_HIDDEN, 2, 3, padding=1)
-        )
+        self.whiten = nn.Sequential(nn.Conv1d(2, _HIDDEN, 3, padding=1), nn.ReLU(), nn.Conv1d(_HIDDEN, 2, 3, padding=1))
         self.fine = nn.Linear(_BINS, CODE_BITS, bias=False)
         self.trend = nn.Linear(_BANDS + _FRAMES, CODE_BITS)
         with torch.no_grad():

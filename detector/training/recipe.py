@@ -1,8 +1,8 @@
 """Training: a weak, shifted repeat must be nearer to its template than other events and noise are."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
+from time import monotonic
 
 import numpy as np
 import torch
@@ -13,35 +13,38 @@ from detector.arrays import F32, I64
 from detector.config import WINDOW_SAMPLES
 from detector.training.corpus import Corpus
 from detector.training.network import Network
+from detector.workers import usable_cores
 
 _EVENTS = 48  # In a step, with as many windows of noise.
 _CHANNELS = 3
-_SIGNAL_TO_NOISE = (0.3, 3.0)  # In RMS over the window, drawn evenly in the logarithm.
+_SIGNAL_TO_NOISE = (0.2, 3.0)  # In RMS over the window, drawn evenly in the logarithm.
 _SHARPNESS = 16.0
 _LEARNING_RATE = 4e-3
 
 
 def train(
-    corpora: Sequence[Corpus], seconds: float, seed: int, on_step: Callable[[float, float], object]
+    corpora: Sequence[Corpus], seconds: float, seed: int, threads: int | None, on_step: Callable[[float, float], object]
 ) -> tuple[Network, int]:
     """Train for a span of wall time. `on_step` gets the share of it that has passed, and the loss.
 
     Returns the network and the number of steps.
     """
+    seed %= 2**32
+    torch.set_num_threads(threads or usable_cores())
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     network = Network()
     optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE, weight_decay=0.01)
-    start, steps, progress = time.monotonic(), 0, 0.0
+    start, steps, progress = monotonic(), 0, 0.0
     while progress < 1:
         for group in optimiser.param_groups:
             group["lr"] = _LEARNING_RATE * min(1.0, (steps + 1) / 20) * (1 + math.cos(math.pi * progress)) / 2
-        loss = _loss(network, _draw(corpora[rng.integers(len(corpora))], rng), progress)
+        loss = _loss(network, _draw(corpora[int(rng.integers(len(corpora)))], rng), progress)
         optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.step()
-        steps, progress = steps + 1, (time.monotonic() - start) / seconds
+        steps, progress = steps + 1, (monotonic() - start) / seconds
         on_step(min(progress, 1.0), loss.item())
     return network.eval(), steps
 
@@ -59,7 +62,8 @@ def _draw(corpus: Corpus, rng: np.random.Generator) -> Tensor:
     def noise() -> F32:
         return windows(corpus.noise, rng.integers(len(corpus.noise), size=len(events)))
 
-    ratio = np.exp(rng.uniform(*np.log(_SIGNAL_TO_NOISE), (len(events), 1, 1))).astype(np.float32)
+    lowest, highest = np.log(_SIGNAL_TO_NOISE)
+    ratio = np.exp(rng.uniform(lowest, highest, (len(events), 1, 1))).astype(np.float32)
     signal = windows(corpus.events, events)
     repeats = _unit(ratio * signal + noise()) * signal.any(axis=2, keepdims=True)
     return torch.from_numpy(np.stack([windows(corpus.events, events), repeats, noise()]))

@@ -1,0 +1,52 @@
+"""The demo's story: a past with catalogued events, and a present with weaker repeats of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from detector.library.event import Event
+from detector.packet import Packet
+from detector.simulation.network import RATE, Quake, SimulatedNetwork
+from detector.timebase import Grid, parse_time
+
+CONFIG = """\
+sampling_rate: 100
+band: [2, 15]
+template: {before: 0.5, length: 8.0}
+detection: {threshold: 0.25, min_separation: 3.0, min_channels: 4}
+search: {shortlist: 4}  # So short that even this small library goes through the hash.
+"""
+_PAST_NS, _PRESENT_NS = parse_time("2024-01-01T00:00:00Z"), parse_time("2024-02-01T00:00:00Z")
+_SPACING_SAMPLES = 4000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    past: list[Packet]
+    catalog: list[Event]
+    present: list[Packet]
+    planted: list[Event]  # Each has the id of the catalogued event that it repeats.
+
+
+def scenario(stations: int = 6, sources: int = 24, repeats: int = 30, seed: int = 0) -> Scenario:
+    """The repeats' RMS is from half of the noise's to three times it."""
+    network, rng = SimulatedNetwork(stations, sources, seed), np.random.default_rng(seed + 1)
+
+    def sample(slot: int) -> int:
+        return slot * _SPACING_SAMPLES + int(rng.integers(1000, _SPACING_SAMPLES - 1500))
+
+    def events(start_ns: int, quakes: list[Quake]) -> list[Event]:
+        return [
+            Event(f"ev{q.source + 1:02}", start_ns + Grid(RATE).time_ns(q.sample), network.picks_ns(start_ns, q))
+            for q in quakes
+        ]
+
+    known = [Quake(sample(source), source, rng.uniform(3, 10)) for source in range(sources)]
+    sizes, likenesses = np.exp(rng.uniform(np.log(0.5), np.log(3), repeats)), rng.uniform(0.7, 0.98, repeats)
+    new = [Quake(sample(n), int(rng.integers(sources)), sizes[n], likenesses[n]) for n in range(repeats)]
+    return Scenario(
+        past=network.record(_PAST_NS, sources * _SPACING_SAMPLES, known),
+        catalog=events(_PAST_NS, known),
+        present=network.record(_PRESENT_NS, repeats * _SPACING_SAMPLES, new),
+        planted=events(_PRESENT_NS, new),
+    )

@@ -1,0 +1,37 @@
+import csv
+
+import pytest
+
+from detector import Detection
+from tests.support import T0, wavehash
+
+NAMES = ["plain", 'é, "quoted"', "=1+1", "-2", "@a"]
+LINES = "".join(f"{Detection(time_ns=T0 + 1, template=n, ncc=0.5, hamming=3, channels=2).to_json()}\n" for n in NAMES)
+
+
+def test_csv_keeps_text_as_text(tmp_path):
+    (tmp_path / "in").write_text(LINES)
+    wavehash("export", tmp_path / "in", "--format", "csv", "--out", tmp_path / "out")
+    rows = list(csv.DictReader((tmp_path / "out").read_text().splitlines()))
+    assert [row["template"] for row in rows] == ["plain", 'é, "quoted"', "'=1+1", "'-2", "'@a"]
+    assert rows[0] == {
+        "id": "20231114T221320.000000001Z-plain",
+        "time": "2023-11-14T22:13:20.000000001Z",
+        "template": "plain",
+        "ncc": "0.5",
+        "hamming": "3",
+        "channels": "2",
+    }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_jsonl_comes_back_whole(tmp_path, encoding):
+    (tmp_path / "in").write_text(LINES + "\n", encoding, newline="\r\n")
+    assert wavehash("export", tmp_path / "in", "--format", "jsonl", "--out", "/dev/stdout").stdout == LINES
+
+
+def test_a_bad_line_is_named_and_nothing_is_written(tmp_path):
+    (tmp_path / "in").write_text(LINES + LINES[:40])
+    result = wavehash("export", tmp_path / "in", "--format", "csv", "--out", tmp_path / "out", status=2)
+    assert "in: line 6: not JSON" in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]

@@ -1,0 +1,60 @@
+import json
+import tracemalloc
+from dataclasses import replace
+
+from detector.batch.replay import Replay
+from detector.sources import mseed
+from detector.sources.archive import Archive
+from tests.support import make_config, read_lines, running, wavehash
+
+
+def replay_arguments(site, out):
+    return "replay", site.config, "--templates", site.templates, "--data", site.present, "--out", out
+
+
+def test_summary_counts_the_work(site, tmp_path):
+    result = wavehash(*replay_arguments(site, tmp_path / "out"), "--summary", tmp_path / "s", "--mode", "exhaustive")
+    summary = json.loads((tmp_path / "s").read_text())
+    assert abs(summary["windows"] - (32_000 - 800) / 512) < 3
+    assert summary["pairs"] == summary["pairs_correlated"] == 10 * summary["windows"]
+    assert summary["detections"] == len(read_lines(tmp_path / "out")) == 8
+    assert summary["seconds"]["exact"] > 0 == summary["seconds"]["coarse"]
+    assert "100%" in result.stderr
+    assert "8 detections in" in result.stderr
+
+
+def test_a_time_range_gives_that_part_of_the_whole(site, replayed, tmp_path):
+    wavehash(*replay_arguments(site, tmp_path / "out"), "--start", replayed[5]["time"], "--end", replayed[7]["time"])
+    assert read_lines(tmp_path / "out") == replayed[5:7]
+
+
+def write_copies(story, folder, count):
+    folder.mkdir()
+    span_ns = story.present[0].end_ns - story.present[0].start_ns
+    for n in range(count):
+        mseed.write(folder / f"{n}.mseed", [replace(p, start_ns=p.start_ns + n * span_ns) for p in story.present])
+    return folder
+
+
+def test_memory_does_not_grow_with_the_archive(story, library, tmp_path):
+    def peak_bytes(copies):
+        archive = Archive([write_copies(story, tmp_path / str(copies), copies)])
+        tracemalloc.start()
+        count = sum(1 for _ in Replay(make_config(threads=1), library, archive, None, None).run(lambda size: None))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert count == 8 * copies
+        return peak
+
+    assert peak_bytes(60) < 1.15 * peak_bytes(6)
+
+
+def test_an_interrupted_replay_leaves_the_old_output(story, site, tmp_path):
+    data, out = write_copies(story, tmp_path / "data", 150), tmp_path / "out" / "old.jsonl"
+    out.parent.mkdir()
+    out.write_text("old")
+    with running(tmp_path / "log", *replay_arguments(site, out), "--data", data, "--mode", "exhaustive") as replay:
+        replay.says("replay:")
+        replay.popen.terminate()
+        assert replay.popen.wait(60) == 1
+    assert {path.name: path.read_text() for path in out.parent.iterdir()} == {"old.jsonl": "old"}

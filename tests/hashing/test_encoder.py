@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from detector.errors import InputError
+from detector.hashing.encoder import Encoder
+from detector.workers import Workers
+
+WINDOWS = np.random.default_rng(0).normal(size=(150, 1024)).astype(np.float32)
+WORKERS = Workers(2)
+
+
+def test_outputs_do_not_depend_on_the_batch():
+    encoder = Encoder.from_file()
+    together, _ = encoder.outputs(WINDOWS, WORKERS)
+    for size in (1, 2, 7, 50):
+        parts = [encoder.outputs(WINDOWS[at : at + size], WORKERS)[0] for at in range(0, len(WINDOWS), size)]
+        np.testing.assert_array_equal(np.concatenate(parts), together)
+
+
+@pytest.mark.parametrize("gain", [2.0**-70, 2.0**70])
+def test_codes_do_not_depend_on_the_amplitude(gain):
+    encoder = Encoder.from_file()
+    codes, _ = encoder.encode(WINDOWS, WORKERS)
+    assert len(set(codes.tolist())) == len(WINDOWS)
+    np.testing.assert_array_equal(encoder.encode(WINDOWS * np.float32(gain), WORKERS)[0], codes)
+
+
+def test_silent_and_mostly_missing_windows_are_not_live():
+    windows = WINDOWS[:3].copy()
+    windows[0], windows[1, :513], windows[2, :512] = 0, np.nan, np.nan
+    outputs, live = Encoder.from_file().outputs(windows, WORKERS)
+    assert live.tolist() == [False, False, True]
+    assert np.isfinite(outputs).all()
+
+
+def test_refuses_other_files_and_models():
+    onnx = pytest.importorskip("onnx")
+    with pytest.raises(InputError, match="m: not an ONNX model"):
+        Encoder(b"text", "m")
+    header = '<ir_version: 8, opset_import: ["" : 17]>'
+    identity = onnx.parser.parse_model(f"{header} g (float[n, 1024] x) => (float[n, 1024] y) {{ y = Identity(x) }}")
+    with pytest.raises(InputError, match=r"must map float32 \[n, 1024\] to \[n, 64\]"):
+        Encoder(identity.SerializeToString(), "m")
+    onnx.helper.set_model_props(identity, {"wavehash.format": "2"})
+    with pytest.raises(InputError, match="format 2 needs a newer wavehash"):
+        Encoder(identity.SerializeToString(), "m")

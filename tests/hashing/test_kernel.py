@@ -1,0 +1,79 @@
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from detector.hashing.table import MOST_CHANNELS, CodeTable
+from detector.workers import Workers
+from tests.support import ROOT
+
+
+def reference(codes, present, lags, queries, live, windows):
+    at = np.arange(windows)[:, None, None] + lags, np.arange(codes.shape[1])
+    differing = np.unpackbits((queries[at] ^ codes)[..., None].view(np.uint8), axis=-1).sum(axis=-1)
+    return (differing * (live[at] & present)).sum(axis=-1)
+
+
+def kernel(codes, present, lags, queries, live, threads=1):
+    table = CodeTable(codes[present], *np.nonzero(present), lags[present], codes.shape[1])
+    return np.concatenate(table.scan(queries, live, Workers(threads), lambda _, distances: distances))
+
+
+@settings(max_examples=60, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 999),
+    templates=st.sampled_from([1, 2, 15, 17, 255, 256, 257, 511, 513, 1031]),
+    channels=st.integers(1, 19),
+    windows=st.sampled_from([1, 2, 31, 33, 70]),
+    most_lag=st.sampled_from([0, 1, 4]),
+    missing=st.sampled_from([0, 0.3]),
+    dead=st.sampled_from([0, 0.02, 0.5, 1]),
+)
+@example(seed=0, templates=1031, channels=16, windows=300, most_lag=2, missing=0.1, dead=0.01)  # Enough for threads.
+def test_equals_numpy(seed, templates, channels, windows, most_lag, missing, dead):
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(0, 2**64, (templates, channels), np.uint64)
+    present = rng.random(codes.shape) >= missing
+    present[np.arange(templates), rng.integers(channels, size=templates)] = True
+    lags = rng.integers(0, most_lag + 1, codes.shape) * present
+    queries = rng.integers(0, 2**64, (windows + lags.max(), channels), np.uint64)
+    live = rng.random(queries.shape) >= dead
+    arrays = codes, present, lags, queries, live
+    np.testing.assert_array_equal(kernel(*arrays, threads=3), reference(*arrays, windows))
+
+
+def test_the_largest_counts_do_not_overflow():
+    codes = np.array([[0], [2**64 - 1]], np.uint64).repeat(MOST_CHANNELS, axis=1)
+    everywhere = np.ones(codes.shape, bool)
+    distances = kernel(codes, everywhere, np.zeros(codes.shape, np.int64), codes, everywhere)
+    assert distances.tolist() == [[0, 64 * MOST_CHANNELS], [64 * MOST_CHANNELS, 0]]
+
+
+def run_python(arguments, **environment):
+    result = subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, cwd=ROOT, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 features")
+@pytest.mark.parametrize("features", ["+sse2", "+avx2"])
+def test_equals_numpy_on_narrower_vector_units(tmp_path, features):
+    from llvmlite.binding import get_host_cpu_features
+
+    if not get_host_cpu_features().get(features[1:]):
+        pytest.skip(f"this CPU has no {features}")
+    arguments = ["-m", "pytest", "--noconftest", f"{__file__}::test_equals_numpy", "--hypothesis-seed=0"]
+    output = run_python(arguments, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path))
+    assert "1 passed" in output
+
+
+def test_a_second_start_loads_the_compiled_kernel(tmp_path):
+    script = "from detector.hashing.kernel import hamming; print(sum(hamming.stats.cache_hits.values()))"
+    assert [run_python(["-c", script], NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["0\n", "1\n"]

@@ -1,0 +1,55 @@
+import io
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from detector import InputError, load_library
+from detector.library.storage import save_library
+
+
+def rewritten(source, target, name, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, change(old.read(member)) if member == name else old.read(member))
+    return target
+
+
+def test_loading_and_saving_gives_the_same_bytes(site, library):
+    file = io.BytesIO()
+    save_library(library, file)
+    assert file.getvalue() == site.templates.read_bytes()
+
+
+def test_damage_is_noticed(site, tmp_path):
+    content = site.templates.read_bytes()
+    at = content.index(b"waveform.npy") + 5000
+    for damaged in (b"", b"id,time\n", content[:-100], content[:at] + b"1234" + content[at + 4 :]):
+        (tmp_path / "library").write_bytes(damaged)
+        with pytest.raises(InputError, match="library: not a template library, or a damaged one"):
+            load_library(tmp_path / "library")
+
+
+def test_a_newer_format_is_named(site, tmp_path):
+    newer = rewritten(
+        site.templates, tmp_path / "l", "manifest.json", lambda text: text.replace(b'"version": 1', b'"version": 99')
+    )
+    with pytest.raises(InputError, match="library format 99 needs a newer wavehash"):
+        load_library(newer)
+
+
+def test_pickled_arrays_are_refused(site, tmp_path):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([None]))
+    with pytest.raises(InputError, match="allow_pickle"):
+        load_library(rewritten(site.templates, tmp_path / "l", "code.npy", lambda _: pickled.getvalue()))
+
+
+@pytest.mark.parametrize("name", ["channel", "offset", "first_trace"])
+@pytest.mark.parametrize("change", [lambda a: a - 1, lambda a: a + 10**6, lambda a: a[1:]])
+def test_indices_that_would_lead_a_kernel_astray_are_refused(library, tmp_path, name, change):
+    with (tmp_path / "l").open("wb") as file:
+        save_library(replace(library, **{name: change(getattr(library, name))}), file)
+    with pytest.raises(InputError, match="damaged library"):
+        load_library(tmp_path / "l")

@@ -1,0 +1,28 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from detector import Detection, InputError
+from detector.service.store import DATABASE, open_store, read_store
+
+EARLY, LATE = (Detection(time_ns=at, template="a'; --", ncc=0.5, hamming=3, channels=2) for at in (1, 2))
+
+
+def test_reads_in_time_order_while_the_writer_is_open(tmp_path):
+    with open_store(tmp_path / "odd ?#% name") as store:
+        assert store.add([LATE]) == [LATE]
+        assert store.add([EARLY, LATE]) == [EARLY]
+        assert list(read_store(tmp_path / "odd ?#% name")) == [EARLY, LATE]
+
+
+@pytest.mark.parametrize(
+    ("pragma", "message"), [("user_version = 99", "format 99 needs a newer"), ("application_id = 1", "not a wavehash")]
+)
+def test_leaves_alone_a_database_that_is_not_its_own(tmp_path, pragma, message):
+    with open_store(tmp_path), closing(sqlite3.connect(tmp_path / DATABASE)) as database:
+        database.execute(f"PRAGMA {pragma}")
+    with pytest.raises(InputError, match=message), open_store(tmp_path):
+        pass
+    with pytest.raises(InputError, match=message):
+        list(read_store(tmp_path))

@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import obspy
+import pytest
+
+from detector import InputError, Packet
+from detector.sources import mseed
+from detector.sources.archive import Archive, packets
+from tests.support import DATA, T0, needs_recordings
+
+SAMPLES = np.random.default_rng(0).integers(-(10**6), 10**6, 300_000).astype(np.int32)
+
+
+def write(path, form, channel="HHZ", first=0, stop=None, **options):
+    header = {"network": "XX", "station": "A", "location": "00", "channel": channel, "sampling_rate": 250.0}
+    start = obspy.UTCDateTime(ns=T0 + first * 4_000_000)
+    obspy.Trace(SAMPLES[first:stop], header | {"starttime": start}).write(str(path), form, **options)
+    return path
+
+
+def read(*paths):
+    return list(packets(Archive(paths).pieces, 60))
+
+
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [("MSEED", {"reclen": 512}), ("MSEED", {"byteorder": "<"}), ("SAC", {}), ("SAC", {"byteorder": ">"})],
+)
+def test_files_in_any_order_become_one_ordered_stream(tmp_path, form, options):
+    (tmp_path / "deep").mkdir()
+    write(tmp_path / "a", form, first=100_000, **options)
+    write(tmp_path / "deep" / "b", form, stop=100_000, **options)
+    write(tmp_path / "c", form, "HHN", **options)
+    stream = read(tmp_path, tmp_path / "c")
+    assert [packet.start_ns for packet in stream] == sorted(packet.start_ns for packet in stream)
+    for channel in ("XX.A.00.HHZ", "XX.A.00.HHN"):
+        own = [packet for packet in stream if packet.channel == channel]
+        np.testing.assert_array_equal(np.concatenate([packet.samples for packet in own]), SAMPLES)
+        assert [packet.start_ns for packet in own] == [T0] + [packet.end_ns for packet in own[:-1]]
+        assert {packet.rate for packet in own} == {250.0}
+
+
+def test_miniseed_3_keeps_nanoseconds(tmp_path):
+    mseed.write(tmp_path / "a", [Packet("LB.S1..GHZ", T0 + 123, 1e7, SAMPLES[:5000])])
+    (packet,) = read(tmp_path / "a")
+    assert (packet.channel, packet.start_ns, packet.rate, len(packet.samples)) == ("LB.S1..GHZ", T0 + 123, 1e7, 5000)
+
+
+def test_stray_files_are_skipped_in_a_folder_and_refused_by_name(tmp_path, caplog):
+    write(tmp_path / "a", "MSEED", stop=1000)
+    (tmp_path / "notes.txt").write_text("serviced on Tuesday")
+    (tmp_path / "loop").symlink_to(tmp_path)
+    assert len(read(tmp_path)) == 1
+    assert "notes.txt: skipped" in caplog.text
+    with pytest.raises(InputError, match=r"notes\.txt: neither miniSEED nor binary SAC"):
+        read(tmp_path / "notes.txt")
+
+
+def test_damage_costs_only_the_damaged_records(tmp_path, caplog):
+    content = write(tmp_path / "a", "MSEED", stop=1140, reclen=512, encoding="INT32").read_bytes()
+    assert len(content) == 10 * 512
+    (tmp_path / "a").write_bytes(content[:1024] + b"\xff" * 512 + content[1536:-100])
+    kept = np.concatenate([packet.samples for packet in read(tmp_path / "a")])
+    np.testing.assert_array_equal(kept, np.r_[SAMPLES[:228], SAMPLES[342:1026]])
+    assert "skipped bytes 1024 to 1536" in caplog.text
+    assert "skipped bytes 4608 to 5020" in caplog.text
+
+
+def test_a_sac_file_that_is_cut_short_is_named(tmp_path):
+    (tmp_path / "a").write_bytes(write(tmp_path / "a", "SAC", stop=1000).read_bytes()[:-400])
+    with pytest.raises(InputError, match="a: cut short: the SAC header announces 1000 samples, and the file holds 900"):
+        read(tmp_path / "a")
+
+
+@needs_recordings
+@pytest.mark.parametrize("encoding", ["int16", "int32", "float32", "float64", "steim1", "steim2"])
+def test_the_fdsn_reference_files(encoding):
+    path = DATA / f"formats/fdsn-miniseed3/reference-sinusoid-{encoding}.mseed3"
+    (expected,) = json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(np.concatenate([packet.samples for packet in read(path)]), expected["Data"], rtol=1e-6)

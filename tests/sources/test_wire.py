@@ -1,0 +1,45 @@
+import json
+
+import numpy as np
+import pytest
+
+from detector import Packet
+from detector.sources import mseed, wire
+from tests.support import T0
+
+HEADER = {"v": 1, "start_ns": T0 + 1, "rate": 100, "dtype": "<i2"}
+
+
+@pytest.mark.parametrize("dtype", ["<i2", "<i4", "<f4", "<f8"])
+def test_three_frames(dtype):
+    frames = [b"XX.A..Z", json.dumps(HEADER | {"dtype": dtype}).encode(), np.array([1, -2], dtype).tobytes()]
+    packet = wire.decode(frames)
+    assert (packet.channel, packet.start_ns, packet.rate, packet.samples.tolist()) == ("XX.A..Z", T0 + 1, 100, [1, -2])
+    assert wire.encode(packet)[2] == frames[2]
+
+
+def test_two_frames_with_a_miniseed_record(tmp_path):
+    mseed.write(tmp_path / "record", [Packet("XX.A..HHZ", T0, 100.0, np.arange(50))])
+    record = (tmp_path / "record").read_bytes()
+    packet = wire.decode([b"XX.A..HHZ", record])
+    assert (packet.start_ns, packet.rate, packet.samples.tolist()) == (T0, 100, list(range(50)))
+    for wrong in (record[:-1], record + record, b""):
+        with pytest.raises(ValueError, match="miniSEED record"):
+            wire.decode([b"XX.A..HHZ", wrong])
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("v", 2), ("start_ns", 1.5e18), ("start_ns", None), ("rate", 0), ("rate", np.nan), ("rate", "1"), ("dtype", "O")],
+)
+def test_a_bad_field_is_named(key, value):
+    with pytest.raises(ValueError, match=f"'{key}' is"):
+        wire.decode([b"A", json.dumps(HEADER | {key: value}).encode(), b"1234"])
+
+
+@pytest.mark.parametrize(
+    "frames", [[b"A"], [b"A", b"{", b""], [b"A", b"[" * 9999, b""], [b"A", json.dumps(HEADER).encode(), b"123"]]
+)
+def test_malformed_messages(frames):
+    with pytest.raises(ValueError, match=r"frames|JSON|bytes"):
+        wire.decode(frames)

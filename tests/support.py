@@ -1,0 +1,118 @@
+"""Helpers that several test modules share."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from detector import Config, Detector
+from detector.config import override
+from detector.hashing.encoder import Encoder
+from detector.library.build import build_library
+from detector.sources import mseed
+from detector.sources.archive import Archive
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+CASES = ["st-helens", "sanetsch", "rutford", "ridgecrest"]
+ANY_PORT = "tcp://127.0.0.1:*"
+T0 = 1_700_000_000 * 10**9
+MS = 10**6
+
+needs_recordings = pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings are not beside the checkout")
+
+
+def make_config(**keys):
+    """`search__mode="x"` sets search.mode."""
+    base = Config(
+        sampling_rate=100,
+        band=(2, 15),
+        template={"before": 0.5, "length": 8.0},
+        detection={"threshold": 0.25, "min_separation": 3.0, "min_channels": 3},
+    )
+    return override(base, {key.replace("__", "."): value for key, value in keys.items()})
+
+
+def make_library(folder, config, packets, events):
+    mseed.write(folder / "templates.mseed", packets)
+    return build_library(config, events, "catalog", Archive([folder / "templates.mseed"]), Encoder.from_file())
+
+
+def split(packets, size):
+    """Packets of `size` samples, in order of their start."""
+    parts = [whole.part(at, at + size) for whole in packets for at in range(0, len(whole.samples), size)]
+    return sorted(parts, key=lambda packet: packet.start_ns)
+
+
+def random_split(packet, rng, largest):
+    edges = np.cumsum(rng.integers(1, largest + 1, len(packet.samples)))
+    edges = [0, *edges[edges < len(packet.samples)].tolist(), len(packet.samples)]
+    return [packet.part(start, stop) for start, stop in pairwise(edges)]
+
+
+def detect(config, library, packets):
+    detector = Detector(config, library)
+    return detector.push(*packets) + detector.flush()
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "detector", *map(str, arguments)]
+
+
+def wavehash(*arguments, status=0):
+    result = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600)
+    assert result.returncode == status, result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def read_lines(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return result
+
+
+class Process:
+    def __init__(self, popen, log):
+        self.popen, self.log = popen, log
+
+    def says(self, pattern):
+        """Wait for a line of output, and return the pattern's first group or all of it."""
+
+        def found():
+            ended = self.popen.poll() is not None
+            match = re.search(pattern, self.log.read_text())
+            assert match or not ended, self.log.read_text()
+            return match
+
+        match = wait_for(found)
+        return match[match.lastindex or 0]
+
+    def finish(self):
+        assert self.popen.wait(120) == 0, self.log.read_text()
+
+    def stop(self):
+        self.popen.terminate()
+        self.finish()
+
+
+@contextmanager
+def running(log, *arguments, **options):
+    with log.open("w") as output, subprocess.Popen(command(*arguments), stdout=output, stderr=output, **options) as p:
+        try:
+            yield Process(p, log)
+        finally:
+            p.kill()

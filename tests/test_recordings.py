@@ -1,0 +1,49 @@
+"""The real cases, scored against their matched-filter references."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ANY_PORT, CASES, DATA, needs_recordings, read_lines, running, wavehash
+
+pytestmark = needs_recordings
+
+
+def replay(case, library, out, *flags, more_config=""):
+    config = out.with_name("config.yaml")
+    config.write_text((DATA / case / "config.yaml").read_text() + more_config)
+    wavehash("replay", config, "--templates", library, "--data", DATA / case / "waveforms", "--out", out, *flags)
+    return json.loads(subprocess.check_output([sys.executable, DATA.parent / "score", DATA / case, out]))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_exhaustive_mode_is_the_matched_filter(case, case_library, tmp_path):
+    score = replay(case, case_library(case), tmp_path / "out", "--mode", "exhaustive")
+    assert min(score["recall"], score["precision"]) >= 0.99
+    assert score["templates"] == 1
+    assert score["ncc_error"] <= 0.005
+
+
+@pytest.mark.parametrize("more_config", ["", "search: {shortlist: 10}\n"], ids=["default", "through the hash"])
+@pytest.mark.parametrize("case", CASES)
+def test_the_cascade_keeps_the_catalogue(case, more_config, case_library, tmp_path):
+    score = replay(case, case_library(case), tmp_path / "out", more_config=more_config)
+    assert score["recall"] >= 0.95
+    assert score["precision"] >= 0.98
+    assert score["templates"] == 1
+
+
+def test_live_equals_replay(case_library, tmp_path):
+    case, library, state = DATA / "st-helens", case_library("st-helens"), tmp_path / "state"
+    replay("st-helens", library, tmp_path / "replayed")
+    with running(tmp_path / "f", "feed", "--data", case / "waveforms", "--bind", ANY_PORT, "--speed", "max") as feed:
+        inputs = case / "config.yaml", "--templates", library, "--source", feed.says(r"on (tcp://\S+)\n")
+        with running(tmp_path / "d", "run", *inputs, "--state", state) as daemon:
+            feed.finish()
+            daemon.says("lost tcp")
+            daemon.stop()
+    wavehash("export", state, "--format", "jsonl", "--out", tmp_path / "live")
+    assert read_lines(tmp_path / "live") == read_lines(tmp_path / "replayed")
+    assert len(read_lines(tmp_path / "live")) > 200
