@@ -3,6 +3,8 @@
 import json
 from dataclasses import dataclass
 
+from pydantic import BaseModel, Field, ValidationError
+
 from detector.timebase import compact_time, format_time, parse_time
 
 FORMAT_VERSION = 1
@@ -44,17 +46,20 @@ class Detection:
             raise ValueError(f"not JSON: {getattr(error, 'msg', error)}") from None
         if not isinstance(fields, dict):
             raise ValueError("not a JSON object")
-        if fields.get("v", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ValueError(f"detection format {fields['v']!r} needs a newer wavehash")
-        kinds: dict[str, list[type]] = {
-            "time": [str],
-            "template": [str],
-            "ncc": [float, int],
-            "hamming": [int],
-            "channels": [int],
-        }
-        for name, allowed in kinds.items():
-            if type(fields.get(name)) not in allowed:
-                raise ValueError(f"{name!r} is missing or not of type {allowed[0].__name__}")
-        values = {name: fields[name] for name in kinds}
-        return cls(time_ns=parse_time(values.pop("time")), **values)
+        try:
+            line = _Line.model_validate(fields)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            if problem["loc"] == ("v",):
+                raise ValueError(f"detection format {fields['v']!r} needs a newer wavehash") from None
+            raise ValueError(f"{problem['loc'][0]!r}: {problem['msg']}") from None
+        return cls(time_ns=parse_time(line.time), **line.model_dump(exclude={"v", "time"}))
+
+
+class _Line(BaseModel):
+    v: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    time: str
+    template: str
+    ncc: float = Field(allow_inf_nan=False)
+    hamming: int
+    channels: int

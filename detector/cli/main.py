@@ -1,6 +1,7 @@
 """The `wavehash` command."""
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -23,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (demo, templates, replay, run, feed, export, train):
         command.register(commands)
     args = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the locale's encoding.
     logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s")
     logging.getLogger("detector").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Unwind, so that partial outputs are removed.

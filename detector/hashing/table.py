@@ -10,7 +10,7 @@ from detector.workers import Result, Workers
 
 MOST_CHANNELS = 1023  # In one template, whose distance must fit 16 bits.
 _CODES_WORTH_A_THREAD = 2_000_000
-_TILE_WINDOWS = 32
+_TILE_WINDOWS = 64
 
 
 class CodeTable:

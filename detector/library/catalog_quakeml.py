@@ -17,14 +17,10 @@ def read_quakeml(path: Path, text: str) -> Iterator[tuple[str, Event]]:
     """Each event with its place in the file."""
     import obspy  # Slow to import, and not needed for CSV.
 
-    if is_legible(text):  # Already decoded, so whatever encoding it declares no longer holds.
-        content = re.sub(r"^(\s*)<\?xml[^>]*\?>", r"\1", text).encode()
-    else:
-        with open_input(path) as file:
-            content = file.read()
+    content = _as_utf8(path, text)
     try:
         root = ElementTree.fromstring(content)  # For its line and column; ObsPy's error has neither.
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
+    except ElementTree.ParseError as error:
         raise InputError(f"{path}: not valid XML: {error}") from None
     if not root.tag.endswith("quakeml"):
         raise InputError(f"{path}: not QuakeML: its root element is <{root.tag.rpartition('}')[2]}>")
@@ -40,6 +36,19 @@ def read_quakeml(path: Path, text: str) -> Iterator[tuple[str, Event]]:
             yield f"event {number}", _event(event)
         except ValueError as error:
             raise InputError(f"{path}: event {number} ({event.resource_id}): {error}") from None
+
+
+def _as_utf8(path: Path, text: str) -> bytes:
+    """Without the XML declaration. Its encoding is believed only for a file that is not Unicode already."""
+    declaration = re.match(r"\s*<\?xml[^>]*\?>", text)
+    named = re.search(r"""encoding\s*=\s*["']([\w.-]+)""", declaration[0]) if declaration else None
+    if not is_legible(text):
+        with open_input(path) as file:
+            try:
+                text = file.read().decode(named[1] if named else "utf-8")
+            except (ValueError, LookupError) as error:
+                raise InputError(f"{path}: not in the encoding that it declares: {error}") from None
+    return re.sub(r"^(\s*)<\?xml[^>]*\?>", r"\1", text).encode()
 
 
 def _without_event_types(content: bytes) -> bytes:

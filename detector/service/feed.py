@@ -17,7 +17,7 @@ class Feed(Endpoint):
 
     def __init__(self, endpoint: str) -> None:
         self._is_ipc = endpoint.startswith("ipc://")
-        buffer = {zmq.SNDBUF: _IPC_BUFFER_BYTES} if self._is_ipc else {}
+        buffer: dict[int, int] = {zmq.SNDBUF: _IPC_BUFFER_BYTES} if self._is_ipc else {}
         super().__init__(zmq.XPUB, endpoint, {zmq.XPUB_NODROP: 1, zmq.SNDHWM: 256, **buffer}, bind=True)
         self._topics: set[bytes] = set()
 

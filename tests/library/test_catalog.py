@@ -47,7 +47,7 @@ def test_an_event_without_an_id_is_named_by_its_time(tmp_path):
     assert read(tmp_path, "time\n2024-01-31T12:00:00.5\n") == [Event("20240131T120000.500000000Z", AT)]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "iso-8859-1"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "iso-8859-1", "gbk"])
 def test_quakeml_gives_the_preferred_origin_and_each_stations_earliest_pick(tmp_path, encoding):
     (event,) = read(tmp_path, QUAKEML.format(encoding=encoding), encoding)
     assert (event.id, event.time_ns) == ("séisme", AT)
