@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from time import monotonic
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from detector.arrays import F32, I64
+from detector.arrays import F32, F64, I64
 from detector.config import WINDOW_SAMPLES
 from detector.training.corpus import Corpus
 from detector.training.network import Network
@@ -18,6 +19,7 @@ from detector.workers import usable_cores
 _EVENTS = 48  # In a step, with as many windows of noise.
 _CHANNELS = 3
 _SIGNAL_TO_NOISE = (0.2, 3.0)  # In RMS over the window, drawn evenly in the logarithm.
+_FRAME_SAMPLES = 32
 _SHARPNESS = 16.0
 _LEARNING_RATE = 4e-3
 
@@ -55,18 +57,36 @@ def _draw(corpus: Corpus, rng: np.random.Generator) -> Tensor:
     events = rng.choice(count, min(count, _EVENTS), replace=False)
     channels = rng.choice(channel_count, min(channel_count, _CHANNELS), replace=False)
 
-    def windows(stretches: F32, rows: I64) -> F32:
+    def cut(stretches: F32, rows: I64) -> F32:
         views = np.lib.stride_tricks.sliding_window_view(stretches, WINDOW_SAMPLES, axis=2)
-        return _unit(views[rows[:, None], channels, rng.integers(views.shape[2], size=(len(rows), 1))])
+        return views[rows[:, None], channels, rng.integers(views.shape[2], size=(len(rows), 1))]
 
-    def noise() -> F32:
-        return windows(corpus.noise, rng.integers(len(corpus.noise), size=len(events)))
+    def noise(count: int) -> F32:
+        return cut(corpus.noise, rng.integers(len(corpus.noise), size=count))
 
     lowest, highest = np.log(_SIGNAL_TO_NOISE)
     ratio = np.exp(rng.uniform(lowest, highest, (len(events), 1, 1))).astype(np.float32)
-    signal = windows(corpus.events, events)
-    repeats = _unit(ratio * signal + noise()) * signal.any(axis=2, keepdims=True)
-    return torch.from_numpy(np.stack([windows(corpus.events, events), repeats, noise()]))
+    others = noise(len(events))
+    signal = _unit(_without_noise(cut(corpus.events, events), others))
+    repeats = _unit(ratio * signal + _unit(noise(len(events)))) * signal.any(axis=2, keepdims=True)
+    return torch.from_numpy(np.stack([_unit(cut(corpus.events, events)), repeats, _unit(others)]))
+
+
+def _without_noise(events: F32, noise: F32) -> F32:
+    """Fade out the frames that are no louder than their channel's noise.
+
+    A real repeat does not share its template's noise, and a network would learn to recognise that instead.
+    """
+
+    def power(windows: F32) -> F64:
+        frames = np.nan_to_num(windows).reshape(*windows.shape[:2], -1, _FRAME_SAMPLES)
+        mean: F64 = np.square(frames, dtype=np.float64).mean(axis=3)
+        return mean
+
+    usual = np.median(power(noise), axis=(0, 2))[:, None]
+    gain = np.clip(1 - 2 * usual / (power(events) + 1e-300), 0, 1).astype(np.float32)
+    smooth: F32 = scipy.ndimage.uniform_filter1d(gain.repeat(_FRAME_SAMPLES, axis=2), _FRAME_SAMPLES)
+    return events * smooth
 
 
 def _unit(windows: F32) -> F32:
