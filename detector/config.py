@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from detector.errors import InputError
 from detector.files import read_text
@@ -22,6 +31,12 @@ def _refuse_boolean(value: object) -> object:
     return value
 
 
+def _beside_the_config(path: Path, info: ValidationInfo) -> Path:
+    return Path(info.context or "") / path
+
+
+Device = Literal["auto", "cpu", "cuda"]
+KeyPath = Annotated[Path, AfterValidator(_beside_the_config)]
 Number = Annotated[float, BeforeValidator(_refuse_boolean)]
 Count = Annotated[int, BeforeValidator(_refuse_boolean)]
 
@@ -59,10 +74,24 @@ class SearchConfig(_Section):
 
 
 class ServiceConfig(_Section):
-    source: str | None = Field(None, description="ZeroMQ endpoint that packets come from")
+    source: str | None = Field(None, description="SeedLink server or ZeroMQ endpoint that packets come from")
     publish: str | None = Field(None, description="ZeroMQ endpoint to publish detections on")
-    metrics: str | None = Field(None, description="HOST:PORT to serve Prometheus metrics on")
+    metrics: str | None = Field(None, description="HOST:PORT to serve metrics, health and detections on")
+    seedlink_version: Literal[3, 4] | None = Field(None, description="By default the highest that the server offers")
+    seedlink_timeout: Number = Field(30.0, gt=0, le=86400, description="Seconds without data before reconnecting")
+    source_server_key: KeyPath | None = Field(None, description="The ZeroMQ publisher's public CURVE key")
+    source_client_key: KeyPath | None = Field(None, description="Our secret CURVE key towards the publisher")
+    publish_key: KeyPath | None = Field(None, description="Our secret CURVE key towards subscribers")
+    publish_clients: KeyPath | None = Field(None, description="Folder of the public keys that may subscribe")
+    max_message_bytes: Count = Field(2**24, ge=1024, le=2**30, description="The largest ZeroMQ message")
     queue_packets: Count = Field(10_000, ge=1, le=10**8, description="Packets that may wait to be processed")
+
+    @model_validator(mode="after")
+    def _keys_come_together(self) -> Self:
+        for key, needed in (("source_client_key", "source_server_key"), ("publish_clients", "publish_key")):
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"{key} has no effect without {needed}")
+        return self
 
 
 class Config(_Section):
@@ -74,6 +103,7 @@ class Config(_Section):
     service: ServiceConfig = ServiceConfig.model_validate({})
     hop_samples: Count = Field(512, ge=64, le=WINDOW_SAMPLES, description="Samples from one window to the next")
     max_latency: Number | None = Field(None, gt=0, description="Seconds to wait for a channel that lags the others")
+    device: Device = Field("auto", description="Where the encoder runs")
     threads: Count | None = Field(None, ge=1, le=1024, description="Threads to search with; by default one a core")
 
     @property
@@ -121,16 +151,15 @@ def load_config(path: str | Path) -> Config:
         raise InputError(f"{path}: not valid YAML: nested too deeply") from None
     if not isinstance(values, dict):
         raise InputError(f"{path}: expected lines of 'key: value', such as 'sampling_rate: 100'")
-    return _validate(values, str(path), lines)
+    return _validate(values, str(path), lines, Path(path).parent)
 
 
 def override(config: Config, flags: dict[str, object]) -> Config:
-    """`config` with the dotted keys of `flags` replaced, where their value is not None."""
+    """`config` with the dotted keys of `flags` replaced."""
     values = config.model_dump()
     for key, value in flags.items():
-        if value is not None:
-            section, _, name = key.rpartition(".")
-            (values[section] if section else values)[name] = value
+        section, _, name = key.rpartition(".")
+        (values[section] if section else values)[name] = value
     return _validate(values, "command line", {})
 
 
@@ -146,9 +175,9 @@ def _key_lines(node: yaml.Node | None, path: str | Path, prefix: str = "") -> di
     return lines
 
 
-def _validate(values: dict[str, Any], source: str, lines: dict[str, int]) -> Config:
+def _validate(values: dict[str, Any], source: str, lines: dict[str, int], folder: Path | None = None) -> Config:
     try:
-        return Config.model_validate(values)
+        return Config.model_validate(values, context=folder)
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         problems = [problem for problem in error.errors() if problem["type"] == "extra_forbidden"] or error.errors()

@@ -17,6 +17,7 @@ class Detection:
     ncc: float
     hamming: int  # Bits that differ from the template's codes, summed over the live channels.
     channels: int  # How many live channels `ncc` is the mean of.
+    sequence: int | None = None  # Its number, from 1, in a state folder or a replay.
 
     @property
     def id(self) -> str:
@@ -32,6 +33,7 @@ class Detection:
             "ncc": self.ncc,
             "hamming": self.hamming,
             "channels": self.channels,
+            **({} if self.sequence is None else {"sequence": self.sequence}),
         }
 
     def to_json(self) -> str:
@@ -63,3 +65,4 @@ class _Line(BaseModel):
     ncc: float = Field(allow_inf_nan=False)
     hamming: int
     channels: int
+    sequence: int | None = None

@@ -1,11 +1,13 @@
 """Reading the user's files, and writing ours whole or not at all."""
 
 import codecs
+import fcntl
 import io
 import os
+import re
 import secrets
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -60,11 +62,22 @@ def is_legible(text: str) -> bool:
 
 
 def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
-    taken = [path.resolve() for path in inputs if path]
+    taken = [os.path.realpath(path) for path in inputs if path]
     for output in filter(None, outputs):
-        if output.resolve() in taken:
+        if os.path.realpath(output) in taken:
             raise InputError(f"{output}: this command already uses that file; name another one for the output")
-        taken.append(output.resolve())
+        taken.append(os.path.realpath(output))
+
+
+@contextmanager
+def sole_editor(path: Path) -> Iterator[None]:
+    """Two commands that change one file take turns, so that neither undoes the other's work."""
+    while True:
+        with open_input(path) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):  # Else it was replaced during the wait.
+                yield
+                return
 
 
 @contextmanager
@@ -74,12 +87,15 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
     Enter it before long work, so that a path that cannot be written is reported at once. A pipe or a device,
     such as /dev/stdout, is written directly.
     """
-    direct = path.exists() and not path.is_file()
-    target = path if direct else path.resolve()
+    is_descriptor = re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path))
+    direct = is_descriptor or (os.path.exists(path) and not os.path.isfile(path))
+    target = path if direct else Path(os.path.realpath(path))
     partial = path if direct else target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        file = partial.open("wb")
+        with suppress(FileNotFoundError):
+            target.stat()  # Fails for a name that the file system would refuse in the end.
+        file = partial.open("ab" if direct else "wb")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     try:
@@ -88,6 +104,7 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             if not direct:
                 os.fsync(file.fileno())
+                _inherit_access(partial, target)
                 partial.replace(target)
     except BrokenPipeError:
         raise
@@ -96,3 +113,11 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
     finally:
         if not direct:
             partial.unlink(missing_ok=True)
+
+
+def _inherit_access(new: Path, old: Path) -> None:
+    """Whoever could read the old file, such as a daemon under another user, can read its successor."""
+    with suppress(OSError):
+        status = old.stat()
+        new.chmod(status.st_mode)
+        os.chown(new, status.st_uid, status.st_gid)

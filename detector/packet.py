@@ -21,4 +21,5 @@ class Packet:
         return self.start_ns + round(len(self.samples) * 1e9 / self.rate)
 
     def part(self, start: int, stop: int) -> "Packet":
-        return Packet(self.channel, self.start_ns + round(start * 1e9 / self.rate), self.rate, self.samples[start:stop])
+        start_ns = int(self.start_ns) + round(start * 1e9 / self.rate)  # A NumPy integer would overflow later.
+        return Packet(self.channel, start_ns, self.rate, self.samples[start:stop])

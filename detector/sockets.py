@@ -1,14 +1,18 @@
 """What all ZeroMQ sockets share."""
 
+import contextlib
 import re
+from pathlib import Path
 from typing import Any, Self
 
 import zmq
+import zmq.auth
 from zmq.utils.monitor import recv_monitor_message
 
 from detector.errors import InputError
+from detector.files import open_input
 
-_LARGEST_FRAME_BYTES = 2**28
+_Z85_KEY = rb"[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}"
 
 
 def _attach(socket: "zmq.Socket[bytes]", endpoint: str, *, bind: bool) -> str:
@@ -27,6 +31,35 @@ def _attach(socket: "zmq.Socket[bytes]", endpoint: str, *, bind: bool) -> str:
     return socket.getsockopt_string(zmq.LAST_ENDPOINT) if bind else address
 
 
+def _read_keys(path: Path, *, secret: bool) -> tuple[bytes, bytes]:
+    """The (public, secret) keys of a ZeroMQ certificate file."""
+    open_input(path).close()
+    try:
+        public, private = zmq.auth.load_certificate(path)
+    except (ValueError, IndexError):
+        public, private = b"", None
+    if not all(re.fullmatch(_Z85_KEY, key or b"") for key in ([public, private] if secret else [public])):
+        raise InputError(f"{path}: not a ZeroMQ certificate with a {'secret' if secret else 'public'} key")
+    return public, private or b""
+
+
+def curve_server(key: Path | None) -> dict[int, Any]:
+    """Socket options that encrypt a listening socket; none without a key."""
+    if key is None:
+        return {}
+    public, secret = _read_keys(key, secret=True)
+    return {zmq.CURVE_PUBLICKEY: public, zmq.CURVE_SECRETKEY: secret, zmq.CURVE_SERVER: 1}
+
+
+def curve_client(server_key: Path | None, own_key: Path | None) -> dict[int, Any]:
+    """Socket options that encrypt a connecting socket. Without a key of its own it makes one up."""
+    if server_key is None:
+        return {}
+    public, secret = _read_keys(own_key, secret=True) if own_key else zmq.curve_keypair()
+    server, _ = _read_keys(server_key, secret=False)
+    return {zmq.CURVE_PUBLICKEY: public, zmq.CURVE_SECRETKEY: secret, zmq.CURVE_SERVERKEY: server}
+
+
 class Endpoint:
     """A socket with a context of its own, both closed on leaving a `with` block."""
 
@@ -35,11 +68,11 @@ class Endpoint:
         self._socket = self._context.socket(kind)
         for option, value in options.items():
             self._socket.setsockopt(option, value)
-        self._prepare()
         try:
+            self._prepare()
             self.endpoint = _attach(self._socket, endpoint, bind=bind)
         except InputError:
-            self._context.destroy(linger=0)
+            self.close(wait=False)
             raise
 
     def _prepare(self) -> None:
@@ -49,16 +82,21 @@ class Endpoint:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self._context.destroy(linger=0 if failure else None)
+        self.close(wait=not failure)
+
+    def close(self, *, wait: bool = True) -> None:
+        """`wait` lets unsent messages leave, for as long as the socket's linger option says."""
+        self._context.destroy(linger=None if wait else 0)
 
 
 class Subscriber(Endpoint):
     """A SUB socket. ZeroMQ connects it whenever the publisher is there, also at first."""
 
     def __init__(self, endpoint: str, topic: bytes, options: dict[int, Any] | None = None) -> None:
-        defaults: dict[int, Any] = {zmq.SUBSCRIBE: topic, zmq.MAXMSGSIZE: _LARGEST_FRAME_BYTES, zmq.LINGER: 0}
+        defaults: dict[int, Any] = {zmq.SUBSCRIBE: topic, zmq.LINGER: 0}
         super().__init__(zmq.SUB, endpoint, {**defaults, **(options or {})}, bind=False)
         self._connected = False
+        self.connections = 0
 
     def _prepare(self) -> None:
         self._changes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
@@ -66,7 +104,14 @@ class Subscriber(Endpoint):
     def connected(self) -> bool:
         while self._changes.poll(0):
             self._connected = recv_monitor_message(self._changes)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self.connections += self._connected
         return self._connected
+
+    def reconnect(self) -> None:
+        """ZeroMQ gives up for good after a protocol error, such as an oversized frame or a wrong key."""
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.disconnect(self.endpoint)
+        self._socket.connect(self.endpoint)
 
     def message(self, timeout_seconds: float) -> list[bytes] | None:
         try:

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from detector import load_library
-from detector.service.demo import prepare
-from detector.simulation.scenario import scenario
+from detector.service.trial import prepare
+from detector.simulation.scenario import SMALL_CONFIG, scenario
 from detector.timebase import format_time
 from tests.support import DATA, read_lines, wavehash
 
@@ -24,7 +24,7 @@ def story():
 def site(story, tmp_path_factory):
     """The story as a user's files."""
     folder = tmp_path_factory.mktemp("site")
-    prepare(story, folder)
+    prepare(story, folder, SMALL_CONFIG)
     rows = "".join(f"{event.id},{format_time(event.time_ns)}\n" for event in story.catalog)
     (folder / "catalog.csv").write_text(f"id,time\n{rows}")
     names = {"config": "yaml", "templates": "whlib", "past": "mseed", "present": "mseed", "catalog": "csv"}

@@ -1,11 +1,12 @@
 """Helpers that several test modules share."""
 
+import http.client
 import json
 import re
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from detector import Config, Detector
 from detector.config import override
 from detector.hashing.encoder import Encoder
 from detector.library.build import build_library
+from detector.service.store import read_store
 from detector.sources import mseed
 from detector.sources.archive import Archive
 
@@ -73,6 +75,20 @@ def wavehash(*arguments, status=0):
     return result
 
 
+def run_arguments(site, folder, source, config=None, library=None):
+    inputs = config or site.config, "--templates", library or site.templates
+    return "run", *inputs, "--state", folder / "state", "--source", source, "--metrics", ":0"
+
+
+def configured(site, folder, more):
+    (folder / "config.yaml").write_text(f"{site.config.read_text()}{more}\n")
+    return folder / "config.yaml"
+
+
+def stored(folder):
+    return [detection.to_dict() for detection in read_store(folder / "state")]
+
+
 def read_lines(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
@@ -100,6 +116,21 @@ class Process:
 
         match = wait_for(found)
         return match[match.lastindex or 0]
+
+    def get(self, route):
+        """The status and the body."""
+        host, port = self.says(r"metrics on http://(127\.0\.0\.1:\d+)/").split(":")
+        with closing(http.client.HTTPConnection(host, int(port), timeout=30)) as connection:
+            connection.request("GET", route)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+
+    def metrics(self):
+        lines = [line.rsplit(" ", 1) for line in self.get("/metrics")[1].splitlines() if not line.startswith("#")]
+        return {name: float(value) for name, value in lines}
+
+    def reaches(self, metric, value):
+        wait_for(lambda: self.metrics().get(metric, -np.inf) >= value)
 
     def finish(self):
         assert self.popen.wait(120) == 0, self.log.read_text()

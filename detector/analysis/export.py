@@ -10,7 +10,7 @@ from detector.detection import Detection
 from detector.errors import InputError
 from detector.files import encoding_of, is_legible, open_input
 
-_CSV_COLUMNS = ("id", "time", "template", "ncc", "hamming", "channels")
+_CSV_COLUMNS = ("id", "time", "template", "ncc", "hamming", "channels", "sequence")
 
 
 def read_jsonl(path: Path) -> Iterator[Detection]:

@@ -2,18 +2,15 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from detector.config import Config
 from detector.detection import Detection
-from detector.engine.detector import Detector
-from detector.engine.energy import HISTORY_SAMPLES
-from detector.engine.geometry import Geometry
-from detector.engine.quota import MEMORY_HOPS
+from detector.engine.detector import Detector, context_ns
 from detector.errors import InputError, some
 from detector.library.library import Library
 from detector.sources.archive import Archive, packets
-from detector.stream.conditioner import warm_up_ns
-from detector.timebase import LIMIT_NS, Grid, format_time, to_ns
+from detector.timebase import LIMIT_NS, format_time
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +33,15 @@ class Replay:
             raise InputError(f"the start, {format_time(self._start_ns)}, is not before the end")
         if not archive.select([(self._start_ns, self._end_ns)], self._channels):
             raise InputError(f"{archive.name}: no data in the chosen time; it spans {archive.describe_span()}")
-        margin_ns = _margin_ns(config, library)
+        margin_ns = context_ns(config, library)
         self._span_ns = self._start_ns - margin_ns, self._end_ns + margin_ns
         self._pieces = archive.select([self._span_ns], self._channels)
         self.size_bytes = sum(piece.size_bytes for piece in self._pieces)
 
     def run(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
         """`on_read` is told of each further number of bytes read."""
-        return (found for found in self._detect(on_read) if self._start_ns <= found.time_ns < self._end_ns)
+        chosen = (found for found in self._detect(on_read) if self._start_ns <= found.time_ns < self._end_ns)
+        return (replace(found, sequence=number) for number, found in enumerate(chosen, 1))
 
     def _detect(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
         batch, samples = [], 0
@@ -58,15 +56,6 @@ class Replay:
                 batch, samples = [], 0
         yield from self.detector.push(*batch)
         yield from self.detector.flush()
-
-
-def _margin_ns(config: Config, library: Library) -> int:
-    """No sample further than this from a detection's time has a say in it."""
-    grid = Grid(config.sampling_rate)
-    samples = HISTORY_SAMPLES + Geometry.of(config, library).reach + config.hop_samples
-    samples += MEMORY_HOPS * config.hop_samples if config.search.keep else 0
-    delay_ns = int(abs(library.delay_ns).max())
-    return grid.time_ns(samples) + delay_ns + to_ns(config.detection.min_separation) + warm_up_ns(config)
 
 
 def _check_channels(config: Config, library: Library, archive: Archive) -> None:

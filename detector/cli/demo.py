@@ -2,12 +2,15 @@
 
 import argparse
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from detector.cli.options import Commands, add_command
+from detector.detection import Detection
 from detector.errors import RunError
 from detector.timebase import format_time
 
+_SPEED = 200
 _SAME_EVENT_NS = 100_000_000
 
 
@@ -17,20 +20,20 @@ def register(commands: Commands) -> None:
 
 def demo(args: argparse.Namespace) -> None:
     """Run the daemon on a simulated network, and count the planted events that it finds."""
-    from detector.simulation.scenario import scenario
+    from detector.simulation.scenario import SMALL_CONFIG, scenario
 
     story = scenario()
     minutes = (story.present[0].end_ns - story.present[0].start_ns) / 60e9
     print(f"Simulated {len(story.past)} stations and {len(story.catalog)} catalogued events.")
     print("Building templates. The first run also compiles the kernels.", flush=True)
-    from detector.service.demo import SPEED, play, prepare
+    from detector.service.trial import prepare
 
     found, false = set(), 0
     with tempfile.TemporaryDirectory(prefix="wavehash-demo-") as folder:
-        prepare(story, Path(folder))
-        print(f"Feeding {minutes:.0f} new minutes to 'wavehash run' over loopback, at {SPEED} times real time.\n")
+        prepare(story, Path(folder), SMALL_CONFIG)
+        print(f"Feeding {minutes:.0f} new minutes to 'wavehash run' over loopback, at {_SPEED} times real time.\n")
         print(f"{'time':24} template   ncc  hamming  channels", flush=True)
-        for detection in play(Path(folder)):
+        for detection in _play(Path(folder)):
             same = {
                 event.time_ns
                 for event in story.planted
@@ -46,3 +49,15 @@ def demo(args: argparse.Namespace) -> None:
     print(f"\nFound {len(found)} of {len(story.planted)} planted events, with {false} false detections.")
     if not found:
         raise RunError("the demo found nothing")
+
+
+def _play(folder: Path) -> Iterator[Detection]:
+    from detector.service.trial import start
+    from detector.serving.zeromq import paced
+    from detector.sources.archive import Archive, packets
+
+    with start(folder) as trial:
+        for packet in paced(packets(Archive([folder / "present.mseed"]).pieces, 2.0), _SPEED):
+            trial.feed.send(packet)
+            yield from trial.heard()
+        yield from trial.stop()

@@ -1,6 +1,7 @@
 """`wavehash export`."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def export(args: argparse.Namespace) -> None:
     """Write a state folder's or a replay's detections to a file."""
     from detector.service.store import read_store, state_files
 
-    is_state = args.detections.is_dir()
+    is_state = os.path.isdir(args.detections)
     refuse_overwriting([args.out], state_files(args.detections) if is_state else [args.detections])
     with write_whole(args.out) as file:
         count = WRITERS[args.format](read_store(args.detections) if is_state else read_jsonl(args.detections), file)

@@ -62,7 +62,10 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 def config_of(args: argparse.Namespace) -> "Config":
     from detector.config import load_config, override
 
-    return override(load_config(args.config), {key: getattr(args, flag, None) for flag, key in _KEYS.items()})
+    flags = {key: value for flag, key in _KEYS.items() if (value := getattr(args, flag, None)) is not None}
+    if flags.get("search.mode") == "exhaustive":
+        flags.setdefault("search.keep", None)
+    return override(load_config(args.config), flags)
 
 
 def time_ns(text: str) -> int:

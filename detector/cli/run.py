@@ -1,10 +1,16 @@
 """`wavehash run`."""
 
 import argparse
-import signal
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from detector.cli.options import Commands, add_command, add_config, add_search, config_of
+from detector.cli.options import Commands, add_command, add_config, add_search, config_of, time_ns
+from detector.service import logs
+from detector.service.signals import listen
+
+if TYPE_CHECKING:
+    from detector.config import Config
+    from detector.library.library import Library
 
 
 def register(commands: Commands) -> None:
@@ -13,22 +19,25 @@ def register(commands: Commands) -> None:
     add_search(parser)
     parser.add_argument("--state", type=Path, required=True, metavar="DIR", help="where detections are stored")
     parser.add_argument(
-        "--source", metavar="URL", help="ZeroMQ endpoint to subscribe to: tcp://HOST:PORT or ipc://PATH"
+        "--source", metavar="URL", help="seedlink://HOST:PORT, seedlinks://, or ZeroMQ's tcp://, ipc://"
     )
     parser.add_argument("--publish", metavar="tcp://HOST:PORT", help="publish detections there")
-    parser.add_argument("--metrics", metavar="HOST:PORT", help="serve Prometheus metrics there")
+    parser.add_argument("--metrics", metavar="HOST:PORT", help="serve metrics, health and detections there")
+    parser.add_argument("--start", type=time_ns, metavar="TIME", help="where a new state folder begins; default: now")
 
 
 def run(args: argparse.Namespace) -> None:
-    """Detect in a live stream, until SIGTERM or Ctrl-C."""
-    signals: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: signals.append(received))
-    config = config_of(args)
-    from detector.library.storage import load_library
+    """Detect in a live stream, until SIGTERM or Ctrl-C. SIGHUP reloads the config and the library."""
+    requests = listen()
+    logs.configure()
 
-    library = load_library(args.templates)
-    library.check_fits(config)
+    def load() -> tuple["Config", "Library"]:
+        config = config_of(args)
+        from detector.library.storage import load_library
+
+        return config, load_library(args.templates)
+
+    config_of(args)  # A bad one is reported before the slow imports.
     from detector.service.daemon import serve
 
-    serve(config, library, args.state, lambda: bool(signals))
+    serve(load, args.state, args.start, requests)

@@ -1,25 +1,34 @@
-"""`wavehash templates build` and `wavehash templates info`."""
+"""`wavehash templates`: build, add, remove and info."""
 
 import argparse
 from pathlib import Path
 
 from detector.cli.options import Commands, add_command, add_config, add_data, config_of, progress_bar
-from detector.files import refuse_overwriting, write_whole
+from detector.files import refuse_overwriting, sole_editor, write_whole
 from detector.timebase import format_time
 
 
 def register(commands: Commands) -> None:
-    group = commands.add_parser("templates", help="Build or inspect a template library.")
+    group = commands.add_parser("templates", help="Build, change or inspect a template library.")
     actions = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    parser = add_command(actions, "build", build)
-    add_config(parser)
-    parser.add_argument("--catalog", type=Path, required=True, metavar="FILE", help="CSV or QuakeML")
-    add_data(parser)
+    parser = _with_events(add_command(actions, "add", add))
+    parser.add_argument("--templates", type=Path, required=True, metavar="LIBRARY", help="changed in place")
+    parser = add_command(actions, "remove", remove)
+    parser.add_argument("library", type=Path, metavar="LIBRARY", help="changed in place")
+    parser.add_argument("ids", nargs="+", metavar="ID")
+    parser = _with_events(add_command(actions, "build", build))
     parser.add_argument("--out", type=Path, required=True, metavar="LIBRARY")
     parser.add_argument("--model", type=Path, metavar="ENCODER.onnx", help="default: the shipped encoder")
     parser = add_command(actions, "info", info)
     parser.add_argument("library", type=Path, metavar="LIBRARY")
     parser.add_argument("--list", action="store_true", help="also print a line for each template")
+
+
+def _with_events(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    add_config(parser)
+    parser.add_argument("--catalog", type=Path, required=True, metavar="FILE", help="CSV or QuakeML")
+    add_data(parser)
+    return parser
 
 
 def build(args: argparse.Namespace) -> None:
@@ -32,12 +41,42 @@ def build(args: argparse.Namespace) -> None:
     from detector.sources.archive import Archive
 
     events, archive = read_catalog(args.catalog), Archive(args.data)
-    encoder = Encoder.from_file(args.model or SHIPPED)
+    encoder = Encoder.from_file(args.model or SHIPPED, config.device)
     refuse_overwriting([args.out], [args.config, args.catalog, args.model, *archive.files])
     with write_whole(args.out) as file, progress_bar("cutting", len(events), unit=" events", delay=2) as bar:
         library = build_library(config, events, str(args.catalog), archive, encoder, bar.update)
         save_library(library, file)
     print(f"{args.out}: {len(library.ids)} templates from {len(events)} events, on {len(library.channels)} channels")
+
+
+def add(args: argparse.Namespace) -> None:
+    """Add a catalogue's new events to a library."""
+    config = config_of(args)
+    from detector.hashing.encoder import Encoder
+    from detector.library import build, catalog, edit, storage
+    from detector.sources.archive import Archive
+
+    events = catalog.read_catalog(args.catalog)
+    with sole_editor(args.templates):
+        library = old = storage.load_library(args.templates)
+        old.check_conditioning(config)
+        if new := edit.new_events(old, events, str(args.catalog)):
+            encoder = Encoder(old.encoder, f"{old.name}: its encoder", config.device)
+            with write_whole(args.templates) as file:
+                added = build.build_library(config, new, str(args.catalog), Archive(args.data), encoder)
+                storage.save_library(library := edit.joined(old, added), file)
+    print(f"{args.templates}: added {len(library.ids) - len(old.ids)}, and now has {len(library.ids)} templates")
+
+
+def remove(args: argparse.Namespace) -> None:
+    """Remove templates from a library."""
+    from detector.library import edit, storage
+
+    with sole_editor(args.library):
+        library = edit.without(storage.load_library(args.library), args.ids)
+        with write_whole(args.library) as file:
+            storage.save_library(library, file)
+    print(f"{args.library}: removed {len(set(args.ids))}, and now has {len(library.ids)} templates")
 
 
 def info(args: argparse.Namespace) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +16,38 @@ from detector.engine.energy import HISTORY_SAMPLES
 from detector.engine.exact import PADDING_SAMPLES, Matches, correlate
 from detector.engine.exhaustive import exhaustive_spans
 from detector.engine.geometry import Geometry
+from detector.engine.quota import MEMORY_HOPS
 from detector.engine.screen import Screen
 from detector.engine.stats import Stats
+from detector.hashing.encoder import Encoder
 from detector.library.library import Library
 from detector.packet import Packet
+from detector.stream.conditioner import warm_up_ns
 from detector.stream.network import Network
 from detector.stream.ring import NEVER
 from detector.timebase import Grid, to_ns
 from detector.workers import Workers
 
 _BLOCK_HOPS = 64
+
+
+class Progress(NamedTuple):
+    needs_ns: int  # No earlier sample can be used any more.
+    certain_ns: int  # Every earlier detection has been returned.
+    newest_ns: int  # The end of the newest packet.
+
+
+def context_ns(config: Config, library: Library) -> int:
+    """No sample further than this from a detection's time has a say in it."""
+    samples = HISTORY_SAMPLES + Geometry.of(config, library).reach + config.hop_samples
+    samples += MEMORY_HOPS * config.hop_samples if config.search.keep else 0
+    delay_ns = int(abs(library.delay_ns).max())
+    return (
+        Grid(config.sampling_rate).time_ns(samples)
+        + delay_ns
+        + to_ns(config.detection.min_separation)
+        + warm_up_ns(config)
+    )
 
 
 class Detector:
@@ -44,7 +66,8 @@ class Detector:
         context_samples = HISTORY_SAMPLES + _BLOCK_HOPS * self._geometry.hop + self._geometry.reach
         self._network = Network(config, library.channels, context_samples)
         self._stats = Stats(stream=self._network.counts)
-        self._screen = Screen(library, self._geometry, self._workers, self._stats)
+        self._encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
+        self._screen = Screen(library, self._encoder, self._geometry, self._workers, self._stats)
         self._cascade = None
         if config.search.mode == "cascade":
             self._cascade = Cascade(config, library, self._geometry, self._screen, self._workers, self._stats)
@@ -75,6 +98,7 @@ class Detector:
         The stream may still go on. The hops that were incomplete are then searched again, and nothing is
         returned within `min_separation` of a detection that the flush returned.
         """
+        self._network.give_up_gaps()
         if self._network.head == NEVER:
             return []
         next_hop, settled = self._next_hop, self._declusterer
@@ -90,13 +114,31 @@ class Detector:
         """Counts of the work so far, and the seconds spent in each stage."""
         return self._stats.to_dict()
 
+    @property
+    def provider(self) -> str:
+        """The ONNX Runtime execution provider that the encoder really runs on."""
+        return self._encoder.provider
+
+    @property
+    def progress(self) -> Progress | None:
+        """None until there is data."""
+        if self._network.head == NEVER:
+            return None
+        certain_ns = self._complete_ns - to_ns(self._config.detection.min_separation)
+        return Progress(self._grid.time_ns(self._network.frontier), certain_ns, self._grid.time_ns(self._network.head))
+
+    @property
+    def _complete_ns(self) -> int:
+        """No match before this time is still to come."""
+        return self._grid.time_ns(self._next_hop * self._geometry.hop) - self._most_delay_ns
+
     def _catch_up(self, least_hops: int) -> list[Detection]:
         """Search the settled hops, if there are that many."""
         stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
         if self._network.frontier == NEVER or stop - self._next_hop < least_hops:
             return []
         self._search(stop)
-        return self._declusterer.release(self._grid.time_ns(stop * self._geometry.hop) - self._most_delay_ns)
+        return self._declusterer.release(self._complete_ns)
 
     def _search(self, stop: int) -> None:
         """Search the hops up to `stop`, passing over those before the first sample and after the last."""

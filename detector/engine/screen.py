@@ -25,9 +25,9 @@ class Screen:
     Raw distances would favour the templates whose codes happen to resemble the site's noise.
     """
 
-    def __init__(self, library: Library, geometry: Geometry, workers: Workers, stats: Stats) -> None:
+    def __init__(self, library: Library, encoder: Encoder, geometry: Geometry, workers: Workers, stats: Stats) -> None:
         self._library, self._geometry, self._workers, self._stats = library, geometry, workers, stats
-        self._encoder = Encoder(library.encoder, f"{library.name}: its encoder")
+        self._encoder = encoder
         self._lags = code_lags(library.offset, geometry.hop)
         templates = library.template_of_trace
         self._table = CodeTable(library.code, templates, library.channel, self._lags, len(library.channels))

@@ -1,13 +1,15 @@
 """Windows to 64-bit codes, through an ONNX model."""
 
+import contextlib
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnxruntime
 
 from detector.arrays import F32, U64, Bool
-from detector.config import WINDOW_SAMPLES
+from detector.config import WINDOW_SAMPLES, Device
 from detector.errors import InputError
 from detector.files import open_input
 from detector.jit import kernel
@@ -18,20 +20,24 @@ VERSION_KEY = "wavehash.format"
 CODE_BITS = 64
 SHIPPED = Path(__file__).with_name("default.onnx")
 _BATCH_WINDOWS = 128
+_CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 
 
 class Encoder:
     """The model maps float32 [n, 1024] of unit RMS to float32 [n, 64]. A bit is set where its output is positive."""
 
-    def __init__(self, model: bytes, name: str) -> None:
+    def __init__(self, model: bytes, name: str, device: Device = "cpu") -> None:
         self.model = model
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4
         try:
-            self._session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+            self._session = onnxruntime.InferenceSession(model, options, providers=[_CPU])
         except Exception as error:  # ONNX Runtime's errors share no base class.
             raise InputError(f"{name}: not an ONNX model: {error}") from None
+        if device != "cpu":
+            self._session = _on_cuda(model, options, required=device == "cuda") or self._session
+        self.provider: str = self._session.get_providers()[0]
         self.metadata: dict[str, str] = self._session.get_modelmeta().custom_metadata_map
         if (version := self.metadata.get(VERSION_KEY, str(FORMAT_VERSION))) != str(FORMAT_VERSION):
             raise InputError(f"{name}: encoder format {version} needs a newer wavehash")
@@ -44,9 +50,9 @@ class Encoder:
             raise InputError(f"{name}: an encoder must map float32 [n, {WINDOW_SAMPLES}] to [n, {CODE_BITS}]")
 
     @classmethod
-    def from_file(cls, path: Path = SHIPPED) -> "Encoder":
+    def from_file(cls, path: Path = SHIPPED, device: Device = "cpu") -> "Encoder":
         with open_input(path) as file:
-            return cls(file.read(), str(path))
+            return cls(file.read(), str(path), device)
 
     def outputs(self, windows: F32, workers: Workers) -> tuple[F32, Bool]:
         """The model's outputs for conditioned windows [..., 1024], and which windows are live.
@@ -73,6 +79,21 @@ class Encoder:
         batch = scaled.repeat(2, axis=0) if len(scaled) == 1 else scaled
         outputs: F32 = self._session.run(None, {self._input: batch})[0]
         return outputs[: len(scaled)]
+
+
+def _on_cuda(model: bytes, options: Any, *, required: bool) -> Any:
+    """A session on the GPU, or None. The GPU wheel falls back to the CPU quietly, so the session itself is asked."""
+    cause = "this onnxruntime has no CUDA; uninstall it and install onnxruntime-gpu"
+    if _CUDA in onnxruntime.get_available_providers():
+        cause = "onnxruntime-gpu found no GPU, or not the CUDA and cuDNN libraries that it needs"
+        onnxruntime.set_default_logger_severity(4)
+        with contextlib.suppress(Exception):  # ONNX Runtime's errors share no base class.
+            session = onnxruntime.InferenceSession(model, options, providers=[_CUDA, _CPU], enable_fallback=False)
+            if session.get_providers()[0] == _CUDA:
+                return session
+    if required:
+        raise InputError(f"device is cuda, but {cause}")
+    return None
 
 
 def pack(outputs: F32) -> U64:

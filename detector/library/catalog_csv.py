@@ -14,7 +14,7 @@ from detector.timebase import compact_time, parse_time
 _TIME_NAMES = ("time", "origintime", "timeutc", "datetime")
 _ID_NAMES = ("id", "eventid", "evid")
 _SEPARATORS = ",;\t|"
-_MOST_TITLE_LINES = 20
+_MOST_TITLE_LINES = 200
 
 
 def read_csv(path: Path, text: str) -> Iterator[tuple[str, Event]]:
@@ -22,12 +22,16 @@ def read_csv(path: Path, text: str) -> Iterator[tuple[str, Event]]:
     lines = io.StringIO(text).readlines()
     skipped, separator, names = _find_header(path, lines)
     time_column, id_column = (_column(names, known) for known in (_TIME_NAMES, _ID_NAMES))
-    rows = csv.reader(lines[skipped:], delimiter=separator, skipinitialspace=True)
+    # A comment must not reach the parser: a quote in it would swallow the lines that follow.
+    body = ("\n" if _is_comment(line) else line for line in lines[skipped:])
+    rows = csv.reader(body, delimiter=separator, skipinitialspace=True)
     while True:
         first_line = skipped + rows.line_num + 1
         try:
-            cells = [cell.strip() for cell in next(rows)]
-            if any(cells) and not (cells[0].startswith("#") and not _has_time(cells, time_column)):
+            cells = next(rows)
+            if any(re.search(rf"\n.*{re.escape(separator)}", cell) and _holds_a_time(cell) for cell in cells):
+                raise ValueError("a quote opens here and is not closed before the next event")
+            if any(cells := [cell.strip() for cell in cells]):
                 yield f"line {first_line}", _event(cells, len(names), time_column, id_column)
         except StopIteration:
             return
@@ -35,13 +39,25 @@ def read_csv(path: Path, text: str) -> Iterator[tuple[str, Event]]:
             raise InputError(f"{path}: line {first_line}: {error}") from None
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
+def _holds_a_time(text: str) -> bool:
+    return bool(re.search(r"\d{4}.\d\d?.\d\d?.\d\d?:\d\d", text))
+
+
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """The number of lines up to and with the header, the separator, and the columns' names."""
-    for number, line in enumerate(lines[:_MOST_TITLE_LINES], 1):
+    """The number of lines up to and with the header, the separator, and the columns' names.
+
+    A comment serves only if no other line does, as in the FDSN's text format; and then the last such comment.
+    """
+    numbered = list(enumerate(lines[:_MOST_TITLE_LINES], 1))
+    plain = [(number, line) for number, line in numbered if not _is_comment(line)]
+    for number, line in plain + numbered[::-1]:
         for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
-            names = [
-                re.sub(r"[\W_]", "", name).lower() for name in next(csv.reader([line[: 10**5]], delimiter=separator))
-            ]
+            cells = next(csv.reader([line[: 10**5]], delimiter=separator))
+            names = [re.sub(r"[\W_]", "", name).lower() for name in cells]
             if _column(names, _TIME_NAMES) is not None:
                 return number, separator, names
     found = f"its first line is {lines[0].strip()[:80]!r}" if lines else "it is empty"
@@ -50,11 +66,6 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
 
 def _column(names: list[str], known: tuple[str, ...]) -> int | None:
     return next((names.index(name) for name in known if name in names), None)
-
-
-def _has_time(cells: list[str], column: int | None) -> bool:
-    """Tells an id like `#12` from a comment."""
-    return column is not None and column < len(cells) and bool(re.match(r"\d{4}.*\d:\d", cells[column]))
 
 
 def _event(cells: list[str], columns: int, time_column: int | None, id_column: int | None) -> Event:

@@ -10,7 +10,7 @@ from detector.config import Config
 from detector.errors import InputError, some
 from detector.library.event import Event
 from detector.sources.archive import Archive, packets
-from detector.stream.conditioner import Conditioner, usable_rate, warm_up_ns
+from detector.stream.conditioner import Conditioner, fault_of, usable_rate, warm_up_ns
 from detector.timebase import Grid
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ class Cutter:
         spans = [(self._grid.time_ns(at) - margin_ns, self._grid.time_ns(at + length) + margin_ns) for at in wanted]
         lanes = {name: (number, Conditioner(self._config)) for number, name in enumerate(self.channels)}
         for packet in packets(self._archive.select(spans, self.channels), 2**16 / self._config.sampling_rate):
-            if packet.channel not in lanes:
+            if fault_of(packet, self._config, lanes):
                 continue
             channel, condition = lanes[packet.channel]
             firsts = starts[:, channel] - lead

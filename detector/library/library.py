@@ -73,7 +73,7 @@ class Library:
         grid = Grid(self.conditioning.sampling_rate)
         return np.array([grid.time_ns(start) for start in self.start.tolist()], np.int64) - self.event_ns
 
-    def check_fits(self, config: Config) -> None:
+    def check_conditioning(self, config: Config) -> None:
         made, wanted = self.conditioning.by_key(), Conditioning.of(config).by_key()
         differences = [f"{key} {made[key]} (the config has {wanted[key]})" for key in made if made[key] != wanted[key]]
         if differences:
@@ -81,6 +81,9 @@ class Library:
                 f"{self.name}: made with other conditioning: {', '.join(differences)}."
                 " Use the library's values, or build it again."
             )
+
+    def check_fits(self, config: Config) -> None:
+        self.check_conditioning(config)
         if (most := int(np.diff(self.first_trace).max())) < config.detection.min_channels:
             raise InputError(
                 f"{self.name}: no template has more than {most} channels,"

@@ -1,61 +1,70 @@
-"""The daemon's counts, for Prometheus."""
+"""The daemon's state, for Prometheus."""
 
-import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
-from prometheus_client.core import CounterMetricFamily, InfoMetricFamily, Metric
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from detector import __version__
-from detector.errors import InputError
 
-# Key of the summary: (name, label or None, help).
+# Key: (label or None, help). A labelled value is a dict by that label.
 _COUNTERS = {
-    "packets": ("packets", None, "Well-formed packets with samples received."),
-    "gaps": ("gaps", None, "Restarts of a channel's filter, after a gap or a change of rate."),
-    "windows": ("windows", None, "Hops of the network that were searched."),
-    "pairs": ("pairs", None, "Windows times templates."),
-    "pairs_correlated": ("pairs_correlated", None, "Pairs that got a coarse or an exact correlation."),
-    "detections": ("detections", None, "Detections made."),
-    "dropped_packets": ("dropped_packets", "reason", "Packets that were not used."),
-    "dropped_samples": ("dropped_samples", "reason", "Samples that were not used."),
-    "seconds": ("stage_seconds", "stage", "Wall time spent in each stage."),
+    "packets": (None, "Well-formed packets received."),
+    "dropped_packets": ("reason", "Packets that were not used."),
+    "dropped_samples": ("reason", "Samples that were not used."),
+    "gaps": (None, "Restarts of a channel's filter, after a gap or a change of rate."),
+    "windows": (None, "Hops of the network that were searched."),
+    "pairs": (None, "Windows times templates."),
+    "pairs_correlated": (None, "Pairs that got a coarse or an exact correlation."),
+    "detections": (None, "Detections stored."),
+    "stage_seconds": ("stage", "Wall time spent in each stage."),
+    "reconnects": (None, "Connections to the source after the first."),
+    "overloads": (None, "Times that the queue ran full while the source could not be made to wait."),
+    "reloads": ("result", "Reloads of the configuration and the library."),
+}
+_GAUGES = {
+    "source_connected": (None, "Whether the source is connected."),
+    "channels": (None, "Channels in the library."),
+    "live_channels": (None, "Channels that deliver within max_latency."),
+    "required_channels": (None, "The setting detection.min_channels."),
+    "channel_latency_seconds": ("channel", "System time less the end of the channel's last packet, or time waited."),
+    "backlog_packets": (None, "Packets that wait to be processed."),
+    "position_timestamp_seconds": (None, "Every detection before this time is stored."),
+    "templates": (None, "Templates in the library."),
+    "last_reload_successful": (None, "Whether the files on disk were good at the last reload."),
 }
 
 
-class _SummaryCollector(Collector):
-    def __init__(self, summary: Callable[[], dict[str, Any]]) -> None:
-        self._summary = summary
+@dataclass(frozen=True)
+class Reading:
+    """Values by the keys above. One that is None is not known yet."""
+
+    values: dict[str, Any]
+    provider: str
+
+
+class _Collector(Collector):
+    def __init__(self, read: Callable[[], Reading]) -> None:
+        self._read = read
 
     def collect(self) -> Iterator[Metric]:
-        summary = self._summary()
+        reading = self._read()
         yield InfoMetricFamily("wavehash_build", "The version that is running.", {"version": __version__})
-        for key, (name, label, text) in _COUNTERS.items():
-            family = CounterMetricFamily(f"wavehash_{name}", text, labels=[label] if label else [])
-            for kind, value in summary[key].items() if label else [(None, summary[key])]:
-                family.add_metric([kind] if label else [], value)
-            yield family
+        yield InfoMetricFamily("wavehash_encoder", "Where the encoder really runs.", {"provider": reading.provider})
+        for table, kind in ((_COUNTERS, CounterMetricFamily), (_GAUGES, GaugeMetricFamily)):
+            for key, (label, text) in table.items():
+                family = kind(f"wavehash_{key}", text, labels=[label] if label else [])
+                for name, value in reading.values[key].items() if label else [("", reading.values[key])]:
+                    if value is not None:
+                        family.add_metric([name] if label else [], float(value))
+                yield family
 
 
-@contextmanager
-def serve_metrics(address: str, summary: Callable[[], dict[str, Any]]) -> Iterator[str]:
-    """Serve on HOST:PORT, or on loopback if there is no host. Gives the URL."""
-    match = re.fullmatch(r"(?:([^/]*):)?(\d{1,5})", address)
-    if not match or int(match[2]) >= 2**16:
-        raise InputError(f"{address}: not a metrics address like 127.0.0.1:9464")
-    host = match[1] or "127.0.0.1"
+def registry_of(read: Callable[[], Reading]) -> CollectorRegistry:
     registry = CollectorRegistry()
-    registry.register(_SummaryCollector(summary))
+    registry.register(_Collector(read))
     ProcessCollector(registry=registry)
-    try:
-        server, _ = start_http_server(int(match[2]), host.strip("[]"), registry)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{address}: cannot listen: {getattr(error, 'strerror', error)}") from None
-    try:
-        yield f"http://{host}:{server.server_port}/metrics"
-    finally:
-        server.shutdown()
-        server.server_close()
+    return registry

@@ -1,9 +1,13 @@
 """Detections onto a ZeroMQ PUB socket."""
 
+from pathlib import Path
+
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 
 from detector.detection import Detection
-from detector.sockets import Endpoint
+from detector.errors import InputError
+from detector.sockets import Endpoint, curve_server
 
 TOPIC = b"detection"
 
@@ -11,8 +15,25 @@ TOPIC = b"detection"
 class Publisher(Endpoint):
     """It never waits for a subscriber, except for a second at the end."""
 
-    def __init__(self, endpoint: str) -> None:
-        super().__init__(zmq.PUB, endpoint, {zmq.LINGER: 1000, zmq.SNDHWM: 100_000}, bind=True)
+    def __init__(self, endpoint: str, key: Path | None = None, clients: Path | None = None) -> None:
+        """With `key` it encrypts, and with `clients` it admits only the public keys in that folder."""
+        self._clients = clients
+        self._authenticator: ThreadAuthenticator | None = None
+        super().__init__(zmq.PUB, endpoint, {zmq.LINGER: 1000, zmq.SNDHWM: 10_000, **curve_server(key)}, bind=True)
+
+    def _prepare(self) -> None:
+        if self._clients:
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            # The authenticator only logs a folder that it cannot load, and then admits nobody.
+            self._authenticator.configure_curve("*", self._clients)
+            if not self._authenticator.certs.get("*"):
+                raise InputError(f"{self._clients}: not a folder of readable public keys (*.key)")
+
+    def close(self, *, wait: bool = True) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+        super().close(wait=wait)
 
     def publish(self, detection: Detection) -> None:
         self._socket.send_multipart([TOPIC, detection.to_json().encode()])

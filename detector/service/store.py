@@ -1,9 +1,11 @@
-"""The state folder: detections in SQLite. See docs/formats.md."""
+"""The state folder: detections and the resume position in SQLite. See docs/formats.md."""
 
+import errno
 import fcntl
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from detector.detection import Detection
@@ -21,31 +23,46 @@ CREATE TABLE detections (
     time_ns INTEGER NOT NULL,
     json TEXT NOT NULL
 );
+CREATE TABLE position (only INTEGER PRIMARY KEY CHECK (only = 1), time_ns INTEGER NOT NULL);
 CREATE INDEX detections_by_time ON detections (time_ns);
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
+_INSERT = "INSERT INTO detections (id, time_ns, json) VALUES (?, ?, ?)"
 
 
 class Store:
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
         self._connection, self._path = connection, path
 
-    def add(self, detections: Sequence[Detection]) -> list[Detection]:
-        """Commit all or none. Returns those that were not there already."""
-        insert = "INSERT INTO detections (id, time_ns, json) VALUES (?, ?, ?)"
+    def add(self, detections: Sequence[Detection], position_ns: int | None = None) -> list[Detection]:
+        """Commit the detections and the position, both or neither. Returns the new detections, numbered."""
+        new = []
         try:
             with self._connection as database:
-                new = [
-                    detection
-                    for detection in detections
-                    if not database.execute("SELECT 1 FROM detections WHERE id = ?", [detection.id]).fetchone()
-                ]
-                database.executemany(insert, [(found.id, found.time_ns, found.to_json()) for found in new])
+                for found in detections:
+                    if not database.execute("SELECT 1 FROM detections WHERE id = ?", [found.id]).fetchone():
+                        row = database.execute(_INSERT, [found.id, found.time_ns, found.to_json()])
+                        new.append(replace(found, sequence=row.lastrowid))
+                if position_ns is not None:
+                    database.execute("INSERT OR REPLACE INTO position VALUES (1, ?)", [position_ns])
         except sqlite3.Error as error:
-            raise RunError(f"{self._path}: cannot store detections: {error}") from None
+            raise RunError(
+                f"{self._path}: cannot store detections: {error}. What was stored before is safe; free some space"
+                " or mend the disk, and start again."
+            ) from None
         return new
+
+    @property
+    def position_ns(self) -> int | None:
+        """Every detection before this time is stored."""
+        row = self._connection.execute("SELECT time_ns FROM position").fetchone()
+        return int(row[0]) if row else None
+
+    def has_near(self, time_ns: int, reach_ns: int) -> bool:
+        query = "SELECT 1 FROM detections WHERE time_ns BETWEEN ? AND ?"
+        return bool(self._connection.execute(query, [time_ns - reach_ns, time_ns + reach_ns]).fetchone())
 
 
 @contextmanager
@@ -63,9 +80,11 @@ def open_store(folder: Path) -> Iterator[Store]:
         except BlockingIOError:
             raise InputError(f"{folder}: another daemon is using this state folder") from None
         except OSError as error:
-            raise InputError(f"{folder}: cannot be used as a state folder: {error.strerror}") from None
+            kind = RunError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+            raise kind(f"{folder}: cannot be used as a state folder: {error.strerror}") from None
         except sqlite3.Error as error:
-            raise InputError(f"{path}: cannot be opened: {error}") from None
+            kind = RunError if error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")) else InputError
+            raise kind(f"{path}: cannot be opened: {error}") from None
         yield Store(connection, path)
 
 
@@ -75,14 +94,24 @@ def state_files(folder: Path) -> list[Path]:
 
 def read_store(folder: Path) -> Iterator[Detection]:
     """All detections in time order. A daemon may be running meanwhile."""
+    return _read(folder, "ORDER BY time_ns, sequence", [])
+
+
+def read_after(folder: Path, sequence: int, limit: int) -> list[Detection]:
+    return list(_read(folder, "WHERE sequence > ? ORDER BY sequence LIMIT ?", [sequence, limit]))
+
+
+def _read(folder: Path, clauses: str, parameters: list[int]) -> Iterator[Detection]:
     path = folder / DATABASE
     try:
         if not path.is_file():
             raise InputError(f"{folder}: not a state folder: it has no {DATABASE}")
         with closing(_connect_to_read(path)) as connection:
             if _has_schema(connection, path):
-                for (text,) in connection.execute("SELECT json FROM detections ORDER BY time_ns, sequence"):
-                    yield Detection.from_json(text)
+                for sequence, text in connection.execute(
+                    f"SELECT sequence, json FROM detections {clauses}", parameters
+                ):
+                    yield replace(Detection.from_json(text), sequence=sequence)
     except (sqlite3.Error, OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {error}") from None
 

@@ -23,9 +23,10 @@ class Archive:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.name = some([str(path) for path in paths], 3)
-        self.files = list(_files(paths))
         named = set(paths)
-        pieces = [piece for path in self.files for piece in _scan(path, path in named)]
+        scanned = {path: _scan(path, path in named) for path in _files(paths)}
+        self.files = [path for path, pieces in scanned.items() if pieces]
+        pieces = [piece for pieces in scanned.values() for piece in pieces]
         if not pieces:
             raise InputError(f"{self.name}: no miniSEED or SAC file with samples")
         self.pieces = sorted(pieces, key=lambda piece: piece.start_ns)
@@ -57,17 +58,27 @@ def packets(
     packet_seconds: float,
     on_read: Callable[[int], object] = lambda size_bytes: None,
 ) -> Iterator[Packet]:
-    """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start."""
-    waiting: list[tuple[int, int, int, Packet]] = []  # (next start, order of reading, samples sent, the whole)
+    """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start.
+
+    A stretch that overlaps an earlier one of its channel waits for that one's end. Otherwise the two would take
+    turns packet by packet, and the packets' size would decide which samples win.
+    """
+    waiting: list[tuple[int, int, int, Packet]] = []  # (when it is next due, order of reading, samples sent, itself)
     order = itertools.count()
+    taken_ns: dict[str, tuple[int, int]] = {}  # The (end, order) of the stretch that each channel is in.
 
     def release(before_ns: float) -> Iterator[Packet]:
         while waiting and waiting[0][0] < before_ns:
-            _, rank, sent, whole = heapq.heappop(waiting)
+            due_ns, rank, sent, whole = heapq.heappop(waiting)
+            end_ns, owner = taken_ns.get(whole.channel, (due_ns, rank))
+            if owner != rank and due_ns < end_ns:
+                heapq.heappush(waiting, (end_ns, rank, sent, whole))
+                continue
+            taken_ns[whole.channel] = whole.end_ns, rank
             stop = sent + max(1, round(packet_seconds * whole.rate))
             yield whole.part(sent, stop)
             if stop < len(whole.samples):
-                heapq.heappush(waiting, (whole.part(stop, stop).start_ns, rank, stop, whole))
+                heapq.heappush(waiting, (max(due_ns, whole.part(stop, stop).start_ns), rank, stop, whole))
 
     for piece in pieces:
         yield from release(piece.start_ns)
@@ -86,12 +97,12 @@ def _files(paths: Sequence[Path]) -> Iterator[Path]:
         if (real := Path(os.path.realpath(path))) in seen:
             continue
         seen.add(real)
-        if path.is_dir():
+        if os.path.isdir(path):
             try:
                 stack += sorted(path.iterdir(), reverse=True)
             except OSError as error:
                 raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-        elif path.is_file() or not path.exists():
+        elif os.path.isfile(path) or (path in paths and not os.path.exists(path)):
             yield path
         else:
             log.warning("%s: skipped: not a regular file", path)

@@ -21,6 +21,11 @@ log = logging.getLogger(__name__)
 _PIECE_BYTES = 2**18
 _SIGNATURE = re.compile(rb"MS\x03|[0-9 \0]{6}[DRQMV][ \0]")
 _TEXT_ENCODING = 0
+_ENCODINGS = {
+    "i4": ("i", np.int32, pymseed.DataEncoding.STEIM1),
+    "f4": ("f", np.float32, pymseed.DataEncoding.FLOAT32),
+    "f8": ("d", np.float64, pymseed.DataEncoding.FLOAT64),
+}
 
 
 def recognises(start: bytes) -> bool:
@@ -84,12 +89,15 @@ def _read(path: Path, offset: int, size: int) -> list[Packet]:
     packets = []
     try:
         for record in pymseed.MS3Record.from_buffer(content):
-            if _has_samples(record):
-                record.unpack_data()
-                packets.append(_packet(record))
+            try:
+                if _has_samples(record):
+                    record.unpack_data()
+                    packets.append(_packet(record))
+            except pymseed.PymseedError as error:
+                log.warning("%s: skipped the record at byte %d, whose samples are damaged: %s", path, offset, error)
             offset += record.reclen
     except pymseed.PymseedError as error:
-        raise InputError(f"{path}: byte {offset}: the record's samples cannot be decoded: {error}") from None
+        raise InputError(f"{path}: byte {offset}: changed while it was being read: {error}") from None
     return list(_joined(packets))
 
 
@@ -111,26 +119,44 @@ def _joined(packets: Iterable[Packet]) -> Iterator[Packet]:
     yield from map(whole, runs.values())
 
 
-def decode_record(content: bytes) -> Packet:
-    """One record from the wire. Raises ValueError."""
+def decode_record(content: bytes) -> Packet | None:
+    """One record from the wire, or None for a log or another record without samples. Raises ValueError."""
     try:
         record = pymseed.MS3Record.parse(content, unpack_data=True)
     except pymseed.PymseedError as error:
         raise ValueError(f"not a miniSEED record: {error}") from None
     if record.reclen != len(content):
         raise ValueError(f"a frame of {len(content)} bytes holds a miniSEED record of {record.reclen}")
-    if not _has_samples(record):
-        raise ValueError("a miniSEED record without samples")
-    return _packet(record)
+    return _packet(record) if _has_samples(record) else None
+
+
+def encode(packet: Packet, record_bytes: int = 4096, version: int = 3) -> list[bytes]:
+    """The records that hold a packet. Only version 3 keeps nanoseconds. Raises ValueError."""
+    record = pymseed.MS3Record()
+    record.sourceid = pymseed.nslc2sourceid(*packet.channel.split(".", 3))
+    record.starttime, record.samprate = packet.start_ns, packet.rate
+    record.reclen, record.formatversion = record_bytes, version
+    kind, dtype, record.encoding = _ENCODINGS.get(packet.samples.dtype.str[1:], _ENCODINGS["f8"])
+    try:
+        return [bytes(content) for content in record.generate(np.ascontiguousarray(packet.samples, dtype), kind)]
+    except pymseed.PymseedError as error:
+        raise ValueError(f"{packet.channel} does not fit miniSEED {version}: {error}") from None
+
+
+def text_record(code: str, text: str, time_ns: int) -> bytes:
+    """A short text as one 512-byte miniSEED 2 log record, as SeedLink 3 answers INFO."""
+    record = pymseed.MS3Record()
+    record.sourceid = pymseed.nslc2sourceid("SL", "INFO", "", code)
+    record.starttime, record.reclen, record.formatversion = time_ns // 10**9 * 10**9, 512, 2
+    record.encoding = pymseed.DataEncoding.TEXT
+    (content,) = record.generate(text.encode(), "t")
+    return bytes(content)
 
 
 def write(path: Path, packets: Iterable[Packet]) -> None:
-    """Write integer samples as miniSEED 3, which keeps nanoseconds."""
-    traces = pymseed.MS3TraceList()
-    for packet in packets:
-        source = pymseed.nslc2sourceid(*packet.channel.split("."))
-        traces.add_data(source, packet.samples.astype(np.int32), "i", packet.rate, starttime=packet.start_ns)
-    traces.to_file(path, overwrite=True, format_version=3)
+    with path.open("wb") as file:
+        for packet in packets:
+            file.writelines(encode(packet))
 
 
 def _has_samples(record: pymseed.MS3Record) -> bool:

@@ -26,7 +26,8 @@ def decode(frames: Sequence[bytes]) -> Packet:
         raise ValueError(f"a message of {len(frames)} frames; a packet has two or three")
     channel = frames[0].decode()
     if len(frames) == 2:
-        record = mseed.decode_record(frames[1])
+        if (record := mseed.decode_record(frames[1])) is None:
+            raise ValueError("a miniSEED record without samples")
         return Packet(channel, record.start_ns, record.rate, record.samples)
     if len(frames[1]) > _LONGEST_HEADER_BYTES:
         raise ValueError(f"a header of {len(frames[1])} bytes")

@@ -1,44 +1,81 @@
 """Packets from a ZeroMQ publisher."""
 
 import logging
-import math
 import time
+from typing import Any
 
 import zmq
 
-from detector.packet import Packet
-from detector.sockets import Subscriber
+from detector.config import ServiceConfig
+from detector.sockets import Subscriber, curve_client
 from detector.sources import wire
+from detector.sources.live import LiveSource
 
 log = logging.getLogger(__name__)
 
-_WARNING_INTERVAL_SECONDS = 60
-_BATCH_MESSAGES, _BATCH_BYTES = 2048, 2**21
+_RETRY_SECONDS = 5.0
+_LONGEST_READ_SECONDS = 0.5
+# ZeroMQ's own cap spares the memory, but drops the connection and all that is in it. So it is set above ours.
+_HARD_CAP_FACTOR = 4
 
 
-class ZeroMQSource(Subscriber):
-    """When `queue_packets` are waiting it stops reading, and the publisher either waits or drops."""
+class ZeroMQSource(LiveSource):
+    """When its queue is full it stops reading, and the publisher either waits or drops."""
 
-    def __init__(self, endpoint: str, queue_packets: int) -> None:
-        super().__init__(endpoint, b"", {zmq.RCVHWM: queue_packets})
-        self.malformed = 0
-        self._warned_at = -math.inf
+    rewinds = False
 
-    def packets(self, timeout_seconds: float) -> list[Packet]:
-        """What is waiting, up to a limit, or else the next message that comes in time.
+    def __init__(self, url: str, service: ServiceConfig) -> None:
+        super().__init__(url, service.queue_packets)
+        self._most_bytes = service.max_message_bytes
+        options: dict[int, Any] = {
+            zmq.RCVHWM: min(service.queue_packets, 1000),
+            zmq.MAXMSGSIZE: _HARD_CAP_FACTOR * service.max_message_bytes,
+            # These find a peer that has vanished. ZeroMQ's heartbeats would also time out under back-pressure.
+            zmq.TCP_KEEPALIVE: 1,
+            zmq.TCP_KEEPALIVE_IDLE: 15,
+            zmq.TCP_KEEPALIVE_INTVL: 5,
+            zmq.TCP_KEEPALIVE_CNT: 3,
+            **curve_client(service.source_server_key, service.source_client_key),
+        }
+        self._subscriber = Subscriber(url, b"", options)
+        self._tried_at = time.monotonic()
+        self._was_full = False
 
-        A malformed message is counted and passed over.
-        """
-        packets, size = [], 0
-        for count in range(_BATCH_MESSAGES):
-            if size >= _BATCH_BYTES or (frames := self.message(0 if count else timeout_seconds)) is None:
-                break
-            size += len(frames[-1])
-            try:
-                packets.append(wire.decode(frames))
-            except ValueError as error:
-                self.malformed += 1
-                if time.monotonic() - self._warned_at >= _WARNING_INTERVAL_SECONDS:
-                    self._warned_at = time.monotonic()
-                    log.warning("skipped a message for %.60r: %s (%d so far)", frames[0], error, self.malformed)
-        return packets
+    def close(self) -> None:
+        self._subscriber.close()
+
+    def _receive(self, timeout_seconds: float) -> None:
+        deadline = time.monotonic() + _LONGEST_READ_SECONDS
+        while not self._full and time.monotonic() < deadline and (frames := self._subscriber.message(timeout_seconds)):
+            timeout_seconds = 0
+            self._take(frames)
+        if self._full and not self._was_full:
+            self.overloads += 1
+            log.warning("the queue of %d packets is full; a publisher that does not wait is losing data", self.backlog)
+        self._was_full = self._full
+        self._watch_connection()
+
+    def _take(self, frames: list[bytes]) -> None:
+        if (size := sum(map(len, frames))) > self._most_bytes:
+            self._drop(
+                "too_large", frames[0][:60], f"{size} bytes, and service.max_message_bytes is {self._most_bytes}"
+            )
+            return
+        try:
+            self._put(wire.decode(frames))
+        except ValueError as error:
+            self._drop("malformed", frames[0][:60], error)
+
+    def _watch_connection(self) -> None:
+        was_connected, self.connected = self.connected, self._subscriber.connected()
+        self.connections = self._subscriber.connections
+        if self.connected and not was_connected:
+            log.info("connected to %s", self.url)
+        elif was_connected and not self.connected:
+            log.warning("lost %s; waiting for it to return", self.url)
+        if self.connected or self._queue:
+            self._tried_at = time.monotonic()
+        elif time.monotonic() - self._tried_at >= _RETRY_SECONDS:
+            log.warning("no connection to %s: is it up, and do the CURVE keys match?", self.url)
+            self._tried_at = time.monotonic()
+            self._subscriber.reconnect()

@@ -1,6 +1,7 @@
 """One channel's raw packets to filtered samples on the common grid."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ from detector.timebase import LIMIT_NS, Grid
 
 _LONGEST_BRIDGED_GAP = 2
 _RATE_TOLERANCE = 1e-6  # Wider than a float32's rounding of a rate or a period.
+_RATE_WOBBLE = 1e-4  # Records may each state their measured rate; the time stamps absorb the difference.
 _LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
 _MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
 _PACKET_REASONS = ("unknown_channel", "bad_rate", "bad_time")
@@ -32,6 +34,15 @@ def usable_rate(rate: float, config: Config) -> bool:
     """Whether a channel of this rate reaches into the band, and can be resampled."""
     lowest = max(2 * config.band[0], config.sampling_rate / _MOST_UPSAMPLING)
     return lowest < rate <= config.sampling_rate * _MOST_DOWNSAMPLING
+
+
+def fault_of(packet: Packet, config: Config, channels: Container[str]) -> str | None:
+    """The reason for which a packet must be dropped whole, if there is one."""
+    if packet.channel not in channels:
+        return "unknown_channel"
+    if not usable_rate(packet.rate, config):
+        return "bad_rate"
+    return "bad_time" if packet.start_ns <= -LIMIT_NS or packet.end_ns >= LIMIT_NS else None
 
 
 def warm_up_ns(config: Config) -> int:
@@ -83,18 +94,12 @@ class Conditioner:
         self._run: _Run | None = None
 
     def __call__(self, packet: Packet) -> list[tuple[int, F32]]:
-        """The stretches that this packet completes, as (grid index of the first sample, samples)."""
-        if not usable_rate(packet.rate, self._config):
-            self._counts.dropped_packets["bad_rate"] += 1
-            return []
-        if packet.start_ns <= -LIMIT_NS or packet.end_ns >= LIMIT_NS:
-            self._counts.dropped_packets["bad_time"] += 1
-            return []
+        """The stretches that a faultless packet completes, as (grid index of the first sample, samples)."""
         with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
             samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
         stretches = []
         for start, stop in self._real_spans(samples):
-            start_ns = int(packet.start_ns) + round(start * 1e9 / packet.rate)
+            start_ns = packet.start_ns + round(start * 1e9 / packet.rate)
             stretches += self._append(start_ns, packet.rate, samples[start:stop])
         return stretches
 
@@ -110,7 +115,7 @@ class Conditioner:
         run, missing = self._run, 0
         if run:
             missing = run.clock.index(start_ns - run.start_ns) - run.received
-            same_rate = math.isclose(rate, run.rate, rel_tol=_RATE_TOLERANCE)
+            same_rate = math.isclose(rate, run.rate, rel_tol=_RATE_WOBBLE)
             if missing < 0:
                 repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / run.rate))
                 self._counts.dropped_samples["overlap"] += repeated

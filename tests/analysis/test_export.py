@@ -1,9 +1,10 @@
 import csv
+import subprocess
 
 import pytest
 
 from detector import Detection
-from tests.support import T0, wavehash
+from tests.support import T0, command, wavehash
 
 NAMES = ["plain", 'é, "quoted"', "=1+1", "-2", "@a"]
 LINES = "".join(f"{Detection(time_ns=T0 + 1, template=n, ncc=0.5, hamming=3, channels=2).to_json()}\n" for n in NAMES)
@@ -21,6 +22,7 @@ def test_csv_keeps_text_as_text(tmp_path):
         "ncc": "0.5",
         "hamming": "3",
         "channels": "2",
+        "sequence": "",
     }
 
 
@@ -35,3 +37,11 @@ def test_a_bad_line_is_named_and_nothing_is_written(tmp_path):
     result = wavehash("export", tmp_path / "in", "--format", "csv", "--out", tmp_path / "out", status=2)
     assert "in: line 6: not JSON" in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_appending_through_standard_output_keeps_what_was_there(tmp_path):
+    (tmp_path / "in").write_text(LINES)
+    (tmp_path / "all").write_text("old\n")
+    with (tmp_path / "all").open("a") as file:
+        subprocess.run(command("export", tmp_path / "in", "--format", "jsonl", "--out", "/dev/stdout"), stdout=file)
+    assert (tmp_path / "all").read_text() == "old\n" + LINES

@@ -25,7 +25,7 @@ def test_summary_counts_the_work(site, tmp_path):
 
 def test_a_time_range_gives_that_part_of_the_whole(site, replayed, tmp_path):
     wavehash(*replay_arguments(site, tmp_path / "out"), "--start", replayed[5]["time"], "--end", replayed[7]["time"])
-    assert read_lines(tmp_path / "out") == replayed[5:7]
+    assert read_lines(tmp_path / "out") == [replayed[5] | {"sequence": 1}, replayed[6] | {"sequence": 2}]
 
 
 def write_copies(story, folder, count):

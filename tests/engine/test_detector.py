@@ -151,3 +151,30 @@ status = main(["replay", *inputs, "--out", "/dev/null"])
 sys.exit(status or "torch" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 999))
+def test_duplicate_overlapping_and_out_of_order_packets_change_nothing(story, library, seed):
+    rng = np.random.default_rng(seed)
+    packets = split(story.present, 200)
+    overlapping = [packet for packet in split(story.present, 330)[5:] if rng.random() < 0.2]
+    jumbled = packets[5:] + overlapping + [packet for packet in packets if rng.random() < 0.2]
+    jumbled.sort(key=lambda packet: packet.start_ns + rng.integers(60 * 10**9))
+    detector = Detector(make_config(), library)
+    assert detector.push(*packets[:5], *jumbled) + detector.flush() == detect(make_config(), library, packets)
+    dropped = detector.summary()["dropped_samples"]
+    assert dropped["overlap"] == sum(len(packet.samples) for packet in packets[:5] + jumbled) - 5 * 32_000
+    assert (dropped["late"], detector.summary()["gaps"]) == (0, 0)
+
+
+def test_a_missing_sample_late_in_a_long_packet_makes_no_other_channel_late(story, library):
+    holed = replace(story.present[0], samples=np.where(np.arange(32_000) == 31_000, np.nan, story.present[0].samples))
+    detections = detect(make_config(), library, [holed, *story.present[1:]])
+    assert (found(detections), {detection.channels for detection in detections}) == (planted(story), {5})
+
+
+def test_a_channel_that_returns_is_taken_back(story, library):
+    away = [story.present[0].part(0, 8000), story.present[0].part(20_000, 32_000)]
+    detections = detect(make_config(max_latency=20), library, split(away + story.present[1:], 100))
+    assert [detection.channels for detection in detections] == [5, 5, 4, 4, 4, 5, 5, 5]

@@ -1,4 +1,5 @@
 import numpy as np
+import onnxruntime
 import pytest
 
 from detector.errors import InputError
@@ -44,3 +45,10 @@ def test_refuses_other_files_and_models():
     onnx.helper.set_model_props(identity, {"wavehash.format": "2"})
     with pytest.raises(InputError, match="format 2 needs a newer wavehash"):
         Encoder(identity.SerializeToString(), "m")
+
+
+@pytest.mark.skipif("CUDAExecutionProvider" in onnxruntime.get_available_providers(), reason="a GPU may be there")
+def test_without_a_gpu_auto_is_the_cpu_and_cuda_is_an_error():
+    assert Encoder.from_file(device="auto").provider == "CPUExecutionProvider"
+    with pytest.raises(InputError, match="device is cuda, but this onnxruntime has no CUDA"):
+        Encoder.from_file(device="cuda")

@@ -36,6 +36,7 @@ def read(tmp_path, text, encoding="utf-8"):
         ("ID;Time;Place\r\n007;2024-01-31 12:00:00,5;Zürich\r\n;;\r\n", "cp1252"),
         ("Time\tEvent ID\r2024/01/31 12:00:00.5\t007", "utf-16"),
         ('Picked events\n\n"id", "time"\n# checked\n"007", "2024-01-31T13:00:00.5+01:00"\n', "utf-8-sig"),
+        ('# columns: time, id\nid,time\n# dropped, "bad\n007,2024-01-31T12:00:00.5\n#008,2024-01-31T13:00\n', "utf-8"),
         ("#EventID | Time | Depth/km\n007|2024-01-31T12:00:00.5|3\n", "utf-8"),
     ],
 )
@@ -63,6 +64,7 @@ def test_quakeml_gives_the_preferred_origin_and_each_stations_earliest_pick(tmp_
         ("id,time\na,2024-01-31T12:00\na,2024-01-31T13:00\n", "line 3: the id 'a' is already used at line 2"),
         ("id,time\na,2024-01-31T12:00:00,5\n", "line 2: 3 fields under a header of 2"),
         ("id,time\né,2024-01-31T12:00\n", "line 2: the id .* is not UTF-8"),
+        ('id,time,note\na,2024-01-31T12:00,"open\nb,2024-01-31T13:00,\n', "line 2: a quote opens here"),
         ("id,when\n", "'time' column; its first line is 'id,when'"),
         ("id,time\n", "holds no event"),
         ("<a>\n<b></a>", "not valid XML: mismatched tag: line 2"),

@@ -1,31 +1,19 @@
 import json
-import urllib.request
+import resource
+import shutil
+import signal
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import zmq
 
-from detector.service.feed import Feed
-from detector.service.store import read_store
+from detector.serving.zeromq import Feed
 from detector.sockets import Subscriber
 from detector.sources import wire
-from tests.support import ANY_PORT, running, split, wait_for, wavehash
-
-
-def run_arguments(site, tmp_path, source, config=None):
-    return (
-        "run",
-        config or site.config,
-        "--templates",
-        site.templates,
-        "--state",
-        tmp_path / "state",
-        "--source",
-        source,
-    )
-
-
-def stored(tmp_path):
-    return [detection.to_dict() for detection in read_store(tmp_path / "state")]
+from tests.support import ANY_PORT, configured, run_arguments, running, split, stored, wait_for, wavehash
 
 
 def test_publishes_stores_and_counts_despite_bad_messages(story, site, replayed, tmp_path):
@@ -34,24 +22,21 @@ def test_publishes_stores_and_counts_despite_bad_messages(story, site, replayed,
         source.bind(ANY_PORT)
         arguments = *run_arguments(site, tmp_path, source.last_endpoint.decode()), "--publish", ANY_PORT
         with (
-            running(tmp_path / "log", *arguments, "--metrics", ":0") as daemon,
+            running(tmp_path / "log", *arguments) as daemon,
             Subscriber(daemon.says(r"publishing on (\S+)\n"), b"detection") as subscriber,
         ):
             wait_for(lambda: source.poll(0) and subscriber.connected())
             packets = split(story.present, 250)
             source.send_multipart([b"XX.S01..HHZ", b"not json", b""])
             source.send_multipart([b"YY.OTHER..HHZ", *wire.encode(packets[0])[1:]])
+            source.send_multipart(wire.encode(replace(packets[0], rate=1e15)))
+            source.send_multipart([*wire.encode(packets[0])[:2], bytes(2**24 + 4)])
             for packet in packets:
                 source.send_multipart(wire.encode(packet))
-            url = daemon.says(r"metrics on (http://127\.0\.0\.1:\S+)\n")
 
-            def metrics():
-                with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
-                    return response.read().decode()
-
-            wait_for(lambda: f"wavehash_packets_total {len(packets) + 1}.0" in metrics())
-            assert 'wavehash_dropped_packets_total{reason="malformed"} 1.0' in metrics()
-            assert 'wavehash_dropped_packets_total{reason="unknown_channel"} 1.0' in metrics()
+            daemon.reaches("wavehash_packets_total", len(packets) + 2)
+            for reason in ("malformed", "unknown_channel", "bad_rate", "too_large"):
+                assert daemon.metrics()[f'wavehash_dropped_packets_total{{reason="{reason}"}}'] == 1
             daemon.stop()
             heard = [subscriber.message(10) for _ in replayed]
     assert [(topic, json.loads(text)) for topic, text in heard] == [(b"detection", line) for line in replayed]
@@ -67,7 +52,7 @@ def test_a_feed_at_full_speed_loses_nothing_to_a_tiny_queue(site, replayed, tmp_
         arguments = run_arguments(site, tmp_path, feed.says(r"subscriber on (\S+)\n"), tmp_path / "c.yaml")
         with running(tmp_path / "log", *arguments, cwd=tmp_path) as daemon:
             feed.finish()
-            wait_for(lambda: len(stored(tmp_path)) == len(replayed), 30)  # The last one comes without a SIGTERM.
+            daemon.says("lost")
             daemon.stop()
             assert daemon.says(r"stopped after (\d+) packets") == feed.says(r"sent (\d+)") == "8000"
     assert stored(tmp_path) == replayed
@@ -83,3 +68,137 @@ def test_a_state_folder_has_one_daemon_and_stores_nothing_twice(story, site, rep
                 feed.send(packet)
             daemon.stop()
         assert stored(tmp_path) == replayed
+
+
+@contextmanager
+def fed(site, folder, more="", library=None, flags=()):
+    """A daemon, and the feed that it has subscribed to."""
+    with Feed(ANY_PORT) as feed:
+        arguments = run_arguments(site, folder, feed.endpoint, configured(site, folder, more), library)
+        with running(folder / "log", *arguments, *flags) as daemon:
+            assert feed.subscribed(120)
+            yield daemon, feed
+
+
+def send(feed, packets):
+    for packet in packets:
+        feed.send(packet)
+
+
+def events(lines):
+    return [(line["time"], line["template"]) for line in lines]
+
+
+def test_a_subscriber_that_was_away_fetches_what_it_missed(story, site, replayed, tmp_path):
+    with fed(site, tmp_path) as (daemon, feed):
+        assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
+        send(feed, split(story.present, 500))
+        daemon.reaches("wavehash_detections_total", 7)
+        assert daemon.get("/readyz") == (200, "ok\n")
+        assert json.loads(daemon.get("/detections?after=2&limit=5")[1]) == replayed[2:7]
+        assert json.loads(daemon.get("/detections?after=99")[1]) == []
+        assert [daemon.get(route)[0] for route in ("/detections?after=1;--", "/detections?since=1", "/")] == [
+            400,
+            400,
+            404,
+        ]
+
+
+def test_silence_brings_out_the_last_detection_while_strangers_talk_on(story, site, replayed, tmp_path):
+    with fed(site, tmp_path, "max_latency: 2") as (daemon, feed):
+        end = (story.planted[1].time_ns - story.present[0].start_ns) // 10**7 + 1400
+        send(feed, split([packet.part(0, end) for packet in story.present], 100))
+        stranger = replace(story.present[0].part(0, 10), channel="YY.OTHER..HHZ")
+        wait_for(lambda: feed.send(stranger) or daemon.metrics()["wavehash_detections_total"] == 2)
+        wait_for(lambda: "0 live channels" in daemon.get("/readyz")[1])
+    assert events(stored(tmp_path)) == events(replayed[:2])
+
+
+def test_detections_go_on_within_max_latency_of_a_stalled_station(story, site, replayed, tmp_path):
+    # What a detection needs anyway: travel time and moveout, the template, min_separation, two hops and a packet.
+    allowed_ns = (6 + 8 + 3 + 11 + 1 + 5) * 10**9
+    packets = split([story.present[0].part(0, 500), *story.present[1:]], 100)
+    with fed(site, tmp_path, "max_latency: 5") as (daemon, feed):
+        for count, event in enumerate(story.planted[:4], 1):
+            while packets[0].end_ns <= event.time_ns + allowed_ns:
+                feed.send(packets.pop(0))
+                time.sleep(0.005)
+            daemon.reaches("wavehash_detections_total", count)
+            assert daemon.metrics()["wavehash_live_channels"] == 4  # So it was not the stream's end that brought it.
+    assert events(stored(tmp_path)) == events(replayed[:4])
+    assert {line["channels"] for line in stored(tmp_path)} == {4}
+
+
+@pytest.mark.parametrize(
+    ("years", "counted"), [(1, 'packets_total{reason="clock_ahead"}'), (-19, 'samples_total{reason="late"}')]
+)
+def test_a_clock_that_is_years_off_costs_only_its_own_station(story, site, replayed, tmp_path, years, counted):
+    with fed(site, tmp_path) as (daemon, feed):
+        for packet in split(story.present, 500):
+            wrong = packet.channel == "XX.S01..HHZ"
+            feed.send(replace(packet, start_ns=packet.start_ns + wrong * years * 365 * 86400 * 10**9))
+            time.sleep(0.003)
+        daemon.reaches(f"wavehash_dropped_{counted}", 1)
+        daemon.stop()
+    assert events(stored(tmp_path)) == events(replayed)
+    assert {line["channels"] for line in stored(tmp_path)} == {4}
+
+
+def test_overload_is_counted_and_logged(story, site, tmp_path):
+    with fed(site, tmp_path, "service: {queue_packets: 3}") as (daemon, feed):
+        send(feed, split(story.present, 100))
+        daemon.reaches("wavehash_overloads_total", 1)
+        daemon.says("WARNING: the queue of 3 packets is full")
+
+
+def test_it_recovers_from_a_frame_that_makes_zeromq_hang_up(story, site, tmp_path):
+    with fed(site, tmp_path, "service: {max_message_bytes: 4096}") as (daemon, feed):
+        feed.send(story.present[0])
+        daemon.reaches("wavehash_reconnects_total", 1)
+        wait_for(lambda: feed.send(story.present[0].part(0, 100)) or daemon.metrics()["wavehash_packets_total"])
+
+
+def test_a_full_disk_is_a_clear_failure_that_loses_nothing_stored(story, site, replayed, tmp_path):
+    packets = split(story.present, 500)
+    with fed(site, tmp_path) as (daemon, feed):
+        send(feed, packets[:160])
+        daemon.reaches("wavehash_detections_total", 3)
+        room = (tmp_path / "state" / "detections.sqlite-wal").stat().st_size
+        resource.prlimit(daemon.popen.pid, resource.RLIMIT_FSIZE, (room, room))
+        send(feed, packets[160:])
+        assert daemon.popen.wait(60) == 1
+        assert "detections.sqlite: cannot store detections" in daemon.log.read_text()
+        assert "Traceback" not in daemon.log.read_text()
+        announced = daemon.log.read_text().count("INFO: detection ")
+    assert stored(tmp_path) == replayed[:announced]
+
+
+def test_a_reload_changes_the_templates_without_a_seam_and_survives_bad_files(story, site, replayed, tmp_path):
+    library, first = Path(shutil.copy(site.templates, tmp_path)), replayed[0]["template"]
+    packets = split(story.present, 500)
+    with fed(site, tmp_path, library=library) as (daemon, feed):
+
+        def reload(result, count, sent):
+            daemon.reaches("wavehash_packets_total", sent)
+            daemon.popen.send_signal(signal.SIGHUP)
+            daemon.reaches(f'wavehash_reloads_total{{result="{result}"}}', count)
+
+        wavehash("templates", "remove", library, first)
+        reload("success", 1, 0)
+        assert daemon.metrics()["wavehash_templates"] == 9
+        shutil.copy(site.templates, library)
+        send(feed, packets[:100])
+        for count, at in enumerate(range(100, 200, 10), 2):  # Some of these fall inside an event.
+            send(feed, packets[at : at + 10])
+            reload("success", count, at + 10)
+        library.write_text("not a library")
+        reload("failure", 1, 200)
+        shutil.copy(site.templates, library)
+        (tmp_path / "config.yaml").write_text("treshold: 1")
+        reload("failure", 2, 200)
+        assert daemon.metrics()["wavehash_last_reload_successful"] == 0
+        send(feed, packets[200:])
+        daemon.stop()
+        assert daemon.says(r"stopped after (\d+) packets") == str(len(packets))
+    assert [line["id"] for line in stored(tmp_path)] == [line["id"] for line in replayed[1:]]
+    assert [line["ncc"] for line in stored(tmp_path)] == pytest.approx([line["ncc"] for line in replayed[1:]], abs=1e-5)

@@ -1,5 +1,6 @@
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
@@ -11,9 +12,10 @@ EARLY, LATE = (Detection(time_ns=at, template="a'; --", ncc=0.5, hamming=3, chan
 
 def test_reads_in_time_order_while_the_writer_is_open(tmp_path):
     with open_store(tmp_path / "odd ?#% name") as store:
-        assert store.add([LATE]) == [LATE]
-        assert store.add([EARLY, LATE]) == [EARLY]
-        assert list(read_store(tmp_path / "odd ?#% name")) == [EARLY, LATE]
+        late, early = replace(LATE, sequence=1), replace(EARLY, sequence=2)
+        assert (store.position_ns, store.add([LATE], 7), store.position_ns) == (None, [late], 7)
+        assert store.add([EARLY, LATE]) == [early]
+        assert list(read_store(tmp_path / "odd ?#% name")) == [early, late]
 
 
 @pytest.mark.parametrize(

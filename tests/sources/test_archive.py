@@ -7,7 +7,7 @@ import pytest
 from detector import InputError, Packet
 from detector.sources import mseed
 from detector.sources.archive import Archive, packets
-from tests.support import DATA, T0, needs_recordings
+from tests.support import DATA, MS, T0, needs_recordings
 
 SAMPLES = np.random.default_rng(0).integers(-(10**6), 10**6, 300_000).astype(np.int32)
 
@@ -50,6 +50,7 @@ def test_miniseed_3_keeps_nanoseconds(tmp_path):
 def test_stray_files_are_skipped_in_a_folder_and_refused_by_name(tmp_path, caplog):
     write(tmp_path / "a", "MSEED", stop=1000)
     (tmp_path / "notes.txt").write_text("serviced on Tuesday")
+    (tmp_path / "dangling").symlink_to(tmp_path / "gone")
     (tmp_path / "loop").symlink_to(tmp_path)
     assert len(read(tmp_path)) == 1
     assert "notes.txt: skipped" in caplog.text
@@ -79,3 +80,23 @@ def test_the_fdsn_reference_files(encoding):
     path = DATA / f"formats/fdsn-miniseed3/reference-sinusoid-{encoding}.mseed3"
     (expected,) = json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(np.concatenate([packet.samples for packet in read(path)]), expected["Data"], rtol=1e-6)
+
+
+def test_a_record_with_damaged_samples_leaves_a_gap(tmp_path, caplog):
+    content = write(tmp_path / "a", "MSEED", stop=2000, reclen=512).read_bytes()
+    (tmp_path / "a").write_bytes(content[:600] + bytes(424) + content[1024:])
+    before, after = read(tmp_path / "a")
+    assert after.start_ns > before.end_ns
+    np.testing.assert_array_equal(after.samples, SAMPLES[2000 - len(after.samples) : 2000])
+    assert "skipped the record at byte 512" in caplog.text
+
+
+@pytest.mark.parametrize("packet_seconds", [1, 7, 1000])
+def test_of_overlapping_files_the_earlier_wins_at_any_packet_size(tmp_path, packet_seconds):
+    mseed.write(tmp_path / "a", [Packet("XX.A..HHZ", T0, 100.0, np.full(3000, 1))])
+    mseed.write(tmp_path / "b", [Packet("XX.A..HHZ", T0 + 10_500 * MS, 100.0, np.full(3000, 2))])
+    first_seen = {}
+    for packet in packets(Archive([tmp_path]).pieces, packet_seconds):
+        for n, value in enumerate(packet.samples, (packet.start_ns - T0) // (10 * MS)):
+            first_seen.setdefault(n, value)
+    assert list(first_seen.values()) == [1] * 3000 + [2] * 1050

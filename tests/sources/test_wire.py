@@ -19,7 +19,7 @@ def test_three_frames(dtype):
 
 
 def test_two_frames_with_a_miniseed_record(tmp_path):
-    mseed.write(tmp_path / "record", [Packet("XX.A..HHZ", T0, 100.0, np.arange(50))])
+    mseed.write(tmp_path / "record", [Packet("XX.A..HHZ", T0, 100.0, np.arange(50, dtype=np.int32))])
     record = (tmp_path / "record").read_bytes()
     packet = wire.decode([b"XX.A..HHZ", record])
     assert (packet.start_ns, packet.rate, packet.samples.tolist()) == (T0, 100, list(range(50)))

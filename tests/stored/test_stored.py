@@ -8,7 +8,7 @@ import pytest
 from detector.service.store import open_store
 from tests.support import read_lines, wavehash
 
-FIELDS = ("id", "time", "template", "hamming", "channels")
+FIELDS = ("id", "time", "template", "hamming", "channels", "sequence")
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from detector import Packet
-from detector.stream.conditioner import Conditioner, StreamCounts
+from detector.stream.conditioner import Conditioner, StreamCounts, fault_of
 from tests.support import MS, T0, make_config, random_split, split
 
 CONFIG = make_config()
@@ -89,7 +89,10 @@ def test_packet_sizes_change_nothing(seed, rate, largest):
     ("start_ns", "rate", "reason"),
     [(T0, 1.0, "bad_rate"), (T0, 1e18, "bad_rate"), (T0, np.nan, "bad_rate"), (10**30, 100.0, "bad_time")],
 )
-def test_absurd_packets_are_counted(start_ns, rate, reason):
-    counts = StreamCounts()
-    assert Conditioner(CONFIG, counts)(Packet("A", start_ns, rate, RAW)) == []
-    assert counts.dropped_packets[reason] == 1
+def test_absurd_packets_have_a_fault(start_ns, rate, reason):
+    assert fault_of(Packet("A", start_ns, rate, RAW), CONFIG, ["A"]) == reason
+
+
+def test_a_wobble_in_the_stated_rate_is_no_gap():
+    parts = [Packet("A", p.start_ns, 100 - 2e-4 * (n % 2), p.samples) for n, p in enumerate(split([WHOLE], 100))]
+    np.testing.assert_array_equal(condition(parts), condition([WHOLE]))

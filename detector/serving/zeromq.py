@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import zmq
 
 from detector.packet import Packet
-from detector.sockets import Endpoint
+from detector.serving.playback import Playback
+from detector.sockets import Endpoint, curve_server
 from detector.sources import wire
 
 _IPC_BUFFER_BYTES = 2**15
@@ -15,10 +17,12 @@ _IPC_BUFFER_BYTES = 2**15
 class Feed(Endpoint):
     """To subscribers it is a PUB socket. Unlike one, it waits for them rather than drop a packet."""
 
-    def __init__(self, endpoint: str) -> None:
+    def __init__(self, endpoint: str, key: Path | None = None) -> None:
         self._is_ipc = endpoint.startswith("ipc://")
         buffer: dict[int, int] = {zmq.SNDBUF: _IPC_BUFFER_BYTES} if self._is_ipc else {}
-        super().__init__(zmq.XPUB, endpoint, {zmq.XPUB_NODROP: 1, zmq.SNDHWM: 256, **buffer}, bind=True)
+        super().__init__(
+            zmq.XPUB, endpoint, {zmq.XPUB_NODROP: 1, zmq.SNDHWM: 256, **buffer, **curve_server(key)}, bind=True
+        )
         self._topics: set[bytes] = set()
 
     def subscribed(self, timeout_seconds: float) -> bool:
@@ -44,9 +48,9 @@ class Feed(Endpoint):
 
 def paced(packets: Iterable[Packet], speed: float) -> Iterator[Packet]:
     """Each packet when its last sample is due, on a clock that runs `speed` times as fast as the real one."""
-    began, first_ns = time.monotonic(), None
+    playback = Playback(speed)
     for packet in packets:
-        first_ns = packet.start_ns if first_ns is None else first_ns
-        if (early := began + (packet.end_ns - first_ns) / 1e9 / speed - time.monotonic()) > 0:
+        playback.begin(packet.start_ns)
+        if (early := playback.seconds_until(packet.end_ns - round(1e9 / packet.rate))) > 0:
             time.sleep(early)
         yield packet

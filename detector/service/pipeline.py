@@ -1,0 +1,78 @@
+"""A detector with all that a live stream needs in front of it. A reload replaces it whole."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import Any
+
+from detector.config import Config
+from detector.detection import Detection
+from detector.engine.detector import Detector, context_ns
+from detector.library.library import Library
+from detector.packet import Packet
+from detector.stream.aligner import Aligner
+from detector.stream.clock_guard import ClockGuard
+from detector.stream.conditioner import fault_of
+from detector.stream.network import in_parts
+
+_MOST_BYTES = 2**28  # In each of the guard, the aligner and the recent packets.
+_PACKET_OVERHEAD_BYTES = 400
+
+
+class Pipeline:
+    def __init__(self, config: Config, library: Library) -> None:
+        self.config, self.library = config, library
+        self.detector = Detector(config, library)
+        self.context_ns = context_ns(config, library)
+        self.newest_ns: dict[str, int | None] = dict.fromkeys(library.channels)  # As stamped, believed or not.
+        limits = library.channels, config.latency_seconds, config.service.queue_packets, _MOST_BYTES
+        self._guard = ClockGuard(*limits)
+        self.aligner = Aligner(*limits)
+        self._counted: Counter[str] = Counter()
+        self._packets = 0
+        # What a successor needs to carry on without a seam, where the source cannot send it again.
+        self._recent: deque[Packet] = deque()
+        self._recent_bytes = 0
+
+    @property
+    def held(self) -> int:
+        return self._guard.held + self.aligner.held
+
+    def process(self, packets: Sequence[Packet], *, last: bool = False) -> list[Detection]:
+        """`last` says that no more packets are expected, and gives up waiting for any."""
+        self._packets += len(packets)
+        passed = self._admit(packets, last)
+        found = self.detector.push(*passed) if passed else []
+        self._remember(passed)
+        return found + self.detector.flush() if last else found
+
+    def take_over(self, old: "Pipeline") -> list[Detection]:
+        """Run the predecessor's recent packets again. Some of the detections are ones that it has returned."""
+        packets = [*old._recent, *old._admit([], last=True)]
+        return self.process([packet for packet in packets if packet.channel in self.newest_ns])
+
+    def summary(self) -> dict[str, Any]:
+        summary = self.detector.summary()
+        summary["packets"] = self._packets
+        summary["dropped_packets"] |= {**self._counted, "clock_ahead": self._guard.dropped}
+        return summary
+
+    def _admit(self, packets: Sequence[Packet], last: bool) -> list[Packet]:
+        sound = []
+        for packet in packets:
+            if fault := fault_of(packet, self.config, self.newest_ns):
+                self._counted[fault] += 1
+            else:
+                self.newest_ns[packet.channel] = packet.end_ns
+                sound += in_parts(packet, self.config.sampling_rate)  # So that the aligner can interleave them.
+        now = time.monotonic()
+        return self.aligner.align(self._guard.admit(sound, now, time.time_ns(), last=last), now, last=last)
+
+    def _remember(self, packets: list[Packet]) -> None:
+        if not packets or not (progress := self.detector.progress):
+            return
+        self._recent += packets
+        self._recent_bytes += sum(packet.samples.nbytes + _PACKET_OVERHEAD_BYTES for packet in packets)
+        needed_ns = progress.certain_ns - self.context_ns
+        while self._recent and (self._recent[0].end_ns < needed_ns or self._recent_bytes > _MOST_BYTES):
+            self._recent_bytes -= self._recent.popleft().samples.nbytes + _PACKET_OVERHEAD_BYTES

@@ -1,0 +1,1 @@
+"""Recorded data served as a live source would serve it, for trials and tests."""

@@ -1,0 +1,37 @@
+import shutil
+
+from detector import load_library
+from detector.library.edit import joined, without
+from tests.support import detect, make_config, make_library, split, wavehash
+
+
+def test_adding_a_grown_catalogue_gives_the_library_of_all_of_it(site, tmp_path):
+    (tmp_path / "half.csv").write_text("".join(site.catalog.read_text().splitlines(keepends=True)[:5]))
+    for name, catalog in (("grown", tmp_path / "half.csv"), ("whole", site.catalog)):
+        wavehash("templates", "build", site.config, "--catalog", catalog, "--data", site.past, "--out", tmp_path / name)
+    (tmp_path / "grown").chmod(0o640)
+    arguments = "templates", "add", site.config, "--templates", tmp_path / "grown", "--data", site.past, "--catalog"
+    assert "added 6, and now has 10" in wavehash(*arguments, site.catalog).stdout
+    assert (tmp_path / "grown").read_bytes() == (tmp_path / "whole").read_bytes()
+    assert (tmp_path / "grown").stat().st_mode & 0o777 == 0o640
+    (tmp_path / "clash.csv").write_text("id,time\nev01,2024-01-01T00:01:00\n")
+    assert "rename it, or remove the old one first" in wavehash(*arguments, tmp_path / "clash.csv", status=2).stderr
+
+
+def test_channels_come_and_go_with_their_templates(story, tmp_path):
+    config = make_config(search__shortlist=1)
+    old = make_library(tmp_path, config, story.past[2:], story.catalog[:5])
+    new = make_library(tmp_path, config, story.past[:4], story.catalog[5:])
+    both = joined(old, new)
+    own = detect(config, both, split(story.past, 1000))
+    assert [(d.template, d.channels, round(d.ncc, 3)) for d in own] == [
+        (e.id, 3 + (n >= 5), 1) for n, e in enumerate(story.catalog)
+    ]
+    assert without(both, old.ids).channels == new.channels
+    assert detect(config, without(both, old.ids), split(story.past, 1000)) == own[5:]
+
+
+def test_removing_an_unknown_template_changes_nothing(site, tmp_path):
+    library = shutil.copy(site.templates, tmp_path)
+    assert "has no template named ev99" in wavehash("templates", "remove", library, "ev01", "ev99", status=2).stderr
+    assert len(load_library(library).ids) == 10
