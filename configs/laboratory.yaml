@@ -19,4 +19,4 @@ service:
   source: tcp://127.0.0.1:5555
   publish: tcp://127.0.0.1:5556
   metrics: 127.0.0.1:9464
-  queue_packets: 2000       # the queue's memory is this times a packet's size
+  queue_packets: 2000

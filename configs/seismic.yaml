@@ -12,9 +12,9 @@ detection:
   min_separation: 3.0     # seconds
   min_channels: 4
 
-max_latency: 60           # seconds to wait for a channel that lags the others
+max_latency: 90           # seconds to wait for a channel that lags the others
 
 service:
-  source: tcp://127.0.0.1:5555
+  source: seedlink://127.0.0.1:18000
   publish: tcp://127.0.0.1:5556
   metrics: 127.0.0.1:9464
