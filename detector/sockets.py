@@ -113,6 +113,9 @@ class Subscriber(Endpoint):
             self._socket.disconnect(self.endpoint)
         self._socket.connect(self.endpoint)
 
+    def has_message(self) -> bool:
+        return bool(self._socket.poll(0))
+
     def message(self, timeout_seconds: float) -> list[bytes] | None:
         try:
             return self._socket.recv_multipart(zmq.NOBLOCK)

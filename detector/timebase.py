@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
 NS = 1_000_000_000
+DAY_NS = 86_400 * NS
 # Well inside int64, so that sums of a time and a duration cannot overflow: the years 1684 to 2255.
 LIMIT_NS = 9 * 10**18
 

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 from detector.config import Config
@@ -12,7 +12,7 @@ from detector.detection import Detection
 from detector.engine.detector import Progress
 from detector.errors import InputError, some
 from detector.library.library import Library
-from detector.service.ledger import Ledger
+from detector.service.ledger import Ledger, is_future
 from detector.service.metrics import registry_of
 from detector.service.monitor import Monitor
 from detector.service.pipeline import Pipeline
@@ -22,9 +22,9 @@ from detector.service.store import open_store
 from detector.service.systemd import Notifier
 from detector.service.web import serve_web
 from detector.sources.live import LiveSource
-from detector.sources.seedlink import SeedLinkSource, is_seedlink
+from detector.sources.seedlink import SeedLinkSource, is_seedlink, selections
 from detector.sources.zeromq import ZeroMQSource
-from detector.timebase import to_ns
+from detector.timebase import format_time, to_ns
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +37,9 @@ Loader = Callable[[], tuple[Config, Library]]
 
 def serve(load: Loader, state: Path, start_ns: int | None, requests: Requests) -> None:
     """Run until asked to stop. `start_ns` is where to begin if the state folder has no position yet."""
-    pipeline = Pipeline(*load())
-    service = pipeline.config.service
+    config, library = load()
+    library.check_fits(config)
+    service = config.service
     if not service.source:
         raise InputError("no source: give --source, or service.source in the config")
     if start_ns is not None and not is_seedlink(service.source):
@@ -48,10 +49,14 @@ def serve(load: Loader, state: Path, start_ns: int | None, requests: Requests) -
         if service.publish:
             publisher = stack.enter_context(Publisher(service.publish, service.publish_key, service.publish_clients))
         store = stack.enter_context(open_store(state))
-        position_ns = start_ns if store.position_ns is None else store.position_ns
+        if (position_ns := store.position_ns) is None:
+            position_ns = start_ns
+        elif start_ns is not None:
+            log.warning("--start has no effect: %s goes on from its position, %s", state, format_time(position_ns))
         ledger = Ledger(store, publisher, position_ns if is_seedlink(service.source) else None)
-        daemon = stack.enter_context(closing(_Daemon(load, pipeline, ledger, service.source)))
-        del pipeline  # A reload must be able to free it.
+        daemon = _Daemon(load, Pipeline(config, library, ledger.position_ns), ledger, service.source)
+        stack.callback(daemon.close)
+        del library  # A reload must be able to free it.
         if service.metrics:
             checks = {"/healthz": daemon.monitor.unhealthy, "/readyz": daemon.monitor.unready}
             url = stack.enter_context(serve_web(service.metrics, registry_of(daemon.monitor.read), checks, state))
@@ -68,6 +73,7 @@ class _Daemon:
         self._notifier = Notifier()
         self.monitor = Monitor(pipeline, self._source, ledger)
         self._connections, self._connected_at = 0, -math.inf
+        self._asked_ns: int | None = None
         self._progress: Progress | None = None
         self._news_at = math.inf  # When the data last got further; never, once that has been flushed.
 
@@ -81,6 +87,7 @@ class _Daemon:
                 requests.reload = False
                 self._reload()
             self._step()
+            self._keep_together()
             if self._ended():
                 self._flush()
         self._notifier.send("STOPPING=1")
@@ -113,7 +120,8 @@ class _Daemon:
         self._ledger.record(detections, progress.certain_ns if progress else None, separation_ns)
         if progress and progress != self._progress:
             self._progress, self._news_at = progress, time.monotonic()
-            self._source.resume_ns = progress.needs_ns
+            if not is_future(progress.needs_ns):
+                self._source.resume_ns = progress.needs_ns
 
     def _ended(self) -> bool:
         """Whether the last detections have waited long enough for data that is not coming."""
@@ -122,41 +130,67 @@ class _Daemon:
         if not self._source.rewinds:
             return overdue
         # A server keeps what it could not send. Only a fresh connection that brings nothing shows that it has none.
-        asked = self._news_at < self._connected_at <= now - _SHORTEST_SILENCE_SECONDS
+        asked = self._news_at < self._connected_at <= now - self._pipeline.config.service.seedlink_timeout / 2
         return overdue and asked and self._source.connected
 
     def _flush(self) -> None:
         self._record(self._pipeline.process([], last=True))
         self._news_at = math.inf
 
+    def _keep_together(self) -> None:
+        """Mend the two ways in which a part of the network can run away from the rest."""
+        pipeline, source = self._pipeline, self._source
+        if (time_ns := pipeline.overrun_ns()) is not None:
+            log.warning("most channels are late, so the search goes back to their time, %s", format_time(time_ns))
+            resume = self._ledger.go_back(time_ns) and source.rewinds
+            self._replace(Pipeline(pipeline.config, pipeline.library, time_ns if resume else None), carry_on=False)
+            return
+        crowded = pipeline.aligner.held > pipeline.config.service.queue_packets
+        # A new request starts all stations level again. If the last one gained nothing, a channel is stalled.
+        if crowded and source.rewinds and source.resume_ns != self._asked_ns:
+            log.info("some stations' backlog is far ahead of the others'; asking again")
+            self._asked_ns = source.resume_ns
+            source.ask_again()
+            pipeline.aligner.forget_held()
+
     def _open_source(self, pipeline: Pipeline) -> LiveSource:
         if not is_seedlink(self._url):
             return ZeroMQSource(self._url, pipeline.config.service)
-        position_ns = self._ledger.position_ns
-        resume_ns = None if position_ns is None else position_ns - pipeline.context_ns
-        return SeedLinkSource(self._url, pipeline.config.service, pipeline.library.channels, resume_ns)
+        return SeedLinkSource(self._url, pipeline.config.service, pipeline.library.channels, pipeline.resume_ns)
+
+    def _replace(self, pipeline: Pipeline, *, carry_on: bool) -> None:
+        """With `carry_on` the new pipeline starts a little before the position, so no event falls between the two."""
+        found = []
+        if self._source.rewinds:
+            old, self._source = self._source, self._open_source(pipeline)
+            old.close()
+            self._connections = 0
+        elif carry_on:
+            found = pipeline.take_over(self._pipeline)
+        self._pipeline = pipeline
+        self.monitor.watch(pipeline, self._source)
+        self._record(found)
 
     def _reload(self) -> None:
-        """The new pipeline starts a little before the position, so that no event falls between the two."""
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        old = self._pipeline
+        service, position_ns = self._pipeline.config.service, self._ledger.position_ns
         try:
             config, library = self._load()
-            if config.service != old.config.service:
+            if config.service != service:
                 log.warning("the keys under 'service' have changed, and take effect only at a restart")
-            pipeline = Pipeline(config.model_copy(update={"service": old.config.service}), library)
-            source = self._open_source(pipeline) if self._source.rewinds else self._source
+            if self._source.rewinds:
+                selections(library.channels)  # Raises for channels that cannot be selected.
+            resume = self._source.rewinds and not is_future(position_ns)
+            pipeline = Pipeline(
+                config.model_copy(update={"service": service}), library, position_ns if resume else None
+            )
         except Exception as error:  # Running out of memory is no more reason to stop than a bad file is.
-            log.error("not reloaded, and going on as before: %s", error or type(error).__name__)
-            self.monitor.reload_failed()
+            log.error("not reloaded, and going on as before: %s", str(error) or type(error).__name__)
+            self.monitor.reloaded(False)
             self._notifier.send("READY=1")
             return
-        found = [] if source.rewinds else pipeline.take_over(old)
-        if source is not self._source:
-            self._source.close()
-        self._pipeline, self._source = pipeline, source
-        self.monitor.reloaded(pipeline, source)
-        self._record(found)
+        self._replace(pipeline, carry_on=True)
+        self.monitor.reloaded(True)
         self._announce("reloaded")
 
     def _announce(self, what: str) -> None:

@@ -8,11 +8,15 @@ from collections.abc import Sequence
 from detector.detection import Detection
 from detector.service.publisher import Publisher
 from detector.service.store import Store
-from detector.timebase import format_time
+from detector.timebase import DAY_NS, format_time
 
 log = logging.getLogger(__name__)
 
 _POSITION_SECONDS = 1.0
+
+
+def is_future(time_ns: int | None) -> bool:
+    return time_ns is not None and time_ns > time.time_ns()
 
 
 class Ledger:
@@ -39,12 +43,20 @@ class Ledger:
         if fresh or time.monotonic() - self._committed_at >= _POSITION_SECONDS:
             self.commit(fresh)
 
+    def go_back(self, time_ns: int) -> bool:
+        """Take up the search at an earlier time. Returns whether that is near enough to ask a source for."""
+        near = self._committed_ns is not None and abs(time_ns - self._committed_ns) <= DAY_NS
+        self.position_ns = time_ns
+        return near
+
     def commit(self, detections: Sequence[Detection] = ()) -> None:
         """Stored first: whatever a subscriber has heard of survives a crash."""
-        if not detections and self.position_ns == self._committed_ns:
+        # A position in the future comes from a wrong clock, and a restart would wait for it in silence.
+        position_ns = self._committed_ns if is_future(self.position_ns) else self.position_ns
+        if not detections and position_ns == self._committed_ns:
             return
-        stored = self._store.add(detections, self.position_ns)
-        self._committed_ns, self._committed_at = self.position_ns, time.monotonic()
+        stored = self._store.add(detections, position_ns)
+        self._committed_ns, self._committed_at = position_ns, time.monotonic()
         self.stored += len(stored)
         for found in stored:
             if self._publisher:

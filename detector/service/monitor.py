@@ -31,14 +31,12 @@ class Monitor:
         pipeline, source, carried = self._watched
         return _combined(_counts(pipeline, source), carried, 1)
 
-    def reloaded(self, pipeline: Pipeline, source: LiveSource) -> None:
+    def watch(self, pipeline: Pipeline, source: LiveSource) -> None:
         self._watched = pipeline, source, _combined(self.counts(), _counts(pipeline, source), -1)
-        self._reloads["success"] += 1
-        self._reload_successful = True
 
-    def reload_failed(self) -> None:
-        self._reloads["failure"] += 1
-        self._reload_successful = False
+    def reloaded(self, successful: bool) -> None:
+        self._reloads["success" if successful else "failure"] += 1
+        self._reload_successful = successful
 
     def beat(self) -> None:
         """The loop is turning. Now and then this logs what has changed."""

@@ -3,7 +3,7 @@
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from detector.config import Config
 from detector.detection import Detection
@@ -17,17 +17,28 @@ from detector.stream.network import in_parts
 
 _MOST_BYTES = 2**28  # In each of the guard, the aligner and the recent packets.
 _PACKET_OVERHEAD_BYTES = 400
+_SHORTEST_OVERRUN_SECONDS = 2.0
+
+
+class _Lateness(NamedTuple):
+    since_ns: int
+    since_at: float
+    seconds: float
 
 
 class Pipeline:
-    def __init__(self, config: Config, library: Library) -> None:
+    def __init__(self, config: Config, library: Library, position_ns: int | None = None) -> None:
+        """`position_ns` is where a source that rewinds will be asked to resume."""
         self.config, self.library = config, library
         self.detector = Detector(config, library)
         self.context_ns = context_ns(config, library)
         self.newest_ns: dict[str, int | None] = dict.fromkeys(library.channels)  # As stamped, believed or not.
-        limits = library.channels, config.latency_seconds, config.service.queue_packets, _MOST_BYTES
-        self._guard = ClockGuard(*limits)
-        self.aligner = Aligner(*limits)
+        self.resume_ns = None if position_ns is None else position_ns - self.context_ns
+        channels, latency, most_packets = library.channels, config.latency_seconds, config.service.queue_packets
+        self._guard = ClockGuard(channels, latency, most_packets, _MOST_BYTES, self.resume_ns)
+        # Twice the queue, so that the daemon can act on a full one before anything is given up.
+        self.aligner = Aligner(channels, latency, 2 * most_packets, _MOST_BYTES)
+        self._late: dict[str, _Lateness] = {}
         self._counted: Counter[str] = Counter()
         self._packets = 0
         # What a successor needs to carry on without a seam, where the source cannot send it again.
@@ -46,6 +57,15 @@ class Pipeline:
         self._remember(passed)
         return found + self.detector.flush() if last else found
 
+    def overrun_ns(self) -> int | None:
+        """If most channels have been delivering only late data for `max_latency`, the time at which that began.
+
+        The network's time is then ahead of most of the network, and the pipeline has to be replaced.
+        """
+        seconds = max(self.config.latency_seconds, _SHORTEST_OVERRUN_SECONDS)
+        starts = sorted(late.since_ns for late in self._late.values() if late.seconds >= seconds)
+        return starts[len(starts) // 2] if 2 * len(starts) > len(self.newest_ns) else None
+
     def take_over(self, old: "Pipeline") -> list[Detection]:
         """Run the predecessor's recent packets again. Some of the detections are ones that it has returned."""
         packets = [*old._recent, *old._admit([], last=True)]
@@ -58,14 +78,17 @@ class Pipeline:
         return summary
 
     def _admit(self, packets: Sequence[Packet], last: bool) -> list[Packet]:
-        sound = []
+        sound, now, progress = [], time.monotonic(), self.detector.progress
         for packet in packets:
             if fault := fault_of(packet, self.config, self.newest_ns):
                 self._counted[fault] += 1
             else:
                 self.newest_ns[packet.channel] = packet.end_ns
+                late = self._late.pop(packet.channel, None)
+                if progress and packet.end_ns <= progress.needs_ns:
+                    late = late or _Lateness(packet.start_ns, now, 0)
+                    self._late[packet.channel] = late._replace(seconds=now - late.since_at)
                 sound += in_parts(packet, self.config.sampling_rate)  # So that the aligner can interleave them.
-        now = time.monotonic()
         return self.aligner.align(self._guard.admit(sound, now, time.time_ns(), last=last), now, last=last)
 
     def _remember(self, packets: list[Packet]) -> None:

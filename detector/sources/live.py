@@ -42,6 +42,11 @@ class LiveSource(ABC):
             self._bytes_out += batch[-1].samples.nbytes
         return batch
 
+    def ask_again(self) -> None:
+        """Forget what is queued, and go on from `resume_ns`. Only for a source that rewinds."""
+        while self._queue:
+            self._bytes_out += self._queue.popleft().samples.nbytes
+
     @abstractmethod
     def close(self) -> None: ...
 

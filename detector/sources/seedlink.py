@@ -73,14 +73,22 @@ class SeedLinkSource(LiveSource):
         super().__init__(url, service.queue_packets)
         self.resume_ns = resume_ns
         self._address, self._service = parse_url(url), service
-        self._channels, self._selections = set(channels), selections(channels)
+        self._selections = selections(channels)
         self._closed, self._arrived = threading.Event(), threading.Event()
         self._client: SeedLink | None = None
         threading.Thread(target=self._run, name="seedlink", daemon=True).start()
 
+    def ask_again(self) -> None:
+        self._hang_up()
+        super().ask_again()
+
     def close(self) -> None:
         self._closed.set()
-        if client := self._client:
+        self._hang_up()
+
+    def _hang_up(self) -> None:
+        client, self._client = self._client, None
+        if client:
             with contextlib.suppress(Exception):  # The thread may be closing it too.
                 client.close()
 
@@ -99,7 +107,7 @@ class SeedLinkSource(LiveSource):
                 cause = f"{error}: {error.__cause__}" if error.__cause__ else str(error)
             self.connected = False
             delay = _FIRST_DELAY_SECONDS if self.resume_ns != asked_ns else min(2 * delay, _LONGEST_DELAY_SECONDS)
-            if not self._closed.is_set():
+            if self._client:
                 log.warning("no connection to %s: %s; trying again in %g s", self.url, cause, delay)
             self._closed.wait(delay)
 
@@ -129,12 +137,12 @@ class SeedLinkSource(LiveSource):
                 "connected to %s, SeedLink %s, from %s", self.url, client.protocol and client.protocol.value, since
             )
             for frame in client.collect(reconnect=False):
-                while self._full and not self._closed.wait(0.01):
+                while self._full and self._client and not self._closed.wait(0.01):
                     pass
-                if self._closed.is_set():
+                if self._closed.is_set() or not self._client:
                     return
                 try:
-                    if (packet := mseed.decode_record(frame.payload)) and packet.channel in self._channels:
+                    if packet := mseed.decode_record(frame.payload):
                         self._put(packet)
                         self._arrived.set()
                 except ValueError as error:

@@ -1,6 +1,7 @@
 """Packets from a ZeroMQ publisher."""
 
 import logging
+import math
 import time
 from typing import Any
 
@@ -38,7 +39,7 @@ class ZeroMQSource(LiveSource):
             **curve_client(service.source_server_key, service.source_client_key),
         }
         self._subscriber = Subscriber(url, b"", options)
-        self._tried_at = time.monotonic()
+        self._retry_at, self._tried = time.monotonic() + _RETRY_SECONDS, True
         self._was_full = False
 
     def close(self) -> None:
@@ -72,10 +73,11 @@ class ZeroMQSource(LiveSource):
         if self.connected and not was_connected:
             log.info("connected to %s", self.url)
         elif was_connected and not self.connected:
-            log.warning("lost %s; waiting for it to return", self.url)
-        if self.connected or self._queue:
-            self._tried_at = time.monotonic()
-        elif time.monotonic() - self._tried_at >= _RETRY_SECONDS:
-            log.warning("no connection to %s: is it up, and do the CURVE keys match?", self.url)
-            self._tried_at = time.monotonic()
+            log.warning("lost %s: it has gone, or sent a frame far above service.max_message_bytes", self.url)
+        if self.connected:
+            self._retry_at, self._tried = -math.inf, False
+        elif not self._queue and time.monotonic() >= self._retry_at and not self._subscriber.has_message():
+            if self._tried:
+                log.warning("no connection to %s: is it up, and do any CURVE keys match?", self.url)
+            self._retry_at, self._tried = time.monotonic() + _RETRY_SECONDS, True
             self._subscriber.reconnect()

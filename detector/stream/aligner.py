@@ -23,6 +23,7 @@ class Aligner:
         self._most_packets, self._most_bytes = most_packets, most_bytes
         self._heard_at = dict.fromkeys(channels, -math.inf)
         self._newest_ns: dict[str, int] = {}
+        self._passed_ns: dict[str, int] = {}
         self._connected_at: float | None = None
         self._first_ns = self._lead_ns = 0
         self._held: list[tuple[int, int, float, Packet]] = []
@@ -36,6 +37,11 @@ class Aligner:
     def reconnected(self) -> None:
         """Every channel counts as busy again, because its silence was not its own."""
         self._connected_at = None
+
+    def forget_held(self) -> None:
+        """For when the source will send those packets again."""
+        self._held, self._held_bytes = [], 0
+        self._newest_ns = {channel: self._passed_ns.get(channel, self._first_ns) for channel in self._newest_ns}
 
     def live_channels(self, now: float) -> int:
         """How many channels are delivering, and in time."""
@@ -70,6 +76,7 @@ class Aligner:
             heapq.heappop(self._held)
             self._held_bytes -= packet.samples.nbytes
             self._lead_ns = max(self._lead_ns, start_ns)
+            self._passed_ns[packet.channel] = packet.end_ns
             passed.append(packet)
         return passed
 

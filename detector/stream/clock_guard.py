@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from detector.packet import Packet
-from detector.timebase import NS, format_time, to_ns
+from detector.timebase import DAY_NS, format_time, to_ns
 
 log = logging.getLogger(__name__)
 
-_DAY_NS, _HOUR_NS = 86400 * NS, 3600 * NS
-_LONGEST_VOTE_SECONDS = 5.0
+_FIRST_VOTE_SECONDS = 5.0
 
 
 class _Held(NamedTuple):
@@ -27,18 +26,22 @@ def _station(channel: str) -> str:
 class ClockGuard:
     """Holds each packet that starts more than `max_latency` beyond the *front*: the newest data that is believed.
 
-    The front jumps to held packets when most stations agree on their time, as after an outage. If the front has
-    stood still for `max_latency`, two stations are enough, or one that agrees with the system's clock. An archive
+    The front jumps to held packets when most of the live stations, and at least two, agree on their time, as after
+    an outage. Fewer are believed only when nobody contradicts them and their time is not in the future. An archive
     needs no guard, because it is read in time order.
     """
 
-    def __init__(self, channels: Sequence[str], latency_seconds: float, most_packets: int, most_bytes: int) -> None:
+    def __init__(
+        self, channels: Sequence[str], latency_seconds: float, most_packets: int, most_bytes: int, front_ns: int | None
+    ) -> None:
+        """`front_ns` is where the data is expected to begin, if that is known."""
         self.dropped = 0
-        self._stations = len({_station(channel) for channel in channels})
         self._patience_seconds, self._patience_ns = latency_seconds, to_ns(latency_seconds)
         self._most_packets, self._most_bytes = most_packets, most_bytes
-        self._front_ns: int | None = None
-        self._moved_at = 0.0
+        self._front_ns = front_ns
+        self._moved_at: float | None = None
+        self._believed_ns = {_station(channel): front_ns for channel in channels}
+        self._contradicted: set[str] = set()  # Stations that were ahead while the others went on.
         self._held: dict[str, deque[_Held]] = {}
         self._held_bytes = 0
 
@@ -49,83 +52,88 @@ class ClockGuard:
     def admit(self, packets: Sequence[Packet], now: float, system_ns: int, *, last: bool = False) -> list[Packet]:
         """The packets that may go on. `now` is monotonic seconds, and `last` says that no more are expected."""
         passed: list[Packet] = []
+        if packets and self._moved_at is None:
+            self._moved_at = now
         for packet in packets:
-            if packet.start_ns > system_ns + _DAY_NS:
-                self._drop(packet)
-            elif not self._believe(packet, now, passed):
-                self._held.setdefault(_station(packet.channel), deque()).append(_Held(packet, now, self._front_ns))
-                self._held_bytes += packet.samples.nbytes
+            self._sort(_Held(packet, now, self._front_ns), now, passed)
         while self._held and (jump_ns := self._agreed_time(now, system_ns, last)) is not None:
             waiting = sorted((entry for queue in self._held.values() for entry in queue), key=_start_ns)
-            self._front_ns, self._moved_at, self._held = jump_ns, now, {}
+            self._front_ns, self._moved_at, self._held, self._held_bytes = jump_ns, now, {}, 0
             for entry in waiting:
-                if self._believe(entry.packet, now, passed):
-                    self._held_bytes -= entry.packet.samples.nbytes
-                else:
-                    queue = self._held.setdefault(_station(entry.packet.channel), deque())
-                    queue.append(entry._replace(front_ns=jump_ns))
-        self._thin(now, passed)
+                self._sort(entry._replace(front_ns=jump_ns), now, passed)
+        self._thin(now, passed, last)
         return passed
 
-    def _believe(self, packet: Packet, now: float, passed: list[Packet]) -> bool:
+    def _sort(self, entry: _Held, now: float, passed: list[Packet]) -> None:
+        packet, station = entry.packet, _station(entry.packet.channel)
         if self._front_ns is None or packet.start_ns > self._front_ns + self._patience_ns:
-            return False
+            self._held.setdefault(station, deque()).append(entry)
+            self._held_bytes += packet.samples.nbytes
+            return
         if packet.end_ns > self._front_ns:
             self._front_ns, self._moved_at = packet.end_ns, now
+        self._believed_ns[station] = packet.end_ns
+        self._contradicted.discard(station)
         passed.append(packet)
-        return True
 
     def _agreed_time(self, now: float, system_ns: int, last: bool) -> int | None:
         """The time to jump to, if enough speaks for one."""
+        front_ns, patience_ns = self._front_ns, self._patience_ns
         # Each station votes with its oldest and its newest packet, since either may be the odd one.
-        ballots = [(_start_ns(queue[0]), _start_ns(queue[-1])) for queue in self._held.values()]
+        ballots = {station: (_start_ns(queue[0]), _start_ns(queue[-1])) for station, queue in self._held.items()}
 
         def votes(time_ns: int) -> int:
-            return sum(any(abs(time_ns - own_ns) <= self._patience_ns for own_ns in ballot) for ballot in ballots)
+            return sum(any(abs(time_ns - own_ns) <= patience_ns for own_ns in both) for both in ballots.values())
 
-        def rank(time_ns: int) -> tuple[int, int, int]:
-            return -votes(time_ns), min(abs(time_ns - system_ns), _DAY_NS), time_ns
+        def rank(time_ns: int) -> tuple[int, int]:
+            return -votes(time_ns), abs(time_ns - system_ns)
 
-        times_ns = sorted({time_ns for ballot in ballots for time_ns in ballot})
-        best_ns = min(times_ns, key=rank)
-        if 2 * votes(best_ns) > self._stations:
+        others = [
+            station
+            for station, at_ns in self._believed_ns.items()
+            if station not in ballots and (front_ns is None or (at_ns is not None and at_ns >= front_ns - patience_ns))
+        ]
+        best_ns = min((time_ns for both in ballots.values() for time_ns in both), key=rank)
+        if votes(best_ns) >= 2 and 2 * votes(best_ns) > len(ballots) + len(others):
             return best_ns
-        if self._front_ns is None:
-            waited = now - min(queue[0].arrived_at for queue in self._held.values())
+
+        still_seconds = now - (now if self._moved_at is None else self._moved_at)
+        overdue = last or still_seconds >= self._patience_seconds
+        if front_ns is None:
             crowded = self.held >= self._most_packets or self._held_bytes >= self._most_bytes
-            return best_ns if last or crowded or waited >= min(self._patience_seconds, _LONGEST_VOTE_SECONDS) else None
-        if now - self._moved_at < self._patience_seconds:
-            return None
-        if votes(best_ns) >= 2:
-            return best_ns
-        return next((time_ns for time_ns in times_ns if abs(time_ns - system_ns) <= _HOUR_NS), None)
+            heard_out = overdue or crowded or not others or still_seconds >= _FIRST_VOTE_SECONDS
+            possible = [newest_ns for _, newest_ns in ballots.values() if newest_ns <= system_ns + patience_ns]
+            return min(possible, key=rank, default=best_ns if overdue else None) if heard_out else None
+        for station, (oldest_ns, newest_ns) in sorted(ballots.items(), key=lambda ballot: ballot[1]):
+            sustained = newest_ns - oldest_ns >= patience_ns and self._held[station][0].front_ns == front_ns
+            credible = station not in self._contradicted and oldest_ns <= system_ns + patience_ns
+            if credible and (overdue or (sustained and not others)):
+                return oldest_ns
+        return None
 
-    def _thin(self, now: float, passed: list[Packet]) -> None:
+    def _thin(self, now: float, passed: list[Packet], last: bool) -> None:
         """Pass what the front has caught up with, without letting it move the front. Drop what it will not reach."""
-        if (front_ns := self._front_ns) is None:
-            return
         for station, queue in list(self._held.items()):
             while queue:
                 packet, arrived_at, front_then_ns = queue[0]
-                others_went_on = front_then_ns is not None and front_ns - front_then_ns > self._patience_ns
-                overdue = packet.start_ns - front_ns > _DAY_NS or now - arrived_at > self._patience_seconds
-                crowded = len(queue) * len(self._held) > self._most_packets or self._held_bytes > self._most_bytes
-                if packet.start_ns <= front_ns:
+                hopeless = last or len(queue) * len(self._held) > self._most_packets
+                hopeless |= self._held_bytes > self._most_bytes
+                front_ns = self._front_ns
+                if front_ns is not None and front_then_ns is not None and front_ns - front_then_ns > self._patience_ns:
+                    self._contradicted.add(station)
+                    hopeless |= packet.start_ns - front_ns > DAY_NS or now - arrived_at > self._patience_seconds
+                if front_ns is not None and packet.start_ns <= front_ns:
                     passed.append(packet)
-                elif crowded or (others_went_on and overdue):
-                    self._drop(packet)
+                elif hopeless:
+                    self.dropped += 1
+                    at = format_time(packet.start_ns)
+                    log.warning("%s is at %s, ahead of the network; is its clock right?", packet.channel, at)
                 else:
                     break
                 queue.popleft()
                 self._held_bytes -= packet.samples.nbytes
             if not queue:
                 del self._held[station]
-
-    def _drop(self, packet: Packet) -> None:
-        self.dropped += 1
-        log.warning(
-            "%s is at %s, ahead of the network; is its clock right?", packet.channel, format_time(packet.start_ns)
-        )
 
 
 def _start_ns(entry: _Held) -> int:

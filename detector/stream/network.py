@@ -66,7 +66,11 @@ class Network:
                 self._hopeless = hopeless
                 self._release(list(self._holding), self._grid.time_ns(hopeless))
                 yield from self._advance(hopeless)  # Before the part is written over old samples.
-            self._lanes[part.channel].reorderer.add(part)
+            lane = self._lanes[part.channel]
+            if self._grid.index(part.end_ns) < min(self._hopeless, lane.ring.head):  # Too old for a mere repeat.
+                self.counts.dropped_samples["late"] += len(part.samples)
+                continue
+            lane.reorderer.add(part)
             self._release([part.channel], self._grid.time_ns(self._hopeless))
             yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
 

@@ -178,3 +178,9 @@ def test_a_channel_that_returns_is_taken_back(story, library):
     away = [story.present[0].part(0, 8000), story.present[0].part(20_000, 32_000)]
     detections = detect(make_config(max_latency=20), library, split(away + story.present[1:], 100))
     assert [detection.channels for detection in detections] == [5, 5, 4, 4, 4, 5, 5, 5]
+
+
+def test_a_clock_that_falls_back_counts_as_late(story, library):
+    detector = Detector(make_config(), library)
+    detector.push(*split(story.present, 500), replace(story.present[0].part(0, 70), start_ns=T0))
+    assert detector.summary()["dropped_samples"] == {"overlap": 0, "late": 70, "not_finite": 0}

@@ -2,8 +2,9 @@ import json
 import resource
 import shutil
 import signal
+import sqlite3
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -202,3 +203,17 @@ def test_a_reload_changes_the_templates_without_a_seam_and_survives_bad_files(st
         assert daemon.says(r"stopped after (\d+) packets") == str(len(packets))
     assert [line["id"] for line in stored(tmp_path)] == [line["id"] for line in replayed[1:]]
     assert [line["ncc"] for line in stored(tmp_path)] == pytest.approx([line["ncc"] for line in replayed[1:]], abs=1e-5)
+
+
+def test_it_finds_its_way_back_from_a_time_that_all_stations_had_wrong(story, site, replayed, tmp_path):
+    packets = split(story.present, 100)
+    with fed(site, tmp_path, "max_latency: 2") as (daemon, feed):
+        send(feed, [replace(packet, start_ns=packet.start_ns + 10**18) for packet in packets[:50]])
+        while "goes back to their time" not in daemon.log.read_text():
+            feed.send(packets.pop(0))
+            time.sleep(0.02)
+        with closing(sqlite3.connect(tmp_path / "state" / "detections.sqlite")) as database:
+            assert not database.execute("SELECT 1 FROM position WHERE time_ns > ?", [time.time_ns()]).fetchone()
+        send(feed, packets)
+        daemon.stop()
+    assert events(stored(tmp_path))[-5:] == events(replayed[-5:])

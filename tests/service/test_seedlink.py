@@ -9,12 +9,19 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pytest
 
 from detector.library.storage import save_library
+from detector.listener import Listener
 from detector.service.trial import prepare
+from detector.serving.playback import Playback
+from detector.serving.records import Records
+from detector.serving.seedlink import Offer, Session
 from detector.simulation.scenario import SMALL_CONFIG, scenario
+from detector.sources.archive import Archive
 from detector.timebase import parse_time
 from tests.support import (
     DATA,
@@ -233,3 +240,35 @@ def test_st_helens_through_twenty_kills(st_helens, tmp_path, link, version):
     arguments = "run", *inputs, "--state", tmp_path / "state", "--source", link.url, "--metrics", ":0"
     options = {"version": version, "kills": 20, "speed": 300, "records_before_wrap": 3000}
     print("stored after each kill:", endure(tmp_path, link, arguments, data, expected, **options))
+
+
+class UnevenSession(Session):
+    """Sends a record of each channel in turn, however long each one is, as a server with a queue a station may."""
+
+    def _wanted(self):
+        numbers = super()._wanted()
+        channels = self._index["channel"][numbers]
+        turns = np.cumsum(channels[:, None] == np.arange(5), axis=0)[np.arange(len(numbers)), channels]
+        return numbers[np.argsort(turns, kind="stable")]
+
+
+def test_a_backlog_whose_stations_run_apart_loses_nothing(tmp_path):
+    story = scenario(stations=5, sources=10, repeats=60, seed=3)
+    # Smaller numbers pack tighter, so these two stations' records last three times as long.
+    present = [
+        replace(packet, samples=packet.samples // (50 if n < 2 else 1)) for n, packet in enumerate(story.present)
+    ]
+    prepare(replace(story, present=present), tmp_path, SMALL_CONFIG + "max_latency: 20\nservice: {queue_packets: 200}")
+    inputs, data = (tmp_path / "config.yaml", "--templates", tmp_path / "templates.whlib"), tmp_path / "present.mseed"
+    wavehash("replay", *inputs, "--data", data, "--out", tmp_path / "replayed")
+    expected = read_lines(tmp_path / "replayed")[:-1]
+    with (tmp_path / "spool").open("w+b") as spool:
+        offer = Offer(Records(Archive([data]), spool, 512, 2), Playback(np.inf), [4], 0, None)
+        with Listener("127.0.0.1", 0, partial(UnevenSession, offer)) as listener:
+            threading.Thread(target=listener.serve_forever, daemon=True).start()
+            source = "--source", f"seedlink://{listener.address}"
+            with running(tmp_path / "log", "run", *inputs, "--state", tmp_path / "state", *source) as daemon:
+                daemon.says(f"detection \\d+ at {expected[-1]['time']}")
+                daemon.says("asking again")
+            listener.shutdown()
+    assert_same(stored(tmp_path)[: len(expected)], expected)
