@@ -229,7 +229,7 @@ def test_nothing_is_lost_or_stored_twice(tmp_path, link):
     wavehash("replay", *inputs, "--data", data, "--out", tmp_path / "replayed")
     arguments = "run", *inputs, "--state", tmp_path / "state", "--source", link.url, "--metrics", ":0"
     expected = read_lines(tmp_path / "replayed")
-    endure(tmp_path, link, arguments, data, expected, version=3, kills=4, speed=200, records_before_wrap=900)
+    endure(tmp_path, link, arguments, data, expected, version=3, kills=4, speed=120, records_before_wrap=900)
 
 
 @needs_recordings

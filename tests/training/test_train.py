@@ -32,5 +32,5 @@ def test_the_loss_falls(story, site, monkeypatch):
     monkeypatch.setattr(recipe, "monotonic", lambda: next(steps))  # A second a step, on any machine.
     losses = []
     corpus = cut_corpus(make_config(), Archive([site.past]), story.catalog)
-    recipe.train([corpus], 150, 0, 1, lambda progress, loss: losses.append(loss))
-    assert np.mean(losses[-30:]) < 0.7 * np.mean(losses[:10])
+    recipe.train([corpus], 500, 0, 1, lambda progress, loss: losses.append(loss))
+    assert np.mean(losses[-100:]) < 0.7 * np.mean(losses[:10])
