@@ -20,8 +20,8 @@ _MOST_TITLE_LINES = 200
 def read_csv(path: Path, text: str) -> Iterator[tuple[str, Event]]:
     """Each event with its place in the file."""
     lines = io.StringIO(text).readlines()
-    skipped, separator, names = _find_header(path, lines)
-    time_column, id_column = (_column(names, known) for known in (_TIME_NAMES, _ID_NAMES))
+    skipped, separator, names, time_column = _find_header(path, lines)
+    id_column = _column(names, _ID_NAMES)
     # A comment must not reach the parser: a quote in it would swallow the lines that follow.
     body = ("\n" if _is_comment(line) else line for line in lines[skipped:])
     rows = csv.reader(body, delimiter=separator, skipinitialspace=True)
@@ -47,8 +47,8 @@ def _holds_a_time(text: str) -> bool:
     return bool(re.search(r"\d{4}.\d\d?.\d\d?.\d\d?:\d\d", text))
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """The number of lines up to and with the header, the separator, and the columns' names.
+def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str], int]:
+    """The number of lines up to and with the header, the separator, the columns' names, and the time's column.
 
     A comment serves only if no other line does, as in the FDSN's text format; and then the last such comment.
     """
@@ -58,8 +58,8 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
         for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
             cells = next(csv.reader([line[: 10**5]], delimiter=separator))
             names = [re.sub(r"[\W_]", "", name).lower() for name in cells]
-            if _column(names, _TIME_NAMES) is not None:
-                return number, separator, names
+            if (time_column := _column(names, _TIME_NAMES)) is not None:
+                return number, separator, names, time_column
     found = f"its first line is {lines[0].strip()[:80]!r}" if lines else "it is empty"
     raise InputError(f"{path}: neither QuakeML nor a CSV file with a 'time' column; {found}")
 
@@ -68,13 +68,12 @@ def _column(names: list[str], known: tuple[str, ...]) -> int | None:
     return next((names.index(name) for name in known if name in names), None)
 
 
-def _event(cells: list[str], columns: int, time_column: int | None, id_column: int | None) -> Event:
+def _event(cells: list[str], columns: int, time_column: int, id_column: int | None) -> Event:
     if any(cells[columns:]):
         raise ValueError(f"{len(cells)} fields under a header of {columns}; quote values that hold the separator")
-    time, name = (
-        dict(enumerate(cells)).get(-1 if column is None else column, "") for column in (time_column, id_column)
-    )
-    time_ns = parse_time(time, needs_clock=True)
+    cells = cells + [""] * (columns - len(cells))
+    name = "" if id_column is None else cells[id_column]
+    time_ns = parse_time(cells[time_column], needs_clock=True)
     if not is_legible(name):
         raise ValueError(f"the id {name!r} is not UTF-8 text; save the file as UTF-8")
     return Event(name or compact_time(time_ns), time_ns)

@@ -11,7 +11,7 @@ from detector.errors import InputError, some
 from detector.library.event import Event
 from detector.sources.archive import Archive, packets
 from detector.stream.conditioner import Conditioner, fault_of, usable_rate, warm_up_ns
-from detector.timebase import Grid
+from detector.timebase import Grid, to_ns
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ class Cutter:
 
     def template_starts(self, events: Sequence[Event]) -> I64:
         """The grid index at which each [event, channel] template starts, or UNWANTED."""
-        before_ns = round(self._config.template.before * 1e9)
+        before_ns = to_ns(self._config.template.before)
         arrivals = [[event.arrival_ns(channel) for channel in self.channels] for event in events]
         return np.array(
             [[UNWANTED if at is None else self._grid.index(at - before_ns) for at in row] for row in arrivals], np.int64

@@ -39,7 +39,7 @@ class ZeroMQSource(LiveSource):
             **curve_client(service.source_server_key, service.source_client_key),
         }
         self._subscriber = Subscriber(url, b"", options)
-        self._retry_at, self._tried = time.monotonic() + _RETRY_SECONDS, True
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
         self._was_full = False
 
     def close(self) -> None:
@@ -75,9 +75,9 @@ class ZeroMQSource(LiveSource):
         elif was_connected and not self.connected:
             log.warning("lost %s: it has gone, or sent a frame far above service.max_message_bytes", self.url)
         if self.connected:
-            self._retry_at, self._tried = -math.inf, False
+            self._retry_at = -math.inf  # After a loss, the first try is at once.
         elif not self._queue and time.monotonic() >= self._retry_at and not self._subscriber.has_message():
-            if self._tried:
+            if self._retry_at > -math.inf:
                 log.warning("no connection to %s: is it up, and do any CURVE keys match?", self.url)
-            self._retry_at, self._tried = time.monotonic() + _RETRY_SECONDS, True
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
             self._subscriber.reconnect()

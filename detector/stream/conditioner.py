@@ -99,8 +99,7 @@ class Conditioner:
             samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
         stretches = []
         for start, stop in self._real_spans(samples):
-            start_ns = packet.start_ns + round(start * 1e9 / packet.rate)
-            stretches += self._append(start_ns, packet.rate, samples[start:stop])
+            stretches += self._append(packet.part(start, stop).start_ns, packet.rate, samples[start:stop])
         return stretches
 
     def _real_spans(self, samples: F64) -> list[list[int]]:
