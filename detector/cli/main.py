@@ -4,12 +4,12 @@ import argparse
 import io
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
 
 from detector import __version__
 from detector.cli import demo, export, feed, replay, run, templates, train
+from detector.cli.interrupts import unwind_on_signals
 from detector.errors import InputError, RunError
 
 
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the locale's encoding.
     logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s")
     logging.getLogger("detector").setLevel(logging.INFO)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Unwind, so that partial outputs are removed.
+    unwind_on_signals()
     try:
         args.command(args)
         sys.stdout.flush()
