@@ -15,9 +15,9 @@ from detector.cli.options import (
     add_config,
     add_data,
     add_search,
+    add_span,
     config_of,
     progress_bar,
-    time_ns,
 )
 from detector.files import refuse_overwriting, write_whole
 
@@ -31,8 +31,7 @@ def register(commands: Commands) -> None:
     add_data(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl", help="one detection a line")
     parser.add_argument("--summary", type=Path, metavar="FILE.json", help="counts, and seconds by stage")
-    parser.add_argument("--start", type=time_ns, metavar="TIME", help="report detections from this time on")
-    parser.add_argument("--end", type=time_ns, metavar="TIME", help="report detections before this time")
+    add_span(parser)
 
 
 def replay(args: argparse.Namespace) -> None:

@@ -83,19 +83,19 @@ def info(args: argparse.Namespace) -> None:
     """Describe a library."""
     import numpy as np
 
-    from detector.hashing.encoder import Encoder
-    from detector.library.storage import FORMAT_VERSION, load_library
+    from detector.hashing.encoder import DATA_KEY, RECIPE_KEY, Encoder
+    from detector.library.storage import load_library
 
     library = load_library(args.library)
     metadata = Encoder(library.encoder, f"{library.name}: its encoder").metadata
     facts = {
-        "format": FORMAT_VERSION,
         "templates": len(library.ids),
         "events": f"{format_time(int(library.event_ns.min()))} to {format_time(int(library.event_ns.max()))}",
         **library.conditioning.by_key(),
         "longest moveout": f"{library.offset.max() / library.conditioning.sampling_rate:g} s",
-        "encoder recipe": metadata.get("wavehash.recipe", "not recorded"),
-        "encoder data": metadata.get("wavehash.data", "not recorded"),
+        "usual distance": f"mu {library.calibration.mean:.2f}, sigma {library.calibration.deviation:.2f} bits",
+        "encoder recipe": metadata.get(RECIPE_KEY, "not recorded"),
+        "encoder data": metadata.get(DATA_KEY, "not recorded"),
         "channels": len(library.channels),
     }
     for name, value in facts.items():

@@ -3,7 +3,16 @@
 import argparse
 from pathlib import Path
 
-from detector.cli.options import Commands, add_command, add_config, add_data, config_of, positive, progress_bar
+from detector.cli.options import (
+    Commands,
+    add_command,
+    add_config,
+    add_data,
+    config_of,
+    positive,
+    share_bar,
+    within,
+)
 from detector.errors import InputError
 from detector.files import refuse_overwriting, write_whole
 
@@ -12,34 +21,49 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "train", train)
     add_config(parser)
     add_data(parser)
-    parser.add_argument("--catalog", type=Path, metavar="FILE", help="default: the data's most energetic stretches")
+    parser.add_argument("--catalog", type=Path, metavar="FILE", help="default: where the data's energy rises most")
     parser.add_argument("--out", type=Path, required=True, metavar="ENCODER.onnx")
-    parser.add_argument("--minutes", type=positive, default=5.0, metavar="M", help="default: 5")
+    parser.add_argument("--recipe", choices=["contrastive", "paper"], default="contrastive")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--minutes", type=positive, default=5.0, metavar="M", help="default: 5")
+    length.add_argument("--steps", type=within(1, 10**12), metavar="N", help="for a run that can be repeated exactly")
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument("--model", type=Path, metavar="ENCODER.onnx", help="start from this and not the shipped one")
+    start.add_argument("--from-scratch", action="store_true", help="start from random weights, as recipe paper does")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
 
 
 def train(args: argparse.Namespace) -> None:
     """Train an encoder on a site's own waveforms, for 'templates build --model'."""
-    config = config_of(args)
+    config, seed = config_of(args), args.seed % 2**32
     try:
-        from detector.training import export, recipe
+        from detector.training import curves, job, loop, site
     except ModuleNotFoundError as error:
         raise InputError(f"training needs {error.name}: in the source folder, run pip install '.[train]'") from None
+    from detector.hashing.encoder import SHIPPED, Encoder
     from detector.library.catalog import read_catalog
     from detector.sources.archive import Archive
-    from detector.training.corpus import cut_corpus
 
+    device, ours = loop.set_up(config.device, config.threads, seed), args.recipe != "paper"
+    start = Encoder.from_file(args.model or SHIPPED) if args.model or (ours and not args.from_scratch) else None
     events, archive = read_catalog(args.catalog) if args.catalog else None, Archive(args.data)
-    refuse_overwriting([args.out], [args.config, args.catalog, *archive.files])
-    with write_whole(args.out) as file:
-        corpus = cut_corpus(config, archive, events)
-        with progress_bar("training", 1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}") as bar:
+    picture, checkpoint = Path(f"{args.out}.png"), Path(f"{args.out}.checkpoint")
+    refuse_overwriting([args.out, picture, checkpoint], [args.config, args.catalog, args.model, *archive.files])
+    with write_whole(args.out) as file, write_whole(picture) as drawing:
+        corpus = site.cut_corpus(config, archive, events, str(args.catalog or "the energy trigger"), taught=ours)
+        training = job.Job(args.recipe, corpus, start, device, seed)
+        with share_bar(f"training on {device}") as bar:
 
             def show(progress: float, loss: float) -> None:
                 bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
                 bar.update(progress - bar.n)
 
-            network, steps = recipe.train([corpus], 60 * args.minutes, args.seed, config.threads, show)
-        data = f"{len(corpus.events)} events on {corpus.events.shape[1]} channels, {archive.describe_span()}"
-        file.write(export.export(network, data, steps))
-    print(f"{args.out}: {steps} steps on {data}")
+            history = training.run(loop.Budget(60 * args.minutes, args.steps), checkpoint, show)
+        data = (
+            f"{len(corpus.events)} {'events' if args.catalog else 'triggers'} on {corpus.events.shape[1]} channels"
+            f" and {len(corpus.repeats)} repeats, {archive.describe_span()}"
+        )
+        file.write(training.export(history, data))
+        curves.draw_curves(history, args.recipe, drawing)
+    checkpoint.unlink(missing_ok=True)
+    print(f"{args.out}: {history.steps} steps on {data}\n{picture}: the learning curves")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detector.arrays import F32, I64, Bool
+from detector.config import WINDOW_SAMPLES
 from detector.engine.geometry import Geometry
 from detector.jit import kernel
 from detector.workers import Workers
@@ -48,8 +49,13 @@ class Block:
         workers.map(weigh, len(samples), len(samples), least=200_000 // len(samples[0]) + 1)
         live_before = np.concatenate([[0], np.cumsum(weights.any(axis=0))])
         starts = np.arange(hops) * geometry.hop
-        active = live_before[starts + geometry.hop + geometry.most_offset] > live_before[starts]
+        active = live_before[starts + geometry.span + geometry.most_offset] > live_before[starts]
         return cls(first_hop, hops, history, recorded, samples, weights, active)
+
+    def windows(self, geometry: Geometry, count: int, first: int = 0) -> F32:
+        """A view [channel, window, sample]."""
+        windows = np.lib.stride_tricks.sliding_window_view(self.recorded, WINDOW_SAMPLES, axis=1)
+        return windows[:, :: geometry.hop][:, first : first + count]
 
 
 @kernel("void(f4[:, ::1], i8, i8, i8, f4[:, ::1], f4[:, ::1])")

@@ -20,6 +20,10 @@ _SURGE_DEVIATIONS = 5.0
 _WHOLE_SHORTLISTS = 2
 
 
+def searched_whole(templates: int, shortlist: int) -> bool:
+    return templates <= _WHOLE_SHORTLISTS * shortlist
+
+
 class Cascade:
     def __init__(
         self, config: Config, library: Library, geometry: Geometry, screen: Screen, workers: Workers, stats: Stats
@@ -33,7 +37,7 @@ class Cascade:
         """Where to correlate exactly, and how many templates got the coarse pass in each hop."""
         if self._quota:
             chosen = self._by_quota(block, self._quota)
-        elif self._templates <= _WHOLE_SHORTLISTS * self._shortlist:
+        elif searched_whole(self._templates, self._shortlist):
             chosen = np.ones((block.hops, self._templates), np.bool_)
         else:
             chosen = np.concatenate(self._screen.scan(block, self._nearest))

@@ -21,15 +21,15 @@ class Declusterer:
         self._candidates: dict[tuple[int, int], Detection] = {}
         self.released_ns = NEVER
 
-    def add(self, time_ns: I64, ncc: F64, template: I64) -> I64:
+    def add(self, time_ns: I64, merit: F64, template: I64) -> I64:
         """Take in matches. Returns the places of those that are unbeaten so far, which the caller must `propose`."""
         held = len(self._matches[0])
-        time_ns, ncc, template = (
-            np.concatenate(both) for both in zip(self._matches, (time_ns, ncc, template), strict=True)
+        time_ns, merit, template = (
+            np.concatenate(both) for both in zip(self._matches, (time_ns, merit, template), strict=True)
         )
         order = np.lexsort((template, time_ns))
-        self._matches = time_ns[order], ncc[order], template[order]
-        winners = order[_unbeaten(time_ns[order], ncc[order], self._separation_ns)]
+        self._matches = time_ns[order], merit[order], template[order]
+        winners = order[_unbeaten(time_ns[order], merit[order], self._separation_ns)]
         keys = set(zip(time_ns[winners].tolist(), template[winners].tolist(), strict=True))
         self._candidates = {key: candidate for key, candidate in self._candidates.items() if key in keys}
         return winners[winners >= held] - held
@@ -44,9 +44,9 @@ class Declusterer:
             return []
         certain = [self._candidates[key] for key in sorted(self._candidates) if key[0] < certain_ns]
         self._candidates = {key: candidate for key, candidate in self._candidates.items() if key[0] >= certain_ns}
-        time_ns, ncc, template = self._matches
+        time_ns, merit, template = self._matches
         needed = time_ns >= certain_ns - self._separation_ns
-        self._matches = time_ns[needed], ncc[needed], template[needed]
+        self._matches = time_ns[needed], merit[needed], template[needed]
         # Only a flush can have released a detection that a later one comes too close to.
         fresh = [detection for detection in certain if detection.time_ns > self.released_ns + self._separation_ns]
         self.released_ns = fresh[-1].time_ns if fresh else self.released_ns
@@ -54,12 +54,12 @@ class Declusterer:
 
 
 @kernel("b1[::1](i8[::1], f8[::1], i8)")
-def _unbeaten(time_ns: I64, ncc: F64, separation_ns: int) -> Bool:
+def _unbeaten(time_ns: I64, merit: F64, separation_ns: int) -> Bool:
     """In linear time: a stack holds the matches that have not yet met a higher one after them."""
-    unbeaten = np.ones(len(ncc), np.bool_)
-    stack, depth = np.empty(len(ncc), np.int64), 0
-    for n in range(len(ncc)):
-        while depth and ncc[stack[depth - 1]] < ncc[n]:
+    unbeaten = np.ones(len(merit), np.bool_)
+    stack, depth = np.empty(len(merit), np.int64), 0
+    for n in range(len(merit)):
+        while depth and merit[stack[depth - 1]] < merit[n]:
             depth -= 1
             if time_ns[n] - time_ns[stack[depth]] <= separation_ns:
                 unbeaten[stack[depth]] = False

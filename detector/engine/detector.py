@@ -2,20 +2,22 @@
 
 import copy
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from detector.arrays import I64
+from detector.arrays import F64, I64
 from detector.config import Config
 from detector.detection import Detection
-from detector.engine.block import Block, Spans
+from detector.engine.block import Block
 from detector.engine.cascade import Cascade
 from detector.engine.decluster import Declusterer
 from detector.engine.energy import HISTORY_SAMPLES
 from detector.engine.exact import PADDING_SAMPLES, Matches, correlate
 from detector.engine.exhaustive import exhaustive_spans
 from detector.engine.geometry import Geometry
+from detector.engine.paper import PaperSearch
 from detector.engine.quota import MEMORY_HOPS
 from detector.engine.screen import Screen
 from detector.engine.stats import Stats
@@ -35,6 +37,15 @@ class Progress(NamedTuple):
     needs_ns: int  # No earlier sample can be used any more.
     certain_ns: int  # Every earlier detection has been returned.
     newest_ns: int  # The end of the newest packet.
+
+
+class Sightings(NamedTuple):
+    """Matches before declustering."""
+
+    time_ns: I64
+    template: I64
+    ncc: F64
+    hop: I64
 
 
 def context_ns(config: Config, library: Library) -> int:
@@ -68,13 +79,16 @@ class Detector:
         self._stats = Stats(stream=self._network.counts)
         self._encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
         self._screen = Screen(library, self._encoder, self._geometry, self._workers, self._stats)
-        self._cascade = None
+        self._cascade = self._paper = None
+        if config.search.mode == "paper":
+            self._paper = PaperSearch(config, library, self._geometry, self._encoder, self._workers, self._stats)
         if config.search.mode == "cascade":
             self._cascade = Cascade(config, library, self._geometry, self._screen, self._workers, self._stats)
         self._declusterer = Declusterer(to_ns(config.detection.min_separation))
         self._delay_ns = library.delay_ns
         self._most_delay_ns = int(self._delay_ns.max())
         self._next_hop = self._counted_hop = NEVER
+        self.on_matches: Callable[[Sightings], object] = lambda sightings: None
 
     def push(self, *packets: Packet) -> list[Detection]:
         """Take in packets, and return the detections that they make certain, in time order.
@@ -157,9 +171,7 @@ class Detector:
             block = Block.of(first_hop, hops, history, HISTORY_SAMPLES, geometry, self._workers)
         if not block.active.any():
             return
-        spans, correlated = self._nominate(block)
-        with stats.timing("exact"):
-            matches = correlate(block, spans, self._library, self._config, self._workers)
+        matches, correlated = self._paper(block) if self._paper else self._correlate(block)
         if len(matches.ncc):
             with stats.timing("decluster"):
                 self._decluster(block, matches)
@@ -169,23 +181,30 @@ class Detector:
         stats.pairs = stats.windows * len(self._library.ids)
         stats.pairs_correlated += int(correlated[counted].sum())
 
-    def _nominate(self, block: Block) -> tuple[Spans, I64]:
-        """Where to correlate exactly, and how many templates got any correlation in each hop."""
+    def _correlate(self, block: Block) -> tuple[Matches, I64]:
+        """The matches, and how many templates got any correlation in each hop."""
+        library, detection = self._library, self._config.detection
         if self._cascade:
-            return self._cascade(block)
+            spans, correlated = self._cascade(block)
         with self._stats.timing("exact"):
-            spans = exhaustive_spans(block, self._library, self._config, self._geometry, self._workers)
-        return spans, np.full(block.hops, len(self._library.ids))
+            if not self._cascade:
+                spans = exhaustive_spans(block, library, self._config, self._geometry, self._workers)
+                correlated = np.full(block.hops, len(library.ids))
+            matches = correlate(block, spans, library, detection.threshold, detection.min_channels, self._workers)
+        return matches, correlated
 
     def _decluster(self, block: Block, matches: Matches) -> None:
         origin = block.first_hop * self._geometry.hop
         positions, places = np.unique(matches.position, return_inverse=True)
         start_ns = np.array([self._grid.time_ns(origin + position) for position in positions.tolist()])[places]
         time_ns = start_ns - self._delay_ns[matches.template]
-        winners = self._declusterer.add(time_ns, matches.ncc, matches.template)
-        distances = self._screen.distances(
-            block, matches.position[winners] // self._geometry.hop, matches.template[winners]
-        )
+        hops = matches.position // self._geometry.hop
+        self.on_matches(Sightings(time_ns, matches.template, matches.ncc, block.first_hop + hops))
+        winners = self._declusterer.add(time_ns, matches.merit, matches.template)
+        if matches.hamming is None:
+            distances = self._screen.distances(block, hops[winners], matches.template[winners])
+        else:
+            distances = matches.hamming[winners].tolist()
         for match, distance in zip(winners, distances, strict=True):
             template = int(matches.template[match])
             detection = Detection(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from detector.arrays import F32, F64, I64
-from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.jit import kernel
 from detector.library.library import Library
@@ -22,9 +21,14 @@ class Matches(NamedTuple):
     position: I64
     ncc: F64
     channels: I64
+    span: I64  # Which of the spans it lies in.
+    merit: F64  # Of matches that are close in time, that of the highest merit is the detection.
+    hamming: I64 | None = None  # If the search knows it already.
 
 
-def correlate(block: Block, spans: Spans, library: Library, config: Config, workers: Workers) -> Matches:
+def correlate(
+    block: Block, spans: Spans, library: Library, threshold: float, min_channels: int, workers: Workers
+) -> Matches:
     sizes = spans.stop - spans.start
     places = np.cumsum(sizes) - sizes
     sums, live = np.zeros(sizes.sum()), np.zeros(sizes.sum(), np.int64)
@@ -36,9 +40,10 @@ def correlate(block: Block, spans: Spans, library: Library, config: Config, work
 
     workers.map(run, len(sizes), 256, least=32)
     ncc = np.minimum(sums / np.maximum(live, 1), 1.0)
-    (kept,) = np.nonzero((live >= config.detection.min_channels) & (ncc >= config.detection.threshold))
+    (kept,) = np.nonzero((live >= min_channels) & (ncc >= threshold))
     span = np.searchsorted(places, kept, side="right") - 1
-    return Matches(spans.template[span], spans.start[span] + kept - places[span], ncc[kept], live[kept])
+    positions = spans.start[span] + kept - places[span]
+    return Matches(spans.template[span], positions, ncc[kept], live[kept], span, ncc[kept])
 
 
 @kernel("void(f4[::1], f4[::1], f4[::1])", reorder=True)

@@ -2,17 +2,26 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from detector.config import WINDOW_SAMPLES, Config
-from detector.library.library import Library, code_lags
+from detector.hashing.table import MOST_CHANNELS
+from detector.library.coding import code_lags
+from detector.library.library import Library
+
+PAPER_LAG_SAMPLES = WINDOW_SAMPLES // 2  # In mode paper a match starts up to this far from its window's start.
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """Hop `h` covers every match whose earliest channel starts from `h * hop` up to `(h + 1) * hop` on the grid."""
+    """Hop `h` covers every match whose earliest channel starts from `h * hop` up to `h * hop + span` on the grid."""
 
     hop: int
+    span: int  # One hop, except in mode paper.
     length: int  # Of a template.
     most_offset: int
+    lead_hops: int  # Mode paper takes the window this many hops on, so that no match starts before its hop.
+    code_kinds: int  # 2 if the tail codes are searched as well as the head codes.
     code_lag: int  # The most windows by which a template's codes are spread.
     coarse_lag: int  # The coarse pass takes a moveout as this many whole hops at most, and a remainder.
     coarse_span: int  # The samples of a channel that it transforms for one hop.
@@ -20,11 +29,16 @@ class Geometry:
     @classmethod
     def of(cls, config: Config, library: Library) -> "Geometry":
         hop, length, offsets = config.hop_samples, config.template_samples, library.offset
+        lead_hops = -(-PAPER_LAG_SAMPLES // hop) if config.search.mode == "paper" else 0
+        has_tail = hop + length > WINDOW_SAMPLES and 2 * np.diff(library.first_trace).max() <= MOST_CHANNELS
         return cls(
             hop=hop,
+            span=lead_hops * hop + PAPER_LAG_SAMPLES if lead_hops else hop,
             length=length,
             most_offset=int(offsets.max()),
-            code_lag=int(code_lags(offsets, hop).max()),
+            lead_hops=lead_hops,
+            code_kinds=1 + int(has_tail),
+            code_lag=int(code_lags(offsets, hop).max()) + int(has_tail),
             coarse_lag=int(offsets.max()) // hop,
             coarse_span=hop + int((offsets % hop).max()) + length - 1,
         )
@@ -32,4 +46,5 @@ class Geometry:
     @property
     def reach(self) -> int:
         """A hop is searched once this many samples from its start are settled."""
-        return max(self.coarse_lag * self.hop + self.coarse_span, self.code_lag * self.hop + WINDOW_SAMPLES)
+        correlated = self.coarse_lag * self.hop + self.coarse_span + self.span - self.hop
+        return max(correlated, (self.lead_hops + self.code_lag) * self.hop + WINDOW_SAMPLES)

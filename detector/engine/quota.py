@@ -6,8 +6,11 @@ from detector.arrays import F32, Bool
 from detector.stream.ring import NEVER
 
 MEMORY_HOPS = 256
-_LEVELS = 2048
-_LOWEST_SCORE, _HIGHEST_SCORE = -12.0, 4.0
+_LEVELS = 4096
+_LOWEST_SCORE, _HIGHEST_SCORE = -16.0, 16.0
+# One template is enough to find an event, so each further one in a hop must be nearer to pass: the score gets
+# this much for each factor of e in its rank.
+_CROWDING = 0.7
 
 
 class Quota:
@@ -25,6 +28,8 @@ class Quota:
 
     def passes(self, hop: int, scores: F32) -> Bool:
         """Which of one hop's templates pass."""
+        scores = scores.copy()
+        scores[np.argsort(scores, kind="stable")] += _CROWDING * np.log1p(np.arange(len(scores)))
         places = np.interp(scores, [_LOWEST_SCORE, _HIGHEST_SCORE], [0, _LEVELS - 1]).astype(np.int64)
         for stale in np.flatnonzero((self._hops != NEVER) & ((self._hops <= hop - MEMORY_HOPS) | (self._hops >= hop))):
             self._total -= self._counts[stale]

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from detector.arrays import F32, I64, U16, U64, Bool
-from detector.config import WINDOW_SAMPLES
+from detector.arrays import F32, F64, I64, U16, U64, Bool
 from detector.engine.block import Block
 from detector.engine.geometry import Geometry
 from detector.engine.stats import Stats
-from detector.hashing.encoder import CODE_BITS, Encoder
+from detector.hashing.encoder import CODE_BITS, Encoder, unpack
 from detector.hashing.table import CodeTable
 from detector.jit import kernel
-from detector.library.library import Library, code_lags
+from detector.library.coding import HEAD, code_lags
+from detector.library.library import Library
 from detector.workers import Result, Workers
 
 # The background's statistics start from this many windows' worth of random codes, in case it has few of its own.
@@ -29,10 +29,13 @@ class Screen:
         self._library, self._geometry, self._workers, self._stats = library, geometry, workers, stats
         self._encoder = encoder
         self._lags = code_lags(library.offset, geometry.hop)
-        templates = library.template_of_trace
-        self._table = CodeTable(library.code, templates, library.channel, self._lags, len(library.channels))
+        kinds = geometry.code_kinds
+        templates, channels = (each.repeat(kinds) for each in (library.template_of_trace, library.channel))
+        codes, lags = library.code[:, :kinds].ravel(), (self._lags[:, None] + np.arange(kinds)).ravel()
+        self._table = CodeTable(codes, templates, channels, lags, len(library.channels))
         self._usual = np.zeros((2, len(self._table.sources), len(library.ids)), np.float32)
-        self._usual[:, self._table.row_of_entry, templates] = _usual_distances(library)
+        self._usual[:, self._table.row_of_entry, templates] = _usual_distances(codes, channels, library)
+        self._usual[1] *= self._inflation()
 
     def scan(self, block: Block, use: Callable[[F32], Result]) -> list[Result]:
         """Call `use(scores[hop, template])` for all of a block's hops, a few at a time and on any thread.
@@ -41,6 +44,10 @@ class Screen:
         """
         with self._stats.timing("encode"):
             codes, live = self._encoder.encode(self._windows(block).swapaxes(0, 1), self._workers)
+        with self._stats.timing("hamming"):
+            return self._score(codes, live, use)
+
+    def _score(self, codes: U64, live: Bool, use: Callable[[F32], Result]) -> list[Result]:
         flat_live = live.ravel()
 
         def score(hops: slice, distances: U16) -> Result:
@@ -48,8 +55,19 @@ class Screen:
             _standardise(distances, self._usual, self._table.sources, flat_live, hops.start, live.shape[1], scores)
             return use(scores)
 
-        with self._stats.timing("hamming"):
-            return self._table.scan(codes, live, self._workers, score)
+        return self._table.scan(codes, live, self._workers, score)
+
+    def _inflation(self) -> F32:
+        """By what factor each template's distances vary more than they would if its channels were independent."""
+
+        def moments(scores: F32) -> F64:
+            known = np.isfinite(scores)
+            return np.stack([known.sum(axis=0), np.square(np.where(known, scores, 0), dtype=np.float64).sum(axis=0)])
+
+        background = self._library.background, self._library.background_live
+        rows = np.arange(len(background[0]) + self._table.most_lag) % len(background[0])
+        count, squares = np.sum(self._score(background[0][rows], background[1][rows], moments), axis=0)
+        return np.asarray((squares + _PRIOR_WINDOWS) / (count + _PRIOR_WINDOWS), np.float32)
 
     def distances(self, block: Block, hops: I64, templates: I64) -> list[int]:
         """Some pairs' Hamming distances. It encodes for itself, so it also serves a search that uses no hash."""
@@ -59,30 +77,27 @@ class Screen:
         traces = np.arange(len(pair)) + (library.first_trace[templates] - np.cumsum(sizes) + sizes)[pair]
         windows = self._windows(block)[library.channel[traces], hops[pair] + self._lags[traces]]
         codes, live = self._encoder.encode(windows, self._workers)
-        differing = _bits(codes ^ library.code[traces]).sum(axis=1) * live
+        differing = unpack(codes ^ library.code[traces, HEAD]).sum(axis=1) * live
         return [int(total) for total in np.bincount(pair, differing, len(sizes))]
 
     def _windows(self, block: Block) -> F32:
-        """A view [channel, window, sample]."""
-        windows = np.lib.stride_tricks.sliding_window_view(block.recorded, WINDOW_SAMPLES, axis=1)
-        return windows[:, :: self._geometry.hop][:, : block.hops + self._geometry.code_lag]
+        return block.windows(self._geometry, block.hops + self._geometry.code_lag)
 
 
-def _bits(codes: U64) -> F32:
-    return np.unpackbits(codes[:, None].view(np.uint8), axis=1).astype(np.float32)
-
-
-def _usual_distances(library: Library) -> F32:
-    """The mean and the variance [2, trace] of each trace's distance from its channel's background."""
-    moments = np.empty((2, len(library.code)), np.float32)
+def _usual_distances(codes: U64, channels: I64, library: Library) -> F32:
+    """The mean and the variance [2, code] of each code's distance from its channel's background."""
+    moments = np.empty((2, len(codes)), np.float32)
     for channel in range(len(library.channels)):
-        (traces,) = np.nonzero(library.channel == channel)
-        background = 2 * _bits(library.background[library.background_live[:, channel], channel]) - 1
-        agreements = (2 * _bits(library.code[traces]) - 1) @ background.T  # Small integers, so exact in any order.
+        (own,) = np.nonzero(channels == channel)
+        signs, background = (
+            2 * unpack(some).astype(np.float32) - 1
+            for some in (codes[own], library.background[library.background_live[:, channel], channel])
+        )
+        # The products are sums of small integers, so exact in any order.
         count = len(background) + _PRIOR_WINDOWS
-        mean = agreements.sum(axis=1) / count
-        variance = ((agreements**2).sum(axis=1) + _PRIOR_WINDOWS * CODE_BITS) / count - mean**2
-        moments[:, traces] = (CODE_BITS - mean) / 2, variance / 4
+        mean = signs @ background.sum(axis=0) / count
+        squares = np.einsum("ij,ij->i", signs @ (background.T @ background), signs)
+        moments[:, own] = (CODE_BITS - mean) / 2, ((squares + _PRIOR_WINDOWS * CODE_BITS) / count - mean**2) / 4
     return moments
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
-from detector.arrays import F32, U64, Bool
+from detector.arrays import F32, U8, U64, Bool
 from detector.config import WINDOW_SAMPLES, Device
 from detector.errors import InputError
 from detector.files import open_input
@@ -16,7 +16,7 @@ from detector.jit import kernel
 from detector.workers import Workers
 
 FORMAT_VERSION = 1
-VERSION_KEY = "wavehash.format"
+VERSION_KEY, RECIPE_KEY, DATA_KEY = "wavehash.format", "wavehash.recipe", "wavehash.data"
 CODE_BITS = 64
 SHIPPED = Path(__file__).with_name("default.onnx")
 _BATCH_WINDOWS = 128
@@ -27,7 +27,7 @@ class Encoder:
     """The model maps float32 [n, 1024] of unit RMS to float32 [n, 64]. A bit is set where its output is positive."""
 
     def __init__(self, model: bytes, name: str, device: Device = "cpu") -> None:
-        self.model = model
+        self.model, self.name = model, name
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4
@@ -99,6 +99,11 @@ def _on_cuda(model: bytes, options: Any, *, required: bool) -> Any:
 def pack(outputs: F32) -> U64:
     """Output `k` becomes bit `k`."""
     return np.packbits(outputs > 0, axis=-1, bitorder="little").view("<u8")[..., 0].astype(np.uint64)
+
+
+def unpack(codes: U64) -> U8:
+    """[..., bit]"""
+    return np.unpackbits(codes.astype("<u8")[..., None].view(np.uint8), axis=-1, bitorder="little")
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], b1[::1])", reorder=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from detector.arrays import I64, U16, U64, Bool
+from detector.arrays import F32, I64, U16, U64, Bool
 from detector.hashing.kernel import BITS, LANES, PLANE_WORDS, WORD_BITS, hamming
 from detector.workers import Result, Workers
 
@@ -44,6 +44,12 @@ class CodeTable:
             planes = self.row_of_entry[entries, None] * BITS + np.arange(BITS)
             words = lane[entries, None] % PLANE_WORDS
             self._planes[block[entries, None], planes, words] |= bits[entries].astype(np.uint16) << bit
+
+    def shared(self, live: Bool) -> F32:
+        """How many codes each [window, template] distance is the sum of. `live` is as for `scan`."""
+        firsts = np.arange(len(live) - self.most_lag)[:, None] * self._channel_count
+        counts: F32 = live.ravel()[firsts + self.sources].astype(np.float32) @ self._used[:, : self.size]
+        return counts
 
     def scan(self, codes: U64, live: Bool, workers: Workers, use: Callable[[slice, U16], Result]) -> list[Result]:
         """Call `use(windows, distances)` for one tile of windows after another, and return its results in order.

@@ -9,11 +9,12 @@ import numpy as np
 from detector.arrays import F32, I64, U64, Bool
 from detector.config import WINDOW_SAMPLES, Config
 from detector.errors import InputError, some
-from detector.hashing.encoder import Encoder, pack
+from detector.hashing.encoder import Encoder
 from detector.hashing.table import MOST_CHANNELS
+from detector.library.coding import ALIGNED, calibrate, template_codes
 from detector.library.cutter import UNWANTED, Cutter
 from detector.library.event import Event
-from detector.library.library import Conditioning, Library, code_lags
+from detector.library.library import Conditioning, Library
 from detector.library.storage import MOST_MOVEOUT_SAMPLES
 from detector.sources.archive import Archive
 from detector.timebase import format_time
@@ -22,7 +23,6 @@ from detector.workers import Workers
 log = logging.getLogger(__name__)
 
 _BACKGROUND_WINDOWS = 512
-_CODE_SHIFTS = 4
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,6 @@ class _Template:
     offset: I64
     waveform: F32
     scale: F32
-    code: U64
 
 
 class _Uncut(Exception):
@@ -51,13 +50,12 @@ def build_library(
     """Events that cannot be cut are left out with a warning. If that is all of them, it is an InputError."""
     cutter, workers, hop = Cutter(archive, config), Workers(config.threads), config.hop_samples
     starts = cutter.template_starts(events)
-    lead = 2 * hop
     made: dict[int, _Template] = {}
     uncut: dict[int, str] = {}
-    for rows, cuts in cutter.cut(starts, lead, lead + hop + WINDOW_SAMPLES):
+    for rows, cuts in cutter.cut(starts, 0, config.template_samples):
         for row, cut in zip(rows.tolist(), cuts, strict=True):
             try:
-                made[row] = _template(events[row], starts[row], cut, lead, config, encoder, workers)
+                made[row] = _template(events[row], starts[row], cut, config)
             except _Uncut as reason:
                 uncut[row] = str(reason)
         on_cut(len(rows))
@@ -69,6 +67,12 @@ def build_library(
     templates = [made[row] for row in sorted(made)]
     used, channel = np.unique(np.concatenate([template.channel for template in templates]), return_inverse=True)
     background, background_live = _background(cutter, encoder, workers)
+    background, background_live = background[:, used], background_live[:, used]
+    sizes = [len(template.channel) for template in templates]
+    offset = np.concatenate([template.offset for template in templates])
+    waveform = np.concatenate([template.waveform for template in templates])
+    code = template_codes(waveform, offset, hop, encoder, workers)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
     return Library(
         name=f"the library of {catalog_name}",
         conditioning=Conditioning.of(config),
@@ -77,21 +81,20 @@ def build_library(
         ids=[template.event.id for template in templates],
         event_ns=np.array([template.event.time_ns for template in templates], np.int64),
         start=np.array([template.start for template in templates], np.int64),
-        first_trace=np.cumsum([0] + [len(template.channel) for template in templates]),
+        first_trace=np.cumsum([0, *sizes]),
         channel=channel,
-        offset=np.concatenate([template.offset for template in templates]),
-        waveform=np.concatenate([template.waveform for template in templates]),
+        offset=offset,
+        waveform=waveform,
         scale=np.concatenate([template.scale for template in templates]),
-        code=np.concatenate([template.code for template in templates]),
-        background=background[:, used],
-        background_live=background_live[:, used],
+        code=code,
+        background=background,
+        background_live=background_live,
+        calibration=calibrate(code[:, ALIGNED], owners, channel, background, background_live),
     )
 
 
-def _template(
-    event: Event, starts: I64, cut: F32, lead: int, config: Config, encoder: Encoder, workers: Workers
-) -> _Template:
-    waveforms = cut[:, lead : lead + config.template_samples].astype(np.float64)
+def _template(event: Event, starts: I64, cut: F32, config: Config) -> _Template:
+    waveforms = cut.astype(np.float64)
     waveforms -= waveforms.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(waveforms, axis=1)
     channel = np.flatnonzero(norms > 1e-30)  # False for NaN, which is a gap.
@@ -106,16 +109,8 @@ def _template(
     offset = starts[channel] - start
     if offset.max() > MOST_MOVEOUT_SAMPLES:
         raise _Uncut(f"its picks span {offset.max()} samples, and the most is {MOST_MOVEOUT_SAMPLES}")
-
-    # A repeat may start anywhere within a hop of the window grid, so the code is the vote of several such windows.
-    hop = config.hop_samples
-    shifts = (2 * np.arange(_CODE_SHIFTS) + 1) * hop // (2 * _CODE_SHIFTS)
-    firsts = (lead - offset + code_lags(offset, hop) * hop)[:, None] - shifts
-    windows = np.lib.stride_tricks.sliding_window_view(cut, WINDOW_SAMPLES, axis=1)[channel[:, None], firsts]
-    outputs, live = encoder.outputs(windows, workers)
-    code = pack((outputs * live[..., None]).sum(axis=1))
     unit = (waveforms[channel] / norms[channel, None]).astype(np.float32)
-    return _Template(event, start, channel, offset, unit, norms[channel].astype(np.float32), code)
+    return _Template(event, start, channel, offset, unit, norms[channel].astype(np.float32))
 
 
 def _background(cutter: Cutter, encoder: Encoder, workers: Workers) -> tuple[U64, Bool]:

@@ -29,7 +29,7 @@ def new_events(library: Library, events: Sequence[Event], catalog_name: str) -> 
 
 
 def joined(old: Library, new: Library) -> Library:
-    """Both must have one conditioning and one encoder. A channel keeps the background that it has."""
+    """Both must have one conditioning and one encoder. The old backgrounds and calibration stay."""
     channels = sorted({*old.channels, *new.channels})
     windows = max(len(old.background), len(new.background))
     background: U64 = np.zeros((windows, len(channels)), np.uint64)

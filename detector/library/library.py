@@ -7,6 +7,7 @@ import numpy as np
 from detector.arrays import F32, I64, U64, Bool
 from detector.config import Config
 from detector.errors import InputError
+from detector.library.coding import Calibration
 from detector.timebase import Grid
 
 
@@ -35,11 +36,6 @@ def _spell(value: float | tuple[float, float]) -> str:
     return f"[{_spell(value[0])}, {_spell(value[1])}]" if isinstance(value, tuple) else f"{value:.12g}"
 
 
-def code_lags(offsets: I64, hop_samples: int) -> I64:
-    """How many windows after its template's first channel a trace's code is looked for."""
-    return (offsets + hop_samples // 2) // hop_samples
-
-
 @dataclass(frozen=True, eq=False)
 class Library:
     """Templates, and the *traces* they consist of: one for each channel that a template has."""
@@ -58,10 +54,11 @@ class Library:
     offset: I64  # [trace] moveout: samples after the template's start
     waveform: F32  # [trace, sample] of zero mean and unit norm
     scale: F32  # [trace] the norm that it had, in the data's units
-    code: U64  # [trace]
+    code: U64  # [trace, kind] head, tail and aligned
 
     background: U64  # [window, channel] codes of windows spread over the data
     background_live: Bool  # [window, channel]
+    calibration: Calibration
 
     @property
     def template_of_trace(self) -> I64:

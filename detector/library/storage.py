@@ -1,19 +1,24 @@
 """The library file: a ZIP archive of a JSON manifest, the encoder and NumPy arrays. See docs/formats.md."""
 
 import json
+import math
 import zipfile
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from detector.errors import InputError
 from detector.files import open_input
+from detector.hashing.encoder import Encoder
 from detector.hashing.table import MOST_CHANNELS
+from detector.library.coding import ALIGNED, CODES_A_TRACE, HEAD, Calibration, calibrate, template_codes
 from detector.library.library import Conditioning, Library
+from detector.workers import Workers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_MOVEOUT_SAMPLES = 2**17
 _KIND: Literal["wavehash library"] = "wavehash library"
 _ARRAYS = {
@@ -36,6 +41,7 @@ class _Manifest(BaseModel):
     conditioning: Conditioning
     channels: list[str]
     ids: list[str]
+    calibration: Calibration
 
 
 def save_library(library: Library, file: BinaryIO) -> None:
@@ -46,6 +52,7 @@ def save_library(library: Library, file: BinaryIO) -> None:
         conditioning=library.conditioning,
         channels=library.channels,
         ids=library.ids,
+        calibration=library.calibration,
     )
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("manifest.json"), manifest.model_dump_json(indent=1))
@@ -60,7 +67,7 @@ def load_library(path: str | Path) -> Library:
     with open_input(Path(path)) as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                library = _read(archive, str(path))
+                library, version = _read(archive, str(path))
         except InputError:
             raise
         except ValidationError as error:
@@ -69,30 +76,43 @@ def load_library(path: str | Path) -> Library:
             raise InputError(f"{path}: not a template library: manifest.json: {cause}") from None
         except Exception as error:  # Damage shows as almost any error of zipfile, zlib, json or NumPy.
             raise InputError(f"{path}: not a template library, or a damaged one: {error}") from None
-    if fault := _inconsistency(library):
+    if fault := _inconsistency(library, version):
         raise InputError(f"{path}: damaged library: {fault}")
-    return library
+    return _from_version_1(library) if version == 1 else library
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> Library:
+def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
     content = json.loads(archive.read("manifest.json"))
-    if content.get("format") == _KIND and content.get("version") != FORMAT_VERSION:
+    if content.get("format") == _KIND and content.get("version") not in (1, FORMAT_VERSION):
         raise InputError(f"{name}: library format {content.get('version')} needs a newer wavehash")
+    if content.get("version") == 1:
+        content["calibration"] = Calibration(math.nan, math.nan)
     manifest = _Manifest.model_validate(content)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for key, dtype in _ARRAYS.items():
         with archive.open(f"{key}.npy") as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
         arrays[key] = np.ascontiguousarray(array.astype(dtype, casting="equiv", copy=False))
     encoder = archive.read("encoder.onnx")
-    return Library(name, manifest.conditioning, encoder, manifest.channels, manifest.ids, **arrays)
+    described = manifest.conditioning, encoder, manifest.channels, manifest.ids
+    return Library(name, *described, calibration=manifest.calibration, **arrays), manifest.version
 
 
-def _inconsistency(library: Library) -> str | None:
+def _from_version_1(old: Library) -> Library:
+    """Version 1 has the head codes only, and no calibration."""
+    encoder = Encoder(old.encoder, f"{old.name}: its encoder")
+    code = template_codes(old.waveform, old.offset, old.conditioning.hop_samples, encoder, Workers())
+    code[:, HEAD] = old.code
+    calibration = calibrate(code[:, ALIGNED], old.template_of_trace, old.channel, old.background, old.background_live)
+    return replace(old, code=code, calibration=calibration)
+
+
+def _inconsistency(library: Library, version: int) -> str | None:
     """The kernels do not check their indices, so everything that they index with is checked here."""
     templates, traces, channels = len(library.ids), library.channel.size, len(library.channels)
     samples = round(library.conditioning.length * library.conditioning.sampling_rate)
-    shapes = dict.fromkeys(("channel", "offset", "scale", "code"), (traces,)) | {
+    shapes = dict.fromkeys(("channel", "offset", "scale"), (traces,)) | {
+        "code": (traces,) if version == 1 else (traces, CODES_A_TRACE),
         "event_ns": (templates,),
         "start": (templates,),
         "first_trace": (templates + 1,),

@@ -1,57 +1,84 @@
-"""What an encoder learns from: events, and the noise of the same channels."""
+"""What an encoder learns from: events, their repeats, and the noise of the same channels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
-from detector.arrays import F32
-from detector.config import WINDOW_SAMPLES, Config
-from detector.errors import InputError
-from detector.library.cutter import Cutter
-from detector.library.event import Event
-from detector.sources.archive import Archive
+from detector.arrays import F32, I64
+from detector.config import WINDOW_SAMPLES
 
-_MOST_SAMPLES = 2**26  # Each of events and noise; a larger catalogue is thinned.
-_NOISE_STRETCHES = 2048
-_LEAST_EXAMPLES = 4
+_GROUP_EVENTS = 512  # The cost of `likeness` grows with the square of this.
 
 
-@dataclass(frozen=True)
+def lead_samples(hop: int) -> int:
+    """An event's stretch has this many samples on either side of the window that starts with its template."""
+    return max(hop, WINDOW_SAMPLES // 2)
+
+
+@dataclass(frozen=True, eq=False)
 class Corpus:
-    """Conditioned samples, with NaN in the gaps. An event starts `hop` samples into its stretch."""
+    """Conditioned samples, with zeros in the gaps and in the channels that an event lacks."""
 
-    events: F32  # [event, channel, hop + 1024]
+    events: F32  # [event, channel, lead + 1024 + lead]
     noise: F32  # [stretch, channel, 1024 or more]
+    length: int  # Of a template.
+    hop: int
+    threshold: float  # From this correlation on, two events count as alike.
+    repeats: F32 = field(default_factory=lambda: np.empty((0, 0, 0), np.float32))  # Cut as the events are.
+    repeated: I64 = field(default_factory=lambda: np.empty(0, np.int64))  # [repeat] the event that it matches
 
     @property
-    def hop(self) -> int:
-        return int(self.events.shape[2]) - WINDOW_SAMPLES
+    def lead(self) -> int:
+        return lead_samples(self.hop)
+
+    @cached_property
+    def likeness(self) -> F32:
+        """[event, event] the network correlation of their templates, at its best shift."""
+        templates = unit(self.events[..., self.lead : self.lead + self.length]) / np.float32(self.length**0.5)
+        spectra = np.ascontiguousarray(scipy.fft.rfft(templates, 2 * WINDOW_SAMPLES).transpose(2, 0, 1))
+        live = np.asarray(templates.any(axis=2), np.float32)
+        best = np.zeros((len(live), len(live)), np.float32)
+        for first in range(0, len(live), 16):
+            some = slice(first, first + 16)
+            summed = spectra[:, some].conj() @ spectra[:, first:].swapaxes(1, 2)
+            best[some, first:] = scipy.fft.irfft(summed, axis=0).max(axis=0)
+        counts = live.sum(axis=1)
+        mean: F32 = np.maximum(best, best.T) / np.maximum(np.maximum.outer(counts, counts), 1)
+        return mean
+
+    def part(self, events: I64) -> "Corpus":
+        """Some of the events, given in rising order, with their repeats."""
+        kept = np.isin(self.repeated, events)
+        repeated = np.searchsorted(events, self.repeated[kept])
+        return replace(self, events=self.events[events], repeats=self.repeats[kept], repeated=repeated)
+
+    def split(self) -> tuple["Corpus", "Corpus"]:
+        """For training, and for validation: a tenth of the events and of the noise, spread over them."""
+        held = [np.linspace(0, len(a) - 1, max(2, len(a) // 10)).astype(np.int64) for a in (self.events, self.noise)]
+        rest = self.part(np.delete(np.arange(len(self.events)), held[0]))
+        training = replace(rest, noise=np.delete(self.noise, held[1], 0))
+        return training, replace(self.part(held[0]), noise=self.noise[held[1]])
+
+    def groups(self) -> list["Corpus"]:
+        count = -(-len(self.events) // _GROUP_EVENTS)
+        return [self] if count == 1 else [self.part(np.arange(n, len(self.events), count)) for n in range(count)]
 
 
-def cut_corpus(config: Config, archive: Archive, events: Sequence[Event] | None) -> Corpus:
-    """Without a catalogue, the most energetic of the stretches spread over the archive stand in for events."""
-    cutter, hop = Cutter(archive, config), config.hop_samples
-    length = hop + WINDOW_SAMPLES
-    most = max(_LEAST_EXAMPLES, _MOST_SAMPLES // (length * len(cutter.channels)))
+def cut_windows(stretches: F32, rows: I64, channels: I64, firsts: I64) -> F32:
+    """The windows that start at `firsts`; the three index arrays are broadcast."""
+    windows: F32 = np.lib.stride_tricks.sliding_window_view(stretches, WINDOW_SAMPLES, axis=2)[rows, channels, firsts]
+    return windows
 
-    def usable(starts: np.ndarray, lead: int) -> F32:
-        cuts = np.concatenate([cut for _, cut in cutter.cut(starts, lead, length)])
-        mostly_real = np.isfinite(cuts).mean(axis=2) > 0.5
-        kept: F32 = cuts[(mostly_real & (np.nan_to_num(cuts) != 0).any(axis=2)).any(axis=1)]
-        return kept
 
-    noise = usable(cutter.spread_starts(min(most, _NOISE_STRETCHES), length), 0)
-    if len(noise) < _LEAST_EXAMPLES:
-        raise InputError(f"{archive.name}: too little data to train on: it needs stretches of {length} samples")
-    if events is None:
-        levels = np.log(np.square(np.nan_to_num(noise), dtype=np.float64).mean(axis=2) + 1e-300)
-        loudness = np.maximum(levels - np.median(levels, axis=0), 0).mean(axis=1)
-        return Corpus(noise[np.argsort(-loudness)[: max(_LEAST_EXAMPLES, len(noise) // 5)]], noise)
-    cuts = usable(cutter.template_starts(events[:: len(events) // most + 1]), hop)
-    if len(cuts) < _LEAST_EXAMPLES:
-        raise InputError(
-            f"{archive.name}: the data ({archive.describe_span()}) covers {len(cuts)} of the catalogue's"
-            f" {len(events)} events, and training needs at least {_LEAST_EXAMPLES}"
-        )
-    return Corpus(cuts, noise)
+def unit_peak(windows: F32) -> F32:
+    scaled: F32 = windows / np.maximum(np.abs(windows).max(axis=-1, keepdims=True), 1e-30)
+    return scaled
+
+
+def unit(windows: F32) -> F32:
+    """Of unit RMS, or zero."""
+    windows = unit_peak(windows)  # The squares must not overflow.
+    scaled: F32 = windows / np.sqrt(np.square(windows).mean(axis=-1, keepdims=True) + 1e-20)
+    return scaled

@@ -1,4 +1,4 @@
-"""A trained network to an ONNX encoder."""
+"""A network to an ONNX encoder, and back."""
 
 import io
 import warnings
@@ -6,16 +6,16 @@ import warnings
 import numpy as np
 import onnx
 import torch
+from torch import nn
 
 from detector.config import WINDOW_SAMPLES
-from detector.errors import RunError
-from detector.hashing.encoder import FORMAT_VERSION, VERSION_KEY, Encoder
-from detector.training.network import Network
+from detector.errors import InputError, RunError
+from detector.hashing.encoder import DATA_KEY, FORMAT_VERSION, RECIPE_KEY, VERSION_KEY, Encoder
 from detector.workers import Workers
 
 
-def export(network: Network, data: str, steps: int) -> bytes:
-    """The ONNX model, checked against torch. Its metadata says what `data` it was trained on."""
+def export(network: nn.Module, recipe: str, data: str) -> bytes:
+    """The ONNX model, checked against torch. Its metadata says how and on what it was trained."""
     windows = torch.randn(8, WINDOW_SAMPLES, generator=torch.Generator().manual_seed(0))
     windows /= windows.square().mean(dim=1, keepdim=True).sqrt()
     file = io.BytesIO()
@@ -26,20 +26,27 @@ def export(network: Network, data: str, steps: int) -> bytes:
             (windows[:2],),
             file,  # type: ignore[arg-type]
             dynamo=False,
+            do_constant_folding=False,  # So the weights keep their names. ONNX Runtime folds when it loads.
             opset_version=17,
             input_names=["windows"],
             output_names=["outputs"],
             dynamic_axes={"windows": {0: "n"}, "outputs": {0: "n"}},
         )
     model = onnx.load_from_string(file.getvalue())
-    metadata = {
-        VERSION_KEY: str(FORMAT_VERSION),
-        "wavehash.data": data,
-        "wavehash.recipe": f"contrastive, {steps} steps",
-    }
-    onnx.helper.set_model_props(model, metadata)
+    onnx.helper.set_model_props(model, {VERSION_KEY: str(FORMAT_VERSION), RECIPE_KEY: recipe, DATA_KEY: data})
     content: bytes = model.SerializeToString()
     exported, _ = Encoder(content, "the trained encoder").outputs(windows.numpy(), Workers(1))
     if not np.allclose(exported, network(windows).detach().numpy(), rtol=1e-3, atol=1e-2):
         raise RunError("the exported encoder does not give the outputs of the trained network")
     return content
+
+
+def load_weights(network: nn.Module, encoder: Encoder, recipe: str) -> None:
+    graph = onnx.load_from_string(encoder.model).graph
+    stored = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    # The exporter stores equal weights once, and names the others as copies.
+    stored |= {n.output[0]: stored[n.input[0]] for n in graph.node if n.op_type == "Identity" and n.input[0] in stored}
+    wanted = network.state_dict()
+    if any(name not in stored or stored[name].shape != value.shape for name, value in wanted.items()):
+        raise InputError(f"{encoder.name}: not an encoder of recipe {recipe}, so training cannot start from it")
+    network.load_state_dict({name: torch.tensor(stored[name]) for name in wanted})

@@ -34,6 +34,7 @@ class Network(nn.Module):
         self.whiten = nn.Sequential(nn.Conv1d(2, _HIDDEN, 3, padding=1), nn.ReLU(), nn.Conv1d(_HIDDEN, 2, 3, padding=1))
         self.fine = nn.Linear(_BINS, CODE_BITS, bias=False)
         self.trend = nn.Linear(_BANDS + _FRAMES, CODE_BITS)
+        self.shape = nn.Sequential(nn.Linear(_BANDS + _FRAMES, 64), nn.ReLU(), nn.Linear(64, CODE_BITS, bias=False))
         with torch.no_grad():
             # Any 64 neighbouring bins start out on different bits, wherever the pass band lies.
             signs = torch.randn(_BINS).sign()
@@ -46,14 +47,15 @@ class Network(nn.Module):
         envelope = _rms(windows.reshape(-1, _FRAMES, _FRAME_SAMPLES))
         gate = torch.sigmoid(self.gate(_both_scales(envelope)))
         gated = windows * _stretch(gate, _FRAME_SAMPLES)[:, 0]
-        amplitude = _amplitudes(gated)
+        amplitude = amplitudes(gated)
         amplitude = amplitude / _rms(amplitude)[:, None]
         bands = amplitude.reshape(-1, _BANDS, _BINS // _BANDS).mean(dim=2)
         level, gain = _stretch(self.whiten(_both_scales(bands)), _BINS // _BANDS).unbind(dim=1)
         smooth = _stretch(bands[:, None], _BINS // _BANDS)[:, 0]
         fine = (amplitude - smooth * (1 + 0.1 * level)) * torch.sigmoid(gain)
         fine = fine / _rms(fine)[:, None]
-        outputs: Tensor = self.fine(fine) * 0.5 + self.trend(torch.cat([bands, envelope], dim=1))
+        outline = torch.cat([bands, envelope], dim=1)
+        outputs: Tensor = self.fine(fine) * 0.5 + self.trend(outline) + self.shape(outline)
         return outputs
 
 
@@ -67,12 +69,15 @@ def _both_scales(values: Tensor) -> Tensor:
 
 def _stretch(values: Tensor, factor: int) -> Tensor:
     """Linear interpolation of the last axis, as a matrix product: ONNX Runtime's own is much slower."""
-    size = values.shape[-1]
+    return values @ _interpolation(int(values.shape[-1]), factor).to(values.device)
+
+
+def _interpolation(size: int, factor: int) -> Tensor:
     places = ((torch.arange(size * factor) + 0.5) / factor - 0.5).clamp(0, size - 1)
-    return values @ functional.relu(1 - (torch.arange(size)[:, None] - places).abs())
+    return functional.relu(1 - (torch.arange(size)[:, None] - places).abs())
 
 
-def _amplitudes(windows: Tensor) -> Tensor:
+def amplitudes(windows: Tensor) -> Tensor:
     """The moduli of the first 512 Fourier coefficients.
 
     ONNX Runtime's DFT is slow, so an exported network takes 1024 = 32 x 32 as two small matrix products.

@@ -1,0 +1,53 @@
+"""`wavehash evaluate`."""
+
+import argparse
+import json
+from pathlib import Path
+
+from detector.cli.options import (
+    Commands,
+    add_command,
+    add_config,
+    add_data,
+    add_library,
+    add_span,
+    config_of,
+    share_bar,
+)
+from detector.files import refuse_overwriting, write_whole
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "evaluate", evaluate)
+    add_config(parser)
+    add_library(parser)
+    add_data(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for evaluation.json and evaluation.png")
+    add_span(parser)
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    """Measure what each search setting keeps of the exhaustive filter's events, and what it costs."""
+    config = config_of(args)
+    from detector.analysis import evaluation, evaluation_plot, hash_quality
+    from detector.library.storage import load_library
+    from detector.sources.archive import Archive
+
+    library = load_library(args.templates)
+    library.check_fits(config)
+    archive = Archive(args.data)
+    outputs = [args.out / "evaluation.json", args.out / "evaluation.png"]
+    refuse_overwriting(outputs, [args.config, args.templates, *archive.files])
+    with write_whole(outputs[0]) as figures, write_whole(outputs[1]) as picture:
+        with share_bar("evaluate", len(evaluation.settings(config, library))) as bar:
+
+            def show(setting: str, share: float) -> None:
+                bar.set_postfix_str(setting, refresh=False)
+                bar.update(min(share, bar.total - bar.n))
+
+            result = evaluation.evaluate(config, library, archive, (args.start, args.end), show)
+        figures.write(f"{json.dumps(result.to_dict(), indent=2)}\n".encode())
+        pairs, balance = hash_quality.template_pairs(library), hash_quality.bit_balance(library)
+        stability = hash_quality.shift_stability(config, library, archive, result.reference.new)
+        evaluation_plot.draw(result, pairs, balance, stability, library.calibration.mean, picture)
+    print(f"{result.table()}\n\n{outputs[1]}: the plots")

@@ -1,0 +1,84 @@
+"""A simulation as the files that a user would have, and the truth beside them."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from detector.errors import InputError
+from detector.files import write_whole
+from detector.simulation.record import World
+from detector.simulation.seismicity import Source
+from detector.simulation.setting import SETTINGS
+from detector.sources import mseed
+from detector.timebase import DAY_NS, Grid, format_time, parse_time
+
+_HOP_SAMPLES = 512
+_CATALOGUE_SPACING_SAMPLES = 4096
+_PRESENT_NS = parse_time("2024-06-01T00:00:00Z")
+_FILES = ("config.yaml", "stations.csv", "catalog.csv", "past.mseed", "truth.csv", "present.mseed")
+
+
+@dataclass(frozen=True)
+class Plan:
+    setting: str
+    channels: int = 16
+    templates: int = 500
+    hops: int = 4000
+    event_rate: float = 0.03  # Events a hop, of all sizes.
+    seed: int = 0
+
+    @property
+    def past_samples(self) -> int:
+        return self.templates * _CATALOGUE_SPACING_SAMPLES
+
+    @property
+    def present_samples(self) -> int:
+        return self.hops * _HOP_SAMPLES
+
+
+def simulate(plan: Plan, folder: Path, on_samples: Callable[[float], object] = lambda samples: None) -> int:
+    """Returns the number of events in the present. The past and the present do not depend on each other's length."""
+    if taken := [name for name in _FILES if (folder / name).exists()]:
+        raise InputError(f"{folder}: already holds {', '.join(taken)}; name a new folder")
+    place, past, past_noise, present, present_noise = np.random.default_rng(plan.seed % 2**64).spawn(5)
+    setting = SETTINGS[plan.setting]
+    world = World(setting, plan.channels, place)
+    axes = ",".join(f"{axis}_{setting.unit}" for axis in "xyz")
+
+    def write(
+        table: BinaryIO, data: BinaryIO, start_ns: int, samples: int, sources: Iterator[Source], prefix: str
+    ) -> int:
+        table.write(f"id,time,magnitude,{axes}\n".encode())
+        numbers = count(1)
+
+        def note(source: Source) -> None:
+            time = format_time(start_ns + round(source.sample * 1e9 / setting.rate))
+            magnitude = setting.magnitude + math.log10(source.size)
+            table.write(f"{prefix}{next(numbers):05},{time},{magnitude:.3f},{_cells(source.place)}\n".encode())
+
+        noise = past_noise if start_ns < _PRESENT_NS else present_noise
+        for packet in world.record(start_ns, samples, sources, noise, note):
+            data.writelines(mseed.encode(packet))
+            on_samples(len(packet.samples) / plan.channels)
+        return next(numbers) - 1
+
+    with ExitStack() as stack:
+        config, stations, catalog, old, truth, new = (stack.enter_context(write_whole(folder / n)) for n in _FILES)
+        config.write(setting.config(plan.channels).encode())
+        rows = [f"{name},{_cells(at)}\n" for name, at in zip(world.channels, world.medium.sensors, strict=True)]
+        stations.write(f"channel,{axes}\n{''.join(rows)}".encode())
+        past_ns = _PRESENT_NS - (Grid(setting.rate).time_ns(plan.past_samples) // DAY_NS + 2) * DAY_NS
+        known = world.seismicity.catalogued(plan.templates, _CATALOGUE_SPACING_SAMPLES, past)
+        write(catalog, old, past_ns, plan.past_samples, known, "cat")
+        unknown = world.seismicity.sequence(plan.event_rate / _HOP_SAMPLES, present)
+        return write(truth, new, _PRESENT_NS, plan.present_samples, unknown, "new")
+
+
+def _cells(place: np.ndarray) -> str:
+    return ",".join(f"{value:.4f}" for value in place)

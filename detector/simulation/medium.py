@@ -1,0 +1,77 @@
+"""From a source to the sensors: direct P and S waves, and a coda from fixed scatterers.
+
+A source that moves changes its distance from each scatterer differently, so two sources' waveforms decorrelate
+within a fraction of a wavelength, as real ones do. Different mechanisms decorrelate them further.
+"""
+
+import numpy as np
+import scipy.fft
+
+from detector.arrays import F32, F64
+from detector.simulation.seismicity import Source
+from detector.simulation.setting import Setting
+
+RESPONSE_SAMPLES = 2048
+_TRANSFORM_SAMPLES = 2560  # With room for the sensors to ring.
+_SCATTERERS = 256
+_CODA_GAIN = 0.3  # Of one scatterer, against the direct S wave.
+_P_GAIN = 0.5
+
+
+class Medium:
+    def __init__(self, setting: Setting, channels: int, rng: np.random.Generator) -> None:
+        self._setting = setting
+        self.sensors = setting.place_sensors(channels, rng)
+        centre = np.array(setting.zone_centre)
+        self._usual_distance = float(np.linalg.norm(self.sensors - centre, axis=1).mean())
+        self._scatterers = centre + rng.normal(0, self._usual_distance / 2, (_SCATTERERS, 3))
+        onward = np.linalg.norm(self.sensors[:, None] - self._scatterers, axis=2) / setting.s_speed
+        # Further bounces delay a wave beyond the straight path. Few of the waves leave the source as P.
+        self._onward_seconds = onward + rng.exponential(setting.coda_seconds, onward.shape)
+        self._leaves_as_p = np.arange(_SCATTERERS) % 8 == 0
+        self._coupling = _CODA_GAIN * rng.standard_normal(onward.shape)
+        self._coupling *= np.exp((onward - self._onward_seconds) / (2 * setting.coda_seconds))
+        self._sensor_axes, self._scatterer_axes = (_unit(rng.standard_normal((n, 3))) for n in (channels, _SCATTERERS))
+        self._frequency = scipy.fft.rfftfreq(_TRANSFORM_SAMPLES, 1 / setting.rate)
+        # Each site or sensor has a resonance of its own.
+        tuned = 1j * self._frequency / (sum(setting.band) / 2 * rng.lognormal(0, 0.3, (channels, 1)))
+        self._responses = rng.lognormal(0, 0.4, (channels, 1)) * tuned / (1 + tuned / 1.2 + tuned**2)
+
+    def waves(self, source: Source) -> F32:
+        """[channel, sample] from the sample before the origin time on, in arbitrary units."""
+        setting = self._setting
+        distance, p_wave, s_wave = _radiate(source, self.sensors, self._sensor_axes)
+        spreading = self._usual_distance / np.maximum(distance, setting.wavelength)
+        away, p_out, s_out = _radiate(source, self._scatterers, self._scatterer_axes)
+        scattered = away / np.where(self._leaves_as_p, setting.p_speed, setting.s_speed) + self._onward_seconds
+        seconds = np.column_stack([distance / setting.p_speed, distance / setting.s_speed, scattered])
+        coda = self._coupling * np.where(self._leaves_as_p, p_out, s_out)
+        heights = np.column_stack([_P_GAIN * p_wave * spreading, s_wave * spreading, coda])
+
+        at, share = np.divmod(seconds * setting.rate + source.sample % 1, 1)
+        heights *= at < RESPONSE_SAMPLES
+        places = np.minimum(at, RESPONSE_SAMPLES).astype(np.int64) + _TRANSFORM_SAMPLES * np.arange(len(at))[:, None]
+        size = len(at) * _TRANSFORM_SAMPLES
+        spikes = np.bincount(places.ravel(), (heights * (1 - share)).ravel(), size)
+        spikes += np.bincount(places.ravel() + 1, (heights * share).ravel(), size)
+        # Brune's pulse, scaled to keep its level in the middle of the band.
+        corner = setting.corner_hz * source.corner
+        pulse = (1 + (sum(setting.band) / 2 / corner) ** 2) / (1 + 1j * self._frequency / corner) ** 2
+        spectra = scipy.fft.rfft(spikes.reshape(len(at), -1).astype(np.float32))
+        spectra *= (self._responses * (source.size * pulse)).astype(np.complex64)
+        waves: F32 = scipy.fft.irfft(spectra)[:, :RESPONSE_SAMPLES]
+        return waves
+
+
+def _radiate(source: Source, targets: F64, axes: F64) -> tuple[F64, F64, F64]:
+    """Each target's distance, and the P and S amplitudes towards it; that of S along the target's axis."""
+    rays = _unit(targets - source.place)
+    traction = rays @ source.moment
+    along = (traction * rays).sum(axis=1)
+    across = ((traction - along[:, None] * rays) * axes).sum(axis=1)
+    return np.linalg.norm(targets - source.place, axis=1), along, 2 * across
+
+
+def _unit(vectors: F64) -> F64:
+    unit: F64 = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return unit

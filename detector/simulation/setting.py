@@ -1,0 +1,97 @@
+"""The places that can be simulated: a seismic network, and a laboratory rig."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from detector.arrays import F64
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Lengths are in `unit`, in the order east, north, down."""
+
+    unit: str
+    rate: float
+    band: tuple[float, float]
+    before: float
+    separation: float
+    p_speed: float  # Units a second.
+    coda_seconds: float  # In which the coda's amplitude falls by a factor of e.
+    corner_hz: float  # Of an event as large as the noise.
+    magnitude: float  # Of such an event.
+    zone_centre: tuple[float, float, float]
+    zone_radii: tuple[float, float, float]  # The sources' zone is a flat ellipsoid: a fault or a fracture.
+    channel: str
+    place_sensors: Callable[[int, np.random.Generator], F64]
+
+    @property
+    def s_speed(self) -> float:
+        return self.p_speed / 1.73
+
+    @property
+    def wavelength(self) -> float:
+        """Of S waves in the middle of the band."""
+        return 2 * self.s_speed / sum(self.band)
+
+    def config(self, channels: int) -> str:
+        def plain(value: float) -> str:
+            return np.format_float_positional(value, trim="-")
+
+        return (
+            f"sampling_rate: {plain(self.rate)}\n"
+            f"band: [{plain(self.band[0])}, {plain(self.band[1])}]\n"
+            f"template: {{before: {plain(self.before)}, length: {plain(1024 / self.rate)}}}\n"
+            f"detection: {{threshold: {max(0.25, round(channels**-0.5, 2))},"
+            f" min_separation: {plain(self.separation)}, min_channels: {(channels + 1) // 2}}}\n"
+        )
+
+
+def _at_the_surface(count: int, rng: np.random.Generator) -> F64:
+    """A sunflower pattern, disturbed, out to 14 km."""
+    radius, angle = 14 * np.sqrt((np.arange(count) + 0.5) / count), 2.4 * np.arange(count) + rng.normal(0, 0.2, count)
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), np.zeros(count)])
+
+
+def _on_the_specimen(count: int, rng: np.random.Generator) -> F64:
+    """On the four long faces of 65 x 65 x 130 mm, in a spiral."""
+    face, along = np.arange(count) % 4, rng.uniform(-22, 22, count)
+    out = np.where(face < 2, 32.5, -32.5)
+    return np.column_stack(
+        [np.where(face % 2, along, out), np.where(face % 2, out, along), np.linspace(-50, 50, count)]
+    )
+
+
+SETTINGS = {
+    "seismic": Setting(
+        unit="km",
+        rate=100.0,
+        band=(2.0, 15.0),
+        before=0.0,
+        separation=3.0,
+        p_speed=5.8,
+        coda_seconds=2.5,
+        corner_hz=14.0,
+        magnitude=0.0,
+        zone_centre=(0.0, 0.0, 6.0),
+        zone_radii=(1.5, 0.2, 0.8),
+        channel="XX.S{:02}..HHZ",
+        place_sensors=_at_the_surface,
+    ),
+    "rig": Setting(
+        unit="mm",
+        rate=1e7,
+        band=(5e4, 3e5),
+        before=5e-6,
+        separation=5e-5,
+        p_speed=5e6,
+        coda_seconds=4e-5,
+        corner_hz=8e5,
+        magnitude=-8.0,
+        zone_centre=(0.0, 0.0, 0.0),
+        zone_radii=(30.0, 15.0, 60.0),
+        channel="LB.A{:02}..FHZ",
+        place_sensors=_on_the_specimen,
+    ),
+}

@@ -1,0 +1,106 @@
+"""A site's waveforms to a corpus. The matched filter is the teacher that says which events repeat which."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from detector.arrays import F32, I64
+from detector.batch.census import SELF_MATCH, Census
+from detector.batch.replay import Replay
+from detector.config import WINDOW_SAMPLES, Config, override
+from detector.errors import InputError
+from detector.hashing.encoder import Encoder
+from detector.library.build import build_library
+from detector.library.cutter import UNWANTED, Cutter
+from detector.library.event import Event
+from detector.library.library import Library
+from detector.library.triggers import find_triggers
+from detector.sources.archive import Archive
+from detector.timebase import Grid, to_ns
+from detector.training.corpus import Corpus, lead_samples
+
+_MOST_SAMPLES = 2**26  # Each of events, repeats and noise; more are thinned.
+_NOISE_STRETCHES = 2048
+_MOST_TRIGGERS = 512
+_LEAST_EVENTS = 6
+# The teacher reads no more than this, so that a long archive does not delay the training.
+_TEACHER_PAIRS, _TEACHER_WINDOWS, _TEACHER_SPANS = 5_000_000, 500_000, 8
+_TEMPLATES_A_REPEAT = 4
+
+
+def cut_corpus(
+    config: Config, archive: Archive, events: Sequence[Event] | None, catalog_name: str, *, taught: bool = True
+) -> Corpus:
+    """Without a catalogue, energy triggers stand in for one. Unless `taught`, the corpus has no repeats."""
+    cutter, lead = Cutter(archive, config), lead_samples(config.hop_samples)
+    length = WINDOW_SAMPLES + 2 * lead
+    most = max(4 * _LEAST_EVENTS, _MOST_SAMPLES // (length * len(cutter.channels)))
+    events = find_triggers(config, archive, min(most, _MOST_TRIGGERS)) if events is None else events
+    covered = [event for event in events if archive.start_ns <= event.time_ns < archive.end_ns]
+
+    def check(count: int) -> None:
+        if count < _LEAST_EVENTS:
+            raise InputError(
+                f"{archive.name}: the data ({archive.describe_span()}) covers {count} of the {len(events)} events"
+                f" of {catalog_name}, and training needs at least {_LEAST_EVENTS}"
+            )
+
+    check(len(covered))
+    thinned = covered[:: -(-len(covered) // most)]
+    library = build_library(config, thinned, catalog_name, archive, Encoder.from_file())
+    check(len(library.ids))
+    channels = np.array([cutter.channels.index(name) for name in library.channels])
+
+    def cut(starts: I64) -> F32:
+        cuts = np.empty((len(starts), len(channels), length), np.float32)
+        for rows, samples in cutter.cut(starts, lead, length):
+            cuts[rows] = np.nan_to_num(samples[:, channels])
+        return cuts
+
+    def like(templates: I64, shifts: I64) -> F32:
+        starts = np.full((len(library.ids), len(cutter.channels)), UNWANTED)
+        owners = library.template_of_trace
+        starts[owners, channels[library.channel]] = library.start[owners] + library.offset
+        return cut(np.where(starts[templates] == UNWANTED, UNWANTED, starts[templates] + shifts[:, None]))
+
+    own = np.arange(len(library.ids))
+    noise = cut(cutter.spread_starts(min(most, _NOISE_STRETCHES), length) + lead)
+    repeated, shifts = _repeats(config, archive, library, most) if taught else (own[:0], own[:0])
+    shape = config.template_samples, config.hop_samples, config.detection.threshold
+    return Corpus(like(own, 0 * own), noise, *shape, like(repeated, shifts), repeated)
+
+
+def _repeats(config: Config, archive: Archive, library: Library, most: int) -> tuple[I64, I64]:
+    """Templates, each with the samples from its own event to another that it matches."""
+    # Every pair gets the coarse pass, so the hash has no say in what it is taught.
+    whole = override(config, {"search.mode": "cascade", "search.keep": None, "search.shortlist": len(library.ids)})
+    grid, reach_ns = Grid(config.sampling_rate), to_ns(config.detection.min_separation)
+    found = []
+    for span_ns in _spans(config, archive, library):
+        census = Census.take(Replay(whole, library, archive, *span_ns))
+        seen = census.sightings
+        for detection in census.detections:
+            places = census.around(detection, reach_ns)
+            places = places[abs(seen.time_ns[places] - library.event_ns[seen.template[places]]) > reach_ns]
+            places = places[seen.ncc[places] < SELF_MATCH]
+            places = places[np.argsort(-seen.ncc[places], kind="stable")]
+            for place in places[np.sort(np.unique(seen.template[places], return_index=True)[1])[:_TEMPLATES_A_REPEAT]]:
+                template = int(seen.template[place])
+                found.append((template, grid.index(int(seen.time_ns[place] - library.event_ns[template]))))
+    repeated, shifts = np.array(found[:: len(found) // most + 1], np.int64).reshape(-1, 2).T
+    return repeated, shifts
+
+
+def _spans(config: Config, archive: Archive, library: Library) -> list[tuple[int, int]]:
+    """All of a short archive. Of a long one, the times around some of the events: repeats come in swarms."""
+    hops = min(_TEACHER_PAIRS // len(library.ids), _TEACHER_WINDOWS // len(library.channels))
+    allowed_ns = Grid(config.sampling_rate).time_ns(hops * config.hop_samples)
+    if archive.end_ns - archive.start_ns <= allowed_ns:
+        return [(archive.start_ns, archive.end_ns)]
+    times = np.sort(library.event_ns + library.delay_ns)
+    spans: list[tuple[int, int]] = []
+    half_ns = allowed_ns // (2 * _TEACHER_SPANS)
+    for centre in times[(2 * np.arange(_TEACHER_SPANS) + 1) * len(times) // (2 * _TEACHER_SPANS)].tolist():
+        start = spans.pop()[0] if spans and spans[-1][1] >= centre - half_ns else centre - half_ns
+        spans.append((start, centre + half_ns))
+    return spans
