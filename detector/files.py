@@ -69,6 +69,18 @@ def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | N
         taken.append(os.path.realpath(output))
 
 
+def _is_stream(path: Path) -> bool:
+    is_descriptor = re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path))
+    return bool(is_descriptor) or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def beside(output: Path, ending: str) -> Path:
+    """The name of a file that goes with an output."""
+    if _is_stream(output):
+        raise InputError(f"{output}: name a regular file; this command also writes its name with {ending}")
+    return Path(f"{output}{ending}")
+
+
 @contextmanager
 def sole_editor(path: Path) -> Iterator[None]:
     """Two commands that change one file take turns, so that neither undoes the other's work."""
@@ -87,8 +99,7 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
     Enter it before long work, so that a path that cannot be written is reported at once. A pipe or a device,
     such as /dev/stdout, is written directly.
     """
-    is_descriptor = re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path))
-    direct = is_descriptor or (os.path.exists(path) and not os.path.isfile(path))
+    direct = _is_stream(path)
     target = path if direct else Path(os.path.realpath(path))
     partial = path if direct else target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:

@@ -5,8 +5,9 @@ so no two libraries' pools compete for the cores.
 """
 
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -20,13 +21,23 @@ class Workers:
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="wavehash")
+        self._here = threading.local()
+
+    def submit(self, work: Callable[[], Result]) -> Future[Result]:
+        """Run a large piece of work on one thread of the pool. Any `map` within it stays on that thread."""
+
+        def alone() -> Result:
+            self._here.alone = True
+            return work()
+
+        return self._pool.submit(alone)
 
     def map(self, work: Callable[[slice], Result], count: int, size: int, least: int = 1) -> list[Result]:
         """`work` on consecutive slices of `range(count)` of at most `size` items, with the results in order.
 
         Another thread is woken for every `least` items, up to all of them; the caller's own thread works too.
         """
-        threads = max(1, min(self.threads, count // max(least, 1)))
+        threads = 1 if hasattr(self._here, "alone") else max(1, min(self.threads, count // max(least, 1)))
         size = max(1, min(size, -(-count // threads)))
         starts = range(0, count, size)
         unclaimed, results = iter(starts), {}

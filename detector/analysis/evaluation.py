@@ -11,7 +11,7 @@ from detector.analysis.recall import Reference
 from detector.batch.census import Census
 from detector.batch.replay import Replay
 from detector.config import Config, override
-from detector.engine.cascade import searched_whole
+from detector.engine.cascade import SHORTLIST, searched_whole
 from detector.library.library import Library
 from detector.sources.archive import Archive
 from detector.timebase import to_ns
@@ -69,7 +69,8 @@ class Evaluation:
 def settings(config: Config, library: Library) -> dict[str, dict[str, object]]:
     """By name, the keys that each setting changes."""
     cascade: dict[str, object] = {"search.mode": "cascade", "search.keep": None}
-    shorter = [n for n in _SHORTLISTS if n != config.search.shortlist and not searched_whole(len(library.ids), n)]
+    own = None if searched_whole(len(library.ids), config.search.shortlist) else config.search.shortlist or SHORTLIST
+    shorter = [n for n in _SHORTLISTS if n != own and not searched_whole(len(library.ids), n)]
     return {
         "exhaustive": cascade | {"search.mode": "exhaustive"},
         "cascade": cascade,
@@ -90,7 +91,7 @@ def evaluate(
     reference, outcomes = None, []
     for name, keys in settings(config, library).items():
         began = time.process_time()
-        replay = Replay(override(config, keys), library, archive, *span_ns)
+        replay = Replay.of(override(config, keys), library, archive, *span_ns)
 
         def on_read(size_bytes: int, name: str = name, total: int = replay.size_bytes) -> None:
             on_progress(name, size_bytes / total)

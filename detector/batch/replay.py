@@ -2,60 +2,90 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from detector.config import Config
 from detector.detection import Detection
 from detector.engine.detector import Detector, context_ns
+from detector.engine.search import Search
+from detector.engine.stats import timing
 from detector.errors import InputError, some
 from detector.library.library import Library
+from detector.packet import Packet
 from detector.sources.archive import Archive, packets
-from detector.timebase import LIMIT_NS, format_time
+from detector.sources.piece import Piece
+from detector.timebase import LIMIT_NS, Grid, format_time
 
 log = logging.getLogger(__name__)
 
 _PACKET_SAMPLES = 2**15
 
 
-class Replay:
+@dataclass(frozen=True)
+class Shard:
     """The detections from `start_ns` up to `end_ns` are those that a replay of everything finds there."""
 
-    def __init__(
-        self, config: Config, library: Library, archive: Archive, start_ns: int | None, end_ns: int | None
-    ) -> None:
-        self.detector = Detector(config, library)
-        self._packet_seconds = _PACKET_SAMPLES / config.sampling_rate
-        self._channels = set(library.channels)
-        self._start_ns = -LIMIT_NS if start_ns is None else start_ns
-        self._end_ns = LIMIT_NS if end_ns is None else end_ns
+    start_ns: int
+    end_ns: int
+    margin_ns: int
+    pieces: list[Piece]
+
+    @classmethod
+    def of(
+        cls, config: Config, library: Library, archive: Archive, start_ns: int | None, end_ns: int | None
+    ) -> "Shard":
+        start_ns, end_ns = -LIMIT_NS if start_ns is None else start_ns, LIMIT_NS if end_ns is None else end_ns
         _check_channels(config, library, archive)
-        if self._start_ns >= self._end_ns:
-            raise InputError(f"the start, {format_time(self._start_ns)}, is not before the end")
-        if not archive.select([(self._start_ns, self._end_ns)], self._channels):
+        if start_ns >= end_ns:
+            raise InputError(f"the start, {format_time(start_ns)}, is not before the end")
+        if not archive.select([(start_ns, end_ns)], library.channels):
             raise InputError(f"{archive.name}: no data in the chosen time; it spans {archive.describe_span()}")
         margin_ns = context_ns(config, library)
-        self._span_ns = self._start_ns - margin_ns, self._end_ns + margin_ns
-        self._pieces = archive.select([self._span_ns], self._channels)
-        self.size_bytes = sum(piece.size_bytes for piece in self._pieces)
+        pieces = archive.select([(start_ns - margin_ns, end_ns + margin_ns)], library.channels)
+        return cls(start_ns, end_ns, margin_ns, pieces)
 
-    def run(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
+    @property
+    def size_bytes(self) -> int:
+        return sum(piece.size_bytes for piece in self.pieces)
+
+
+class Replay:
+    def __init__(self, search: Search, shard: Shard) -> None:
+        self.detector, self.size_bytes = Detector.on(search), shard.size_bytes
+        self._shard, self._channels = shard, set(search.library.channels)
+        self._packet_seconds = _PACKET_SAMPLES / search.config.sampling_rate
+        self._seconds = {"read": 0.0}
+        grid, hop = Grid(search.config.sampling_rate), search.config.hop_samples
+        self.detector.counted_hops = range(grid.index(shard.start_ns) // hop, grid.index(shard.end_ns) // hop)
+
+    @classmethod
+    def of(
+        cls, config: Config, library: Library, archive: Archive, start_ns: int | None = None, end_ns: int | None = None
+    ) -> "Replay":
+        shard = Shard.of(config, library, archive, start_ns, end_ns)
+        return cls(Search(config, library), shard)
+
+    def run(self, on_read: Callable[[int], object] = lambda size_bytes: None) -> Iterator[Detection]:
         """`on_read` is told of each further number of bytes read."""
-        chosen = (found for found in self._detect(on_read) if self._start_ns <= found.time_ns < self._end_ns)
-        return (replace(found, sequence=number) for number, found in enumerate(chosen, 1))
+        shard, found = self._shard, self.detector.run(self._packets(on_read))
+        chosen = (detection for detection in found if shard.start_ns <= detection.time_ns < shard.end_ns)
+        return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
 
-    def _detect(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
-        batch, samples = [], 0
-        for packet in packets(self._pieces, self._packet_seconds, on_read):
-            if packet.start_ns >= self._span_ns[1]:
-                break
-            if packet.channel in self._channels and packet.end_ns > self._span_ns[0]:
-                batch.append(packet)
-                samples += len(packet.samples)
-            if samples >= _PACKET_SAMPLES * len(self._channels):
-                yield from self.detector.push(*batch)
-                batch, samples = [], 0
-        yield from self.detector.push(*batch)
-        yield from self.detector.flush()
+    def summary(self) -> dict[str, Any]:
+        summary = self.detector.summary()
+        summary["seconds"] |= self._seconds
+        return summary
+
+    def _packets(self, on_read: Callable[[int], object]) -> Iterator[Packet]:
+        shard, stream = self._shard, packets(self._shard.pieces, self._packet_seconds, on_read)
+        while True:
+            with timing(self._seconds, "read"):
+                packet = next(stream, None)
+            if packet is None or packet.start_ns >= shard.end_ns + shard.margin_ns:
+                return
+            if packet.channel in self._channels and packet.end_ns > shard.start_ns - shard.margin_ns:
+                yield packet
 
 
 def _check_channels(config: Config, library: Library, archive: Archive) -> None:

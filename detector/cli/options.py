@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
 
+from detector.errors import InputError
 from detector.timebase import parse_time
 
 if TYPE_CHECKING:
@@ -76,6 +77,10 @@ def config_of(args: argparse.Namespace) -> "Config":
     if flags.get("search.mode", "cascade") != "cascade":
         flags.setdefault("search.keep", None)
     return override(load_config(args.config), flags)
+
+
+def missing_extra(work: str, error: ModuleNotFoundError, extra: str) -> InputError:
+    return InputError(f"{work} needs {error.name}: in the source folder, run pip install '.[{extra}]'")
 
 
 def time_ns(text: str) -> int:

@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from detector.analysis.export import write_jsonl
 from detector.cli.options import (
@@ -17,9 +17,14 @@ from detector.cli.options import (
     add_search,
     add_span,
     config_of,
+    missing_extra,
     progress_bar,
+    within,
 )
-from detector.files import refuse_overwriting, write_whole
+from detector.files import beside, refuse_overwriting, write_whole
+
+if TYPE_CHECKING:
+    from detector.batch.sharded import ShardedReplay
 
 _SUMMARY_VERSION = 1
 
@@ -32,6 +37,9 @@ def register(commands: Commands) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl", help="one detection a line")
     parser.add_argument("--summary", type=Path, metavar="FILE.json", help="counts, and seconds by stage")
     add_span(parser)
+    cluster = parser.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=within(1, 4096), metavar="N", help="search in N processes, resumably")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="search on this Dask cluster, resumably")
 
 
 def replay(args: argparse.Namespace) -> None:
@@ -43,26 +51,38 @@ def replay(args: argparse.Namespace) -> None:
 
     library = load_library(args.templates)
     library.check_fits(config)
-    archive = Archive(args.data)
-    refuse_overwriting([args.out, args.summary], [args.config, args.templates, *archive.files])
-    from detector.batch.replay import Replay
+    spread = args.workers or args.scheduler is not None
+    archive = Archive([path.absolute() if spread else path for path in args.data])  # Workers have other folders.
+    progress = beside(args.out, ".progress") if spread else None
+    refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.files])
+    from detector.batch.replay import Replay, Shard
 
-    job = Replay(config, library, archive, args.start, args.end)
     with ExitStack() as outputs:
+        job: ShardedReplay | Replay
+        if progress:
+            try:
+                from detector.batch import sharded
+            except ModuleNotFoundError as error:
+                raise missing_extra("a replay on workers", error, "dask") from None
+            whole = Shard.of(config, library, archive, args.start, args.end)
+            job = sharded.ShardedReplay(config, library, whole, args.workers, args.scheduler)
+            outputs.enter_context(job.recorded_in(progress, archive))
+        else:
+            job = Replay.of(config, library, archive, args.start, args.end)
+        del library  # A sharded replay has its own copy.
         summary_file = outputs.enter_context(write_whole(args.summary)) if args.summary else None
         out = outputs.enter_context(write_whole(args.out))
         ready = time.perf_counter()
         with progress_bar("replay", job.size_bytes, unit="B", unit_scale=True) as bar:
             written = write_jsonl(job.run(bar.update), out)
-        summary = {"v": _SUMMARY_VERSION, **job.detector.summary(), "detections": written}
-        stages = summary["seconds"]
-        stages |= {"read": time.perf_counter() - ready - sum(stages.values()), "start_up": ready - began}
+        summary = {"v": _SUMMARY_VERSION, **job.summary(), "detections": written}
+        summary["seconds"]["start_up"] = ready - began
         if summary_file:
             summary_file.write(f"{json.dumps(summary, indent=2)}\n".encode())
-    print(_describe(summary, args.out), file=sys.stderr)
+    print(_describe(summary, args.out, time.perf_counter() - began), file=sys.stderr)
 
 
-def _describe(summary: dict[str, Any], out: Path) -> str:
+def _describe(summary: dict[str, Any], out: Path, wall_seconds: float) -> str:
     from detector.engine.stats import describe_drops
 
     seconds = summary["seconds"]
@@ -70,7 +90,8 @@ def _describe(summary: dict[str, Any], out: Path) -> str:
     lines = [
         f"{summary['detections']} detections in {out}",
         f"{summary['windows']} windows, {summary['pairs']} pairs, {share:.1%} of them correlated",
-        f"{sum(seconds.values()):.1f} s: " + ", ".join(f"{stage} {taken:.2f}" for stage, taken in seconds.items()),
+        f"{wall_seconds:.1f} s; by stage, over all threads: "
+        + ", ".join(f"{stage} {taken:.2f}" for stage, taken in seconds.items()),
     ]
     lines += [f"{summary['gaps']} gaps"] if summary["gaps"] else []
     lines += [f"dropped: {drops}"] if (drops := describe_drops(summary)) else []

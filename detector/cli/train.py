@@ -9,12 +9,12 @@ from detector.cli.options import (
     add_config,
     add_data,
     config_of,
+    missing_extra,
     positive,
     share_bar,
     within,
 )
-from detector.errors import InputError
-from detector.files import refuse_overwriting, write_whole
+from detector.files import beside, refuse_overwriting, write_whole
 
 
 def register(commands: Commands) -> None:
@@ -39,7 +39,7 @@ def train(args: argparse.Namespace) -> None:
     try:
         from detector.training import curves, job, loop, site
     except ModuleNotFoundError as error:
-        raise InputError(f"training needs {error.name}: in the source folder, run pip install '.[train]'") from None
+        raise missing_extra("training", error, "train") from None
     from detector.hashing.encoder import SHIPPED, Encoder
     from detector.library.catalog import read_catalog
     from detector.sources.archive import Archive
@@ -47,7 +47,7 @@ def train(args: argparse.Namespace) -> None:
     device, ours = loop.set_up(config.device, config.threads, seed), args.recipe != "paper"
     start = Encoder.from_file(args.model or SHIPPED) if args.model or (ours and not args.from_scratch) else None
     events, archive = read_catalog(args.catalog) if args.catalog else None, Archive(args.data)
-    picture, checkpoint = Path(f"{args.out}.png"), Path(f"{args.out}.checkpoint")
+    picture, checkpoint = beside(args.out, ".png"), beside(args.out, ".checkpoint")
     refuse_overwriting([args.out, picture, checkpoint], [args.config, args.catalog, args.model, *archive.files])
     with write_whole(args.out) as file, write_whole(picture) as drawing:
         corpus = site.cut_corpus(config, archive, events, str(args.catalog or "the energy trigger"), taught=ours)

@@ -1,6 +1,7 @@
 """The data of some consecutive hops, as the search stages take it."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from detector.arrays import F32, I64, Bool
 from detector.config import WINDOW_SAMPLES
 from detector.engine.geometry import Geometry
+from detector.engine.stats import timing
 from detector.jit import kernel
 from detector.workers import Workers
 
@@ -36,6 +38,7 @@ class Block:
     samples: F32  # [channel, position] with zeros in the gaps
     weights: F32  # [channel, position] 1 / norm of the template-long window that starts there; 0 if it is not live
     active: Bool  # [hop] whether any channel is live where a template could meet it
+    seconds: dict[str, float]  # Spent on it, by stage.
 
     @classmethod
     def of(cls, first_hop: int, hops: int, history: F32, lead: int, geometry: Geometry, workers: Workers) -> "Block":
@@ -46,11 +49,16 @@ class Block:
         def weigh(channels: slice) -> None:
             _weigh(history[channels], lead, geometry.length, phase, samples[channels], weights[channels])
 
-        workers.map(weigh, len(samples), len(samples), least=200_000 // len(samples[0]) + 1)
-        live_before = np.concatenate([[0], np.cumsum(weights.any(axis=0))])
+        seconds: dict[str, float] = {}
+        with timing(seconds, "normalise"):
+            workers.map(weigh, len(samples), len(samples), least=200_000 // len(samples[0]) + 1)
+            live_before = np.concatenate([[0], np.cumsum(weights.max(axis=0) > 0)])
         starts = np.arange(hops) * geometry.hop
         active = live_before[starts + geometry.span + geometry.most_offset] > live_before[starts]
-        return cls(first_hop, hops, history, recorded, samples, weights, active)
+        return cls(first_hop, hops, history, recorded, samples, weights, active, seconds)
+
+    def timing(self, stage: str) -> AbstractContextManager[None]:
+        return timing(self.seconds, stage)
 
     def windows(self, geometry: Geometry, count: int, first: int = 0) -> F32:
         """A view [channel, window, sample]."""

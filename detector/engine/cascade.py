@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from detector.arrays import F32, I64, Bool
+from detector.arrays import F32, I64
 from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.coarse import CoarsePass
@@ -10,63 +10,67 @@ from detector.engine.energy import surges
 from detector.engine.geometry import Geometry
 from detector.engine.quota import Quota
 from detector.engine.screen import Screen
-from detector.engine.stats import Stats
+from detector.hashing.encoder import Encoder
 from detector.library.library import Library
 from detector.workers import Workers
 
 _SURGE_DEVIATIONS = 5.0
-# Hashing a window costs about as much as the coarse pass of a default shortlist, so it pays only for a library
-# of more than this many shortlists.
-_WHOLE_SHORTLISTS = 2
+SHORTLIST = 128
+_WHOLE_TEMPLATES = 1024  # Hashing a window costs about as much as the coarse pass of this many.
 
 
-def searched_whole(templates: int, shortlist: int) -> bool:
-    return templates <= _WHOLE_SHORTLISTS * shortlist
+def searched_whole(templates: int, shortlist: int | None) -> bool:
+    return templates <= (2 * shortlist if shortlist else _WHOLE_TEMPLATES)
 
 
 class Cascade:
     def __init__(
-        self, config: Config, library: Library, geometry: Geometry, screen: Screen, workers: Workers, stats: Stats
+        self, config: Config, library: Library, geometry: Geometry, encoder: Encoder, workers: Workers
     ) -> None:
-        self._geometry, self._screen, self._stats = geometry, screen, stats
-        self._templates, self._shortlist = len(library.ids), config.search.shortlist
-        self._quota = Quota(config.search.keep) if config.search.keep else None
+        self._geometry, self._templates = geometry, len(library.ids)
+        self._shortlist = config.search.shortlist or SHORTLIST
         self._coarse = CoarsePass(library, config, geometry, workers)
+        whole = searched_whole(self._templates, config.search.shortlist) and not config.search.keep
+        self._screen = None if whole else Screen(library, encoder, geometry, workers)
 
-    def __call__(self, block: Block) -> tuple[Spans, I64]:
+    def __call__(self, block: Block, quota: Quota | None) -> tuple[Spans, I64]:
         """Where to correlate exactly, and how many templates got the coarse pass in each hop."""
-        if self._quota:
-            chosen = self._by_quota(block, self._quota)
-        elif searched_whole(self._templates, self._shortlist):
-            chosen = np.ones((block.hops, self._templates), np.bool_)
+        hops = templates = np.empty(0, np.int64)
+        wide = np.zeros(block.hops, np.bool_)
+        if not self._screen:
+            wide |= block.active
+        elif quota:
+            hops, templates = self._by_quota(block, self._screen, quota)
         else:
-            chosen = np.concatenate(self._screen.scan(block, self._nearest))
-            with self._stats.timing("energy"):
-                chosen[surges(block, self._geometry) >= _SURGE_DEVIATIONS] = True
-        chosen[~block.active] = False
-        with self._stats.timing("coarse"):
-            spectra = self._coarse.transform(block)
-            spans = self._coarse.search(spectra, chosen)
-            if not self._quota:
+            with block.timing("energy"):
+                wide |= block.active & (surges(block, self._geometry) >= _SURGE_DEVIATIONS)
+            if (quiet := block.active & ~wide).any():
+                hops, templates = np.concatenate(self._screen.scan(block, self._nearest), axis=1)
+                hops, templates = hops[quiet[hops]], templates[quiet[hops]]
+        with block.timing("coarse"):
+            data = self._coarse.spectra.of(block)
+            spans = self._coarse.search_pairs(data, hops, templates)
+            if not quota:
                 # Where one template comes close there is an event, and another may fit it better.
-                rest = np.zeros_like(chosen)
-                hinted = np.unique(spans.start // self._geometry.hop)
-                rest[hinted] = ~chosen[hinted]
-                spans = Spans(*map(np.concatenate, zip(spans, self._coarse.search(spectra, rest), strict=True)))
-                chosen |= rest
-        return spans, np.count_nonzero(chosen, axis=1)
+                wide[spans.start // self._geometry.hop] = True
+                spans = self._coarse.search_hops(data, np.flatnonzero(wide))
+        return spans, np.where(wide, self._templates, np.bincount(hops, minlength=block.hops))
 
-    def _nearest(self, scores: F32) -> Bool:
-        """The shortlist, and the templates on which the hash has no opinion."""
-        chosen = np.isinf(scores)
-        nearest = np.argpartition(scores, self._shortlist - 1, axis=1)[:, : self._shortlist]
-        np.put_along_axis(chosen, nearest, True, axis=1)
-        return chosen
+    def _nearest(self, first_hop: int, scores: F32) -> I64:
+        """[hop or template, pair]: the shortlist, and the templates on which the hash has no opinion."""
+        templates = np.argpartition(scores, self._shortlist - 1, axis=1)[:, : self._shortlist].ravel()
+        hops = np.arange(len(scores)).repeat(self._shortlist)
+        if scores.max() == np.inf:
+            chosen = np.isinf(scores)
+            chosen[hops, templates] = True
+            hops, templates = np.nonzero(chosen)
+        return np.stack([first_hop + hops, templates])
 
-    def _by_quota(self, block: Block, quota: Quota) -> Bool:
-        scores = np.concatenate(self._screen.scan(block, lambda scores: scores))
+    def _by_quota(self, block: Block, screen: Screen, quota: Quota) -> tuple[I64, I64]:
+        scores = np.concatenate(screen.scan(block, lambda first_hop, scores: scores))
         chosen = np.zeros(scores.shape, np.bool_)
-        with self._stats.timing("hamming"):
+        with block.timing("hamming"):
             for hop in np.flatnonzero(block.active).tolist():
                 chosen[hop] = quota.passes(block.first_hop + hop, scores[hop])
-        return chosen
+        hops, templates = np.nonzero(chosen)
+        return hops, templates

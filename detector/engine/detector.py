@@ -2,7 +2,10 @@
 
 import copy
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,24 +14,19 @@ from detector.arrays import F64, I64
 from detector.config import Config
 from detector.detection import Detection
 from detector.engine.block import Block
-from detector.engine.cascade import Cascade
 from detector.engine.decluster import Declusterer
 from detector.engine.energy import HISTORY_SAMPLES
-from detector.engine.exact import PADDING_SAMPLES, Matches, correlate
-from detector.engine.exhaustive import exhaustive_spans
+from detector.engine.exact import PADDING_SAMPLES, Matches
 from detector.engine.geometry import Geometry
-from detector.engine.paper import PaperSearch
-from detector.engine.quota import MEMORY_HOPS
-from detector.engine.screen import Screen
-from detector.engine.stats import Stats
-from detector.hashing.encoder import Encoder
+from detector.engine.quota import MEMORY_HOPS, Quota
+from detector.engine.search import Findings, Search
+from detector.engine.stats import Stats, timing
 from detector.library.library import Library
 from detector.packet import Packet
 from detector.stream.conditioner import warm_up_ns
 from detector.stream.network import Network
 from detector.stream.ring import NEVER
 from detector.timebase import Grid, to_ns
-from detector.workers import Workers
 
 _BLOCK_HOPS = 64
 
@@ -70,24 +68,29 @@ class Detector:
 
     def __init__(self, config: Config, library: Library) -> None:
         """Raises InputError if the library does not fit the configuration."""
-        library.check_fits(config)
-        self._config, self._library = config, library
-        self._grid, self._geometry = Grid(config.sampling_rate), Geometry.of(config, library)
-        self._workers = Workers(config.threads)
+        self._begin(Search(config, library))
+
+    @classmethod
+    def on(cls, search: Search) -> "Detector":
+        """For a further stream, without preparing the library again."""
+        detector = cls.__new__(cls)
+        detector._begin(search)
+        return detector
+
+    def _begin(self, search: Search) -> None:
+        config, library = self._config, self._library = search.config, search.library
+        self._searcher, self._geometry, self._grid = search, search.geometry, Grid(config.sampling_rate)
         context_samples = HISTORY_SAMPLES + _BLOCK_HOPS * self._geometry.hop + self._geometry.reach
         self._network = Network(config, library.channels, context_samples)
         self._stats = Stats(stream=self._network.counts)
-        self._encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
-        self._screen = Screen(library, self._encoder, self._geometry, self._workers, self._stats)
-        self._cascade = self._paper = None
-        if config.search.mode == "paper":
-            self._paper = PaperSearch(config, library, self._geometry, self._encoder, self._workers, self._stats)
-        if config.search.mode == "cascade":
-            self._cascade = Cascade(config, library, self._geometry, self._screen, self._workers, self._stats)
+        self._quota = Quota(config.search.keep) if config.search.keep else None
+        self._under_way: deque[tuple[int, Future[Findings]]] = deque()  # Each with its first hop.
+        self._most_under_way = 0
         self._declusterer = Declusterer(to_ns(config.detection.min_separation))
         self._delay_ns = library.delay_ns
         self._most_delay_ns = int(self._delay_ns.max())
-        self._next_hop = self._counted_hop = NEVER
+        self._next_hop = NEVER
+        self.counted_hops = range(NEVER, -NEVER - 1)  # The hops that the summary counts.
         self.on_matches: Callable[[Sightings], object] = lambda sightings: None
 
     def push(self, *packets: Packet) -> list[Detection]:
@@ -95,16 +98,25 @@ class Detector:
 
         Many packets in one call give the same detections as one at a time, and cost less.
         """
-        found = []
-        start, accounted = time.perf_counter(), sum(self._stats.seconds.values())
-        for packet in packets:
-            for _ in self._network.take(packet):
-                found += self._catch_up(_BLOCK_HOPS)
-        found += self._catch_up(1)
-        searching = sum(self._stats.seconds.values()) - accounted
-        self._stats.seconds["condition"] += time.perf_counter() - start - searching
-        self._stats.detections += len(found)
-        return found
+        found = [detection for packet in packets for detection in self._take(packet)]
+        return found + self._catch_up(1)
+
+    def run(self, packets: Iterable[Packet]) -> Iterator[Detection]:
+        """The detections of a whole stream, as `push` and `flush` would give them.
+
+        Each thread searches a block of its own while this one reads on, which keeps them all busy.
+        """
+        threads = self._searcher.workers.threads
+        self._most_under_way = 0 if threads == 1 or self._quota else 2 * threads
+        try:
+            for packet in packets:
+                yield from self._take(packet)
+            self._most_under_way = 0
+            self._collect()
+            yield from self.flush()
+        finally:
+            for _, future in self._under_way:
+                future.cancel()
 
     def flush(self) -> list[Detection]:
         """Search all that has arrived as if the stream ended here, and return the remaining detections.
@@ -131,7 +143,7 @@ class Detector:
     @property
     def provider(self) -> str:
         """The ONNX Runtime execution provider that the encoder really runs on."""
-        return self._encoder.provider
+        return self._searcher.encoder.provider
 
     @property
     def progress(self) -> Progress | None:
@@ -144,15 +156,27 @@ class Detector:
     @property
     def _complete_ns(self) -> int:
         """No match before this time is still to come."""
-        return self._grid.time_ns(self._next_hop * self._geometry.hop) - self._most_delay_ns
+        hop = self._under_way[0][0] if self._under_way else self._next_hop
+        return self._grid.time_ns(hop * self._geometry.hop) - self._most_delay_ns
+
+    def _take(self, packet: Packet) -> list[Detection]:
+        found, start = [], time.perf_counter()
+        for _ in self._network.take(packet):
+            paused = time.perf_counter()
+            found += self._catch_up(_BLOCK_HOPS)
+            start += time.perf_counter() - paused
+        self._stats.seconds["condition"] += time.perf_counter() - start
+        return found
 
     def _catch_up(self, least_hops: int) -> list[Detection]:
         """Search the settled hops, if there are that many."""
         stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
         if self._network.frontier == NEVER or stop - self._next_hop < least_hops:
             return []
-        self._search(stop)
-        return self._declusterer.release(self._complete_ns)
+        self._search(stop - (stop - self._next_hop) % least_hops)
+        found = self._declusterer.release(self._complete_ns)
+        self._stats.detections += len(found)
+        return found
 
     def _search(self, stop: int) -> None:
         """Search the hops up to `stop`, passing over those before the first sample and after the last."""
@@ -164,34 +188,34 @@ class Detector:
         self._next_hop = stop
 
     def _search_block(self, first_hop: int, hops: int) -> None:
-        geometry, stats = self._geometry, self._stats
-        with stats.timing("normalise"):
+        geometry = self._geometry
+        with timing(self._stats.seconds, "normalise"):
             length = HISTORY_SAMPLES + (hops - 1) * geometry.hop + geometry.reach + PADDING_SAMPLES
             history = self._network.read(first_hop * geometry.hop - HISTORY_SAMPLES, length)
-            block = Block.of(first_hop, hops, history, HISTORY_SAMPLES, geometry, self._workers)
-        if not block.active.any():
-            return
-        matches, correlated = self._paper(block) if self._paper else self._correlate(block)
-        if len(matches.ncc):
-            with stats.timing("decluster"):
-                self._decluster(block, matches)
-        counted = block.active & (first_hop + np.arange(hops) > self._counted_hop)  # A flush's hops come twice.
-        self._counted_hop = max(self._counted_hop, first_hop + int(np.flatnonzero(block.active)[-1]))
-        stats.windows += int(counted.sum())
-        stats.pairs = stats.windows * len(self._library.ids)
-        stats.pairs_correlated += int(correlated[counted].sum())
+        search = partial(self._searcher, first_hop, hops, history, self._quota)
+        if self._most_under_way:
+            self._under_way.append((first_hop, self._searcher.workers.submit(search)))
+            self._collect()
+        else:
+            self._record(search())
 
-    def _correlate(self, block: Block) -> tuple[Matches, I64]:
-        """The matches, and how many templates got any correlation in each hop."""
-        library, detection = self._library, self._config.detection
-        if self._cascade:
-            spans, correlated = self._cascade(block)
-        with self._stats.timing("exact"):
-            if not self._cascade:
-                spans = exhaustive_spans(block, library, self._config, self._geometry, self._workers)
-                correlated = np.full(block.hops, len(library.ids))
-            matches = correlate(block, spans, library, detection.threshold, detection.min_channels, self._workers)
-        return matches, correlated
+    def _collect(self) -> None:
+        while len(self._under_way) > self._most_under_way:
+            self._record(self._under_way.popleft()[1].result())
+
+    def _record(self, findings: Findings) -> None:
+        (block, matches, correlated), stats = findings, self._stats
+        if matches and len(matches.ncc):
+            with block.timing("decluster"):
+                self._decluster(block, matches)
+        for stage, seconds in block.seconds.items():
+            stats.seconds[stage] += seconds
+        hops, wanted = block.first_hop + np.arange(block.hops), self.counted_hops
+        if (counted := block.active & (hops >= wanted.start) & (hops < wanted.stop)).any():
+            self.counted_hops = range(int(hops[counted][-1]) + 1, wanted.stop)  # A flush's hops come twice.
+            stats.windows += int(counted.sum())
+            stats.pairs = stats.windows * len(self._library.ids)
+            stats.pairs_correlated += int(correlated[counted].sum())
 
     def _decluster(self, block: Block, matches: Matches) -> None:
         origin = block.first_hop * self._geometry.hop
@@ -202,7 +226,7 @@ class Detector:
         self.on_matches(Sightings(time_ns, matches.template, matches.ncc, block.first_hop + hops))
         winners = self._declusterer.add(time_ns, matches.merit, matches.template)
         if matches.hamming is None:
-            distances = self._screen.distances(block, hops[winners], matches.template[winners])
+            distances = self._searcher.distances(block, hops[winners], matches.template[winners])
         else:
             distances = matches.hamming[winners].tolist()
         for match, distance in zip(winners, distances, strict=True):

@@ -1,4 +1,10 @@
-"""The matched filter: every template at every position."""
+"""The matched filter: every template at every position.
+
+Correlation by FFT is fast, but beside a large event its rounding error can exceed the noise's correlation. So it
+only nominates: whatever its value plus its error bound puts over the threshold goes to the exact stage.
+
+Sixteen templates share the lanes. Two stretches of a channel share a transform, as its real and imaginary part.
+"""
 
 import numpy as np
 import scipy.fft
@@ -7,73 +13,145 @@ from detector.arrays import C64, F32, I64
 from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.geometry import Geometry
+from detector.engine.lane_fft import ROW, fast_size, inverse, plan
+from detector.engine.lanes import LANES, above, aligned, load, splat, store, transpose
 from detector.jit import kernel
 from detector.library.library import Library
 from detector.workers import Workers
 
-_LONGEST_TRANSFORM = 4096
-_CALL_SAMPLES = 2**17  # In one inverse FFT call: enough to be worth the call, and few enough for the cache.
+_LONGEST_TRANSFORM = 3072  # Two buffers of this many rows fit a second-level cache of 1 MB.
 # Bounds a float32 FFT correlation's error at any lag, as a share of the norm of all that was transformed.
 _FFT_ERROR = 2e-6
 _SLACK = 1e-4  # For the rounding of the sum over channels, and of the exact correlation itself.
 
 
 def exhaustive_spans(block: Block, library: Library, config: Config, geometry: Geometry, workers: Workers) -> Spans:
-    """All positions that can reach the threshold.
-
-    Correlation by FFT is fast, but beside a large event its rounding error can exceed the noise's correlation. So
-    it only nominates: whatever its value plus its error bound puts over the threshold goes to the exact stage.
-    """
-    positions, length = block.hops * geometry.hop, geometry.length
+    """All positions that can reach the threshold."""
+    positions, length, channels = block.hops * geometry.hop, geometry.length, len(block.samples)
     lags = positions + geometry.most_offset
-    parts = -(-lags // (_LONGEST_TRANSFORM - length + 1))
-    size = scipy.fft.next_fast_len(-(-lags // parts) + length - 1, real=True)
-    step = size - length + 1
-    padded = np.zeros((len(block.samples), parts * step + length - 1), np.float32)
+    size = min(_LONGEST_TRANSFORM, fast_size(-(-lags // (2 * LANES)) * LANES + length - 1))
+    step = (size - length + 1) // LANES * LANES
+    parts = -(-lags // (2 * step)) * 2
+    padded = np.zeros((channels, (parts - 1) * step + size), np.float32)
     padded[:, : lags + length - 1] = block.samples[:, : lags + length - 1]
     stretches = np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)[:, ::step]
-    spectra = scipy.fft.rfft(stretches)
-    errors = (_FFT_ERROR * np.linalg.norm(stretches.astype(np.float64), axis=2)).astype(np.float32)
-    detection, together = config.detection, max(1, _CALL_SAMPLES // (parts * size))
+    both = stretches[:, ::2] + 1j * stretches[:, 1::2]
+    errors = (_FFT_ERROR * np.linalg.norm(both.astype(np.complex128), axis=2)).astype(np.float32)
+    spectra = scipy.fft.fft(both, norm="forward")
+    weights = np.zeros((channels, parts * step), np.float32)
+    weights[:, :lags] = block.weights[:, :lags]
+    # A position passes if its live channels' correlations, each less the threshold, sum to more than zero.
+    tolls = (weights > 0) * np.float32(config.detection.threshold - _SLACK)
+    data, traces = (spectra, errors, step, weights, tolls), (library.channel, library.offset, library.waveform)
 
-    def nominate(template: int) -> I64:
-        traces = slice(*library.first_trace[template : template + 2])
-        sums, live = np.zeros(positions, np.float32), np.zeros(positions, np.float32)
-        conjugates = scipy.fft.rfft(library.waveform[traces], size).conj()
-        channels, offsets = library.channel[traces], library.offset[traces]
-        for first in range(0, len(channels), together):
-            some = slice(first, first + together)
-            products = scipy.fft.irfft(_multiply(spectra, channels[some], conjugates[some]), size, overwrite_x=True)
-            _add(products, errors, step, block.weights, channels[some], offsets[some], sums, live)
-        passed = (sums >= (detection.threshold - _SLACK) * live) & (live >= detection.min_channels)
-        edges = np.flatnonzero(np.diff(passed, prepend=False, append=False)).reshape(-1, 2)
-        return np.column_stack([np.full(len(edges), template), edges])
+    def nominate(some: slice) -> I64:
+        sums = np.empty((LANES, geometry.most_offset + parts * step + LANES), np.float32)
+        buffers, found = (aligned(size * ROW), aligned(size * ROW), sums), []
+        for first in range(some.start * LANES, some.stop * LANES, LANES):
+            bounds = library.first_trace[first : first + LANES + 1]
+            _sum_up(*data, bounds, *traces, geometry.most_offset, *plan(size), *buffers)
+            rules = geometry.most_offset, positions, config.detection.min_channels
+            found.append(_passing(sums, weights, bounds, library.channel, library.offset, first, *rules))
+        return np.concatenate(found)
 
-    return Spans.of_rows(workers.map(lambda one: nominate(one.start), len(library.ids), 1))
-
-
-@kernel("c8[:, :, ::1](c8[:, :, ::1], i8[::1], c8[:, ::1])")
-def _multiply(spectra: C64, channels: I64, conjugates: C64) -> C64:
-    products = np.empty((len(channels), *spectra.shape[1:]), np.complex64)
-    for trace in range(len(channels)):
-        for part in range(spectra.shape[1]):
-            data, template, out = spectra[channels[trace], part], conjugates[trace], products[trace, part]
-            for k in range(len(out)):
-                out[k] = data[k] * template[k]
-    return products
+    return Spans.of_rows(workers.map(nominate, -(-len(library.ids) // LANES), 8))
 
 
-@kernel("void(f4[:, :, ::1], f4[:, ::1], i8, f4[:, ::1], i8[::1], i8[::1], f4[::1], f4[::1])")
-def _add(
-    products: F32, errors: F32, step: int, weights: F32, channels: I64, offsets: I64, sums: F32, live: F32
+@kernel("void(f4[:, ::1], i8[::1], i8[::1], i8[:, ::1], f4[::1], f4[::1])")
+def _conjugates(waveforms: F32, traces: I64, places: I64, passes: I64, turns: F32, rows: F32) -> None:
+    """The inverse transform of a real waveform is the conjugate of its spectrum."""
+    rows[:] = 0
+    for n in range(waveforms.shape[1]):
+        for lane in range(LANES):
+            if traces[lane] >= 0:
+                rows[places[n] + lane] = waveforms[traces[lane], n]
+    inverse(rows, passes, turns)
+
+
+@kernel(
+    "void(c8[:, :, ::1], f4[:, ::1], i8, f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], i8[::1], f4[:, ::1], i8,"
+    " i8[::1], i8[:, ::1], f4[::1], f4[::1], f4[::1], f4[:, ::1])"
+)
+def _sum_up(
+    spectra: C64,
+    errors: F32,
+    step: int,
+    weights: F32,
+    tolls: F32,
+    bounds: I64,
+    channels: I64,
+    offsets: I64,
+    waveforms: F32,
+    lead: int,
+    places: I64,
+    passes: I64,
+    turns: F32,
+    conjugates: F32,
+    rows: F32,
+    sums: F32,
 ) -> None:
-    """Add each trace's upper bound. `products[trace, part, k]` belongs to the window at `part * step + k`."""
-    for trace in range(len(products)):
-        channel, offset = channels[trace], offsets[trace]
-        for part in range(products.shape[1]):
-            first, stop = max(part * step, offset), min((part + 1) * step, offset + len(sums))
-            values, scales = products[trace, part, first - part * step :], weights[channel, first:]
-            total, count, error = sums[first - offset :], live[first - offset :], errors[channel, part]
-            for n in range(stop - first):
-                total[n] += (values[n] + error) * scales[n]
-                count[n] += np.float32(scales[n] > 0)
+    """Fill `sums[lane, lead + position]` for the templates whose traces `bounds` divides."""
+    sums[:] = 0
+    table, targets = np.full((len(spectra), LANES), -1), np.empty(LANES, np.int64)
+    for lane in range(len(bounds) - 1):
+        for trace in range(bounds[lane], bounds[lane + 1]):
+            table[channels[trace], lane] = trace
+    for channel in range(len(spectra)):
+        traces = table[channel]
+        if traces.max() < 0 or not weights[channel].any():
+            continue
+        _conjugates(waveforms, traces, places, passes, turns, conjugates)
+        for lane in range(LANES):
+            targets[lane] = lane * sums.shape[1] + lead - offsets[traces[lane]] if traces[lane] >= 0 else -1
+        for pair in range(spectra.shape[1]):
+            if errors[channel, pair] == 0:
+                continue
+            for k in range(len(places)):
+                a, b = splat(spectra[channel, pair, k].real), splat(spectra[channel, pair, k].imag)
+                c, d = load(conjugates, k * ROW), load(conjugates, k * ROW + LANES)
+                store(rows, places[k], a * c - b * d)
+                store(rows, places[k] + LANES, a * d + b * c)
+            inverse(rows, passes, turns)
+            error = splat(errors[channel, pair])
+            for n in range(0, step, LANES):
+                for part in range(2):
+                    square, at = n * ROW + part * LANES, (2 * pair + part) * step + n
+                    transpose(rows, square, ROW)
+                    here = channel * weights.shape[1] + at
+                    weight, toll = load(weights, here), load(tolls, here)
+                    for lane in range(LANES):
+                        if targets[lane] >= 0:
+                            bound = (load(rows, square + lane * ROW) + error) * weight - toll
+                            store(sums, targets[lane] + at, load(sums, targets[lane] + at) + bound)
+
+
+@kernel("i8[:, ::1](f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], i8[::1], i8, i8, i8, i8)")
+def _passing(
+    sums: F32,
+    weights: F32,
+    bounds: I64,
+    channels: I64,
+    offsets: I64,
+    first_template: int,
+    lead: int,
+    positions: int,
+    min_channels: int,
+) -> I64:
+    """Rows of (template, start, stop)."""
+    spans, found = np.empty((64, 3), np.int64), 0
+    for lane in range(len(bounds) - 1):
+        for first in range(0, positions, LANES):
+            high = above(load(sums, lane * sums.shape[1] + lead + first), splat(0))
+            for position in range(first, min(first + LANES, positions) if high else first):
+                live = 0
+                for trace in range(bounds[lane], bounds[lane + 1] if high >> (position - first) & 1 else 0):
+                    live += weights[channels[trace], position + offsets[trace]] > 0
+                if live < min_channels:
+                    continue
+                if not (found and spans[found - 1, 0] == first_template + lane and spans[found - 1, 2] == position):
+                    if found == len(spans):
+                        spans = np.concatenate((spans, spans))
+                    spans[found, 0], spans[found, 1] = first_template + lane, position
+                    found += 1
+                spans[found - 1, 2] = position + 1
+    return spans[:found].copy()

@@ -10,7 +10,6 @@ from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.exact import Matches, correlate
 from detector.engine.geometry import PAPER_LAG_SAMPLES, Geometry
-from detector.engine.stats import Stats
 from detector.hashing.encoder import Encoder
 from detector.hashing.table import CodeTable
 from detector.library.coding import ALIGNED, code_lags
@@ -24,10 +23,10 @@ _MAD_PERIODS = 0.45  # Of the band's high corner: the paper's 1.5 microseconds a
 
 class PaperSearch:
     def __init__(
-        self, config: Config, library: Library, geometry: Geometry, encoder: Encoder, workers: Workers, stats: Stats
+        self, config: Config, library: Library, geometry: Geometry, encoder: Encoder, workers: Workers
     ) -> None:
         self._library, self._geometry, self._encoder = library, geometry, encoder
-        self._workers, self._stats, self._min_channels = workers, stats, config.detection.min_channels
+        self._workers, self._min_channels = workers, config.detection.min_channels
         mean, deviation = library.calibration.mean, library.calibration.deviation
         self._limit = mean - config.search.paper_deviations * deviation
         if self._limit <= 0:
@@ -43,7 +42,7 @@ class PaperSearch:
         geometry = self._geometry
         templates, sums, means = self._nearest(block)
         candidates = block.active & (means < self._limit)
-        with self._stats.timing("exact"):
+        with block.timing("exact"):
             earliest = (np.arange(block.hops) + geometry.lead_hops) * geometry.hop - PAPER_LAG_SAMPLES
             lags = {hop: self._lag(block, templates[hop], earliest[hop]) for hop in np.flatnonzero(candidates)}
             hops = np.array([hop for hop, lag in lags.items() if lag is not None], np.int64)
@@ -55,7 +54,7 @@ class PaperSearch:
 
     def _nearest(self, block: Block) -> tuple[I64, I64, F64]:
         """Each hop's nearest template, with its distance summed over the live channels and averaged over them."""
-        with self._stats.timing("encode"):
+        with block.timing("encode"):
             windows = block.windows(self._geometry, block.hops + self._table.most_lag, self._geometry.lead_hops)
             codes, live = self._encoder.encode(windows.swapaxes(0, 1), self._workers)
 
@@ -65,7 +64,7 @@ class PaperSearch:
             chosen = np.arange(len(means)), means.argmin(axis=1)
             return np.stack([chosen[1], distances[chosen], means[chosen]])
 
-        with self._stats.timing("hamming"):
+        with block.timing("hamming"):
             templates, sums, means = np.concatenate(self._table.scan(codes, live, self._workers, nearest), axis=1)
         return templates.astype(np.int64), sums.astype(np.int64), means
 

@@ -7,11 +7,10 @@ import numpy as np
 from detector.arrays import F32, F64, I64, U16, U64, Bool
 from detector.engine.block import Block
 from detector.engine.geometry import Geometry
-from detector.engine.stats import Stats
 from detector.hashing.encoder import CODE_BITS, Encoder, unpack
 from detector.hashing.table import CodeTable
 from detector.jit import kernel
-from detector.library.coding import HEAD, code_lags
+from detector.library.coding import code_lags
 from detector.library.library import Library
 from detector.workers import Result, Workers
 
@@ -25,42 +24,45 @@ class Screen:
     Raw distances would favour the templates whose codes happen to resemble the site's noise.
     """
 
-    def __init__(self, library: Library, encoder: Encoder, geometry: Geometry, workers: Workers, stats: Stats) -> None:
-        self._library, self._geometry, self._workers, self._stats = library, geometry, workers, stats
+    def __init__(self, library: Library, encoder: Encoder, geometry: Geometry, workers: Workers) -> None:
+        self._library, self._geometry, self._workers = library, geometry, workers
         self._encoder = encoder
-        self._lags = code_lags(library.offset, geometry.hop)
         kinds = geometry.code_kinds
         templates, channels = (each.repeat(kinds) for each in (library.template_of_trace, library.channel))
-        codes, lags = library.code[:, :kinds].ravel(), (self._lags[:, None] + np.arange(kinds)).ravel()
+        codes, lags = (
+            library.code[:, :kinds].ravel(),
+            (code_lags(library.offset, geometry.hop)[:, None] + np.arange(kinds)).ravel(),
+        )
         self._table = CodeTable(codes, templates, channels, lags, len(library.channels))
         self._usual = np.zeros((2, len(self._table.sources), len(library.ids)), np.float32)
         self._usual[:, self._table.row_of_entry, templates] = _usual_distances(codes, channels, library)
         self._usual[1] *= self._inflation()
 
-    def scan(self, block: Block, use: Callable[[F32], Result]) -> list[Result]:
-        """Call `use(scores[hop, template])` for all of a block's hops, a few at a time and on any thread.
+    def scan(self, block: Block, use: Callable[[int, F32], Result]) -> list[Result]:
+        """Call `use(first_hop, scores[hop, template])` for all of a block's hops, a few at a time and on any thread.
 
         A template with no live channel in a window has the score infinity.
         """
-        with self._stats.timing("encode"):
-            codes, live = self._encoder.encode(self._windows(block).swapaxes(0, 1), self._workers)
-        with self._stats.timing("hamming"):
+        with block.timing("encode"):
+            windows = block.windows(self._geometry, block.hops + self._geometry.code_lag)
+            codes, live = self._encoder.encode(windows.swapaxes(0, 1), self._workers)
+        with block.timing("hamming"):
             return self._score(codes, live, use)
 
-    def _score(self, codes: U64, live: Bool, use: Callable[[F32], Result]) -> list[Result]:
+    def _score(self, codes: U64, live: Bool, use: Callable[[int, F32], Result]) -> list[Result]:
         flat_live = live.ravel()
 
         def score(hops: slice, distances: U16) -> Result:
             scores = np.empty(distances.shape, np.float32)
             _standardise(distances, self._usual, self._table.sources, flat_live, hops.start, live.shape[1], scores)
-            return use(scores)
+            return use(hops.start, scores)
 
         return self._table.scan(codes, live, self._workers, score)
 
     def _inflation(self) -> F32:
         """By what factor each template's distances vary more than they would if its channels were independent."""
 
-        def moments(scores: F32) -> F64:
+        def moments(first_hop: int, scores: F32) -> F64:
             known = np.isfinite(scores)
             return np.stack([known.sum(axis=0), np.square(np.where(known, scores, 0), dtype=np.float64).sum(axis=0)])
 
@@ -68,20 +70,6 @@ class Screen:
         rows = np.arange(len(background[0]) + self._table.most_lag) % len(background[0])
         count, squares = np.sum(self._score(background[0][rows], background[1][rows], moments), axis=0)
         return np.asarray((squares + _PRIOR_WINDOWS) / (count + _PRIOR_WINDOWS), np.float32)
-
-    def distances(self, block: Block, hops: I64, templates: I64) -> list[int]:
-        """Some pairs' Hamming distances. It encodes for itself, so it also serves a search that uses no hash."""
-        library = self._library
-        sizes = library.first_trace[templates + 1] - library.first_trace[templates]
-        pair = np.repeat(np.arange(len(sizes)), sizes)
-        traces = np.arange(len(pair)) + (library.first_trace[templates] - np.cumsum(sizes) + sizes)[pair]
-        windows = self._windows(block)[library.channel[traces], hops[pair] + self._lags[traces]]
-        codes, live = self._encoder.encode(windows, self._workers)
-        differing = unpack(codes ^ library.code[traces, HEAD]).sum(axis=1) * live
-        return [int(total) for total in np.bincount(pair, differing, len(sizes))]
-
-    def _windows(self, block: Block) -> F32:
-        return block.windows(self._geometry, block.hops + self._geometry.code_lag)
 
 
 def _usual_distances(codes: U64, channels: I64, library: Library) -> F32:

@@ -11,6 +11,14 @@ from detector.stream.conditioner import StreamCounts
 STAGES = ("condition", "normalise", "encode", "hamming", "energy", "coarse", "exact", "decluster")
 
 
+@contextmanager
+def timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    """The stopwatch is for reports alone; no decision depends on it."""
+    start = time.perf_counter()
+    yield
+    seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start
+
+
 @dataclass
 class Stats:
     stream: StreamCounts
@@ -19,13 +27,6 @@ class Stats:
     pairs_correlated: int = 0
     detections: int = 0
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """The stopwatch is for reports alone; no decision depends on it."""
-        start = time.perf_counter()
-        yield
-        self.seconds[stage] += time.perf_counter() - start
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -4,7 +4,8 @@ A *plane* holds one bit of the codes of `LANES` templates. With
 
     distance = ones(template) + ones(query) - 2 * ones(template AND query)
 
-only the planes of the query's set bits, half of them, are read at all. A tree of carry-save adders counts them
+only the planes of the query's set bits, half of them, are read at all. Two queries go together, and a plane
+that both want is read once, which saves another quarter. A tree of carry-save adders counts them
 in all lanes at once, and a bit-matrix transposition turns the counter's planes into integers. That takes nothing
 but AND, OR, XOR and shifts of generic LLVM vectors, so it runs on whatever vector unit the CPU has.
 """
@@ -17,9 +18,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from detector.arrays import I64, U8, U16, U64, Bool
+from detector.arrays import I64, U8, U16, U32, U64, Bool
 from detector.jit import kernel
 
 # What numba compiles for. Its cache is keyed by the same features, so a moved cache cannot mismatch the layout.
@@ -30,8 +32,8 @@ WORD_BITS = 16
 # Lane `l` is bit `l // PLANE_WORDS` of word `l % PLANE_WORDS`, as the transposition leaves it.
 PLANE_WORDS = 32 if _AVX512 else 16
 LANES = WORD_BITS * PLANE_WORDS
-_TREE_LEVELS = 6
-_GROUP = 2**_TREE_LEVELS  # Planes that one pass through the adder tree takes.
+_LARGE_GROUP, _GROUP = 64, 16  # Planes that one pass through an adder tree takes.
+_LISTS = 3  # Of a pair of windows: the planes that both want, the first alone, and the second alone.
 
 _VECTOR = ir.VectorType(ir.IntType(WORD_BITS), PLANE_WORDS)
 _INDEX = ir.IntType(64)
@@ -75,76 +77,106 @@ def _emit_transposition(builder: Any, rows: list[Any]) -> None:
             rows[low + size] = builder.xor(rows[low + size], swapped)
 
 
-def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    def pointer(kind: Any, value: Any) -> Any:
-        array, offset = cgutils.unpack_tuple(builder, value)
-        return builder.gep(context.make_array(kind[0])(context, builder, array).data, [offset])
+def _vector_at(builder: Any, array: Any, word: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [word]), _VECTOR.as_pointer())
 
-    planes, places, groups, query_ones, ones, out = (
-        pointer(kind, value) if isinstance(kind, types.BaseTuple) else value
-        for kind, value in zip(signature.args, arguments, strict=True)
-    )
 
-    def vector_at(array: Any, word: Any) -> Any:
-        return builder.bitcast(builder.gep(array, [word]), _VECTOR.as_pointer())
+def _emit_count(builder: Any, counter: list[Any], planes: Any, places: Any, count: Any) -> list[Any]:
+    """The counter with the listed planes added. Their count is a whole number of groups."""
+    stored = [cgutils.alloca_once_value(builder, bit) for bit in counter]
+    in_large = builder.and_(count, _INDEX(-_LARGE_GROUP))
+    for start, stop, size in ((_INDEX(0), in_large, _LARGE_GROUP), (in_large, count, _GROUP)):
+        with cgutils.for_range_slice(builder, start, stop, _INDEX(size)) as (first, _):
 
-    stored = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in range(WORD_BITS)]
-    with cgutils.for_range(builder, groups) as loop:
-        group = builder.gep(places, [builder.mul(loop.index, _INDEX(_GROUP))])
+            def plane(number: int, group: Any = builder.gep(places, [first])) -> Any:  # noqa: B008
+                place = builder.zext(builder.load(builder.gep(group, [_INDEX(number)])), _INDEX)
+                return builder.load(_vector_at(builder, planes, place), align=2)
 
-        def plane(number: int) -> Any:
-            place = builder.zext(builder.load(builder.gep(group, [_INDEX(number)])), _INDEX)
-            return builder.load(vector_at(planes, place), align=2)
+            counter = [builder.load(bit) for bit in stored]
+            carry = _emit_tree(builder, counter, range(size), plane)
+            for level in range(size.bit_length() - 1, len(counter)):
+                counter[level], carry = builder.xor(counter[level], carry), builder.and_(counter[level], carry)
+            for value, bit in zip(counter, stored, strict=True):
+                builder.store(value, bit)
+    return [builder.load(bit) for bit in stored]
 
-        counter = [builder.load(bit) for bit in stored]
-        carry = _emit_tree(builder, counter, range(_GROUP), plane)
-        for level in range(_TREE_LEVELS, WORD_BITS):
-            counter[level], carry = builder.xor(counter[level], carry), builder.and_(counter[level], carry)
-        for value, bit in zip(counter, stored, strict=True):
-            builder.store(value, bit)
 
-    doubled = [_VECTOR(None), *(builder.load(bit) for bit in stored[:-1])]
+def _emit_distances(builder: Any, counter: list[Any], query_ones: Any, ones: Any, out: Any) -> None:
+    doubled = [_VECTOR(None), *counter]
     _emit_transposition(builder, doubled)
     first = builder.insert_element(_VECTOR(None), query_ones, _INDEX(0))
     query_ones = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), PLANE_WORDS)(None))
     for number, shared in enumerate(doubled):
         word = _INDEX(number * PLANE_WORDS)
-        both = builder.add(builder.load(vector_at(ones, word), align=2), query_ones)
-        builder.store(builder.sub(both, shared), vector_at(out, word), align=2)
+        both = builder.add(builder.load(_vector_at(builder, ones, word), align=2), query_ones)
+        builder.store(builder.sub(both, shared), _vector_at(builder, out, word), align=2)
+
+
+def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def pointers(kind: Any, value: Any) -> list[Any]:
+        array, *offsets = cgutils.unpack_tuple(builder, value)
+        return [builder.gep(context.make_array(kind[0])(context, builder, array).data, [at]) for at in offsets]
+
+    (planes,), places, counts, query_ones, ones, out = map(pointers, signature.args, arguments)
+    shared = _emit_count(builder, [_VECTOR(None)] * (WORD_BITS - 1), planes, places[0], builder.load(counts[0]))
+    for window in range(2):
+        counter = _emit_count(builder, shared, planes, places[1 + window], builder.load(counts[1 + window]))
+        _emit_distances(builder, counter, builder.load(query_ones[window]), ones[window], out[window])
     return context.get_dummy_value()
 
 
-def _type_block(typing: Any, planes: Any, places: Any, groups: Any, query_ones: Any, ones: Any, out: Any) -> Any:
-    return types.void(planes, places, types.int64, types.uint16, ones, out), _emit_block
+def _type_block(typing: Any, planes: Any, places: Any, counts: Any, query_ones: Any, ones: Any, out: Any) -> Any:
+    return types.void(planes, places, counts, query_ones, ones, out), _emit_block
 
 
-# Sets each lane of `out` to `ones + query_ones`, less twice the number of listed planes in which its bit is set.
-# Arrays come as (array, offset), because slices would cost reference counts.
+# For two windows, sets each lane of `out` to `ones + query_ones`, less twice the number of listed planes in
+# which its bit is set. Arrays come as (array, offsets...), because slices would cost reference counts.
 # It stays in the kernel's file: numba's cache does not notice changes in other files.
 _block = intrinsic(_type_block)
 
 
-@kernel("void(u2[:, :, ::1], u1[:, ::1], u1[:, ::1], b1[::1], u2[::1], i8[::1], u8[:, ::1], b1[:, ::1], u2[:, ::1])")
-def hamming(
-    planes: U16, ones: U8, used: U8, used_by_all: Bool, total_ones: U16, sources: I64, codes: U64, live: Bool, out: U16
-) -> None:
-    """Fill `out[window, template]`. The arrays are those of `CodeTable`.
+@kernel("void(u8[::1], u4[::1], i8, i8[::1], i8)")
+def _list_planes(wanted: U64, places: U32, empty_plane: int, counts: I64, number: int) -> None:
+    """The planes of the bits that are set in each row's word, padded to whole groups."""
+    count = np.uint64(0)
+    for row in range(len(wanted)):
+        bits = wanted[row]
+        while bits:
+            places[count] = (row * BITS + np.int64(trailing_zeros(bits))) * PLANE_WORDS
+            count, bits = count + np.uint64(1), bits & (bits - np.uint64(1))
+    counts[number] = -(-np.int64(count) // _GROUP) * _GROUP
+    places[np.int64(count) : counts[number]] = empty_plane
 
-    Row `r` of the table meets the code that lies `sources[r]` places after the window's first. Sums may wrap
-    around on the way; the result fits.
+
+@kernel(
+    "void(i8, u2[:, :, ::1], u1[:, ::1], u1[:, ::1], b1[::1], u2[::1], i8[::1], u8[:, ::1], b1[:, ::1], u2[:, ::1])"
+)
+def hamming(
+    windows: int,
+    planes: U16,
+    ones: U8,
+    used: U8,
+    used_by_all: Bool,
+    total_ones: U16,
+    sources: I64,
+    codes: U64,
+    live: Bool,
+    out: U16,
+) -> None:
+    """Fill `out[window, template]`, which has a spare row if the number of windows is odd.
+
+    The arrays are those of `CodeTable`. Row `r` of the table meets the code that lies `sources[r]` places after the
+    window's first. Sums may wrap around on the way; the result fits.
     """
-    (windows, lanes), blocks, block_words = out.shape, len(planes), planes[0].size
+    (even, lanes), blocks, block_words = out.shape, len(planes), planes[0].size
     flat_codes, flat_live = codes.ravel(), live.ravel()
-    empty_plane = block_words - PLANE_WORDS
-    places = np.empty((windows, len(sources) * BITS + _GROUP), np.uint32)
-    groups, query_ones = np.empty(windows, np.int64), np.empty(windows, np.uint16)
+    queries, query_ones = np.zeros((even, len(sources)), np.uint64), np.zeros(even, np.uint16)
     # Row 0 serves the windows in which every template uses every row; the others get a row of their own.
-    sums, sums_row = np.empty((windows + 1, lanes), np.uint16), np.empty(windows, np.int64)
+    sums, sums_row = np.empty((windows + 1, lanes), np.uint16), np.zeros(even, np.int64)
     for lane in range(lanes):
         sums[0, lane] = total_ones[lane]
     for w in range(windows):
-        listed, own, count = places[w], sums[w + 1], np.uint64(0)
-        query_ones[w] = sums_row[w] = 0
+        own = sums[w + 1]
         for row in range(len(sources)):
             at = w * codes.shape[1] + sources[row]
             if not (flat_live[at] and used_by_all[row]) and sums_row[w] == 0:
@@ -155,25 +187,29 @@ def hamming(
                 for lane in range(lanes):
                     own[lane] -= ones[row, lane]
                 continue
-            before, code = count, flat_codes[at]
-            for bit in range(BITS):  # No branch: on random bits half of them would be mispredicted.
-                listed[count] = (row * BITS + bit) * PLANE_WORDS
-                count += (code >> np.uint64(bit)) & np.uint64(1)
-            set_bits = np.uint16(count - before)
+            queries[w, row], set_bits = flat_codes[at], np.uint16(0)
+            for bit in range(BITS):
+                set_bits += np.uint16(flat_codes[at] >> np.uint64(bit) & np.uint64(1))
             if used_by_all[row]:
                 query_ones[w] += set_bits
             else:
                 for lane in range(lanes):
                     own[lane] += used[row, lane] * set_bits
-        groups[w] = (np.int64(count) + _GROUP - 1) // _GROUP
-        listed[np.int64(count) : groups[w] * _GROUP] = empty_plane
+
+    room = len(sources) * BITS + _GROUP
+    places, counts = np.empty((even // 2 * _LISTS, room), np.uint32), np.empty(even // 2 * _LISTS, np.int64)
+    for w in range(0, even, 2):
+        first, second = queries[w], queries[w + 1]
+        for n, wanted in enumerate((first & second, first & ~second, second & ~first), w // 2 * _LISTS):
+            _list_planes(wanted, places[n], block_words - PLANE_WORDS, counts, n)
     for block in range(blocks):
-        for w in range(windows):
+        for w in range(0, even, 2):
+            n, lane = w // 2 * _LISTS, block * LANES
             _block(
                 (planes, block * block_words),
-                (places, w * places.shape[1]),
-                groups[w],
-                query_ones[w],
-                (sums, sums_row[w] * lanes + block * LANES),
-                (out, w * lanes + block * LANES),
+                (places, n * room, (n + 1) * room, (n + 2) * room),
+                (counts, n, n + 1, n + 2),
+                (query_ones, w, w + 1),
+                (sums, sums_row[w] * lanes + lane, sums_row[w + 1] * lanes + lane),
+                (out, w * lanes + lane, (w + 1) * lanes + lane),
             )

@@ -38,6 +38,7 @@ class CodeTable:
 
         # Each block ends with an empty plane, which pads the kernel's lists.
         self._planes = _cache_aligned(blocks * (rows * BITS + 1) * PLANE_WORDS).reshape(blocks, -1, PLANE_WORDS)
+        self._planes[:] = 0
         block, lane = np.divmod(templates, LANES)
         for bit in range(WORD_BITS):
             (entries,) = np.nonzero(lane // PLANE_WORDS == bit)
@@ -64,15 +65,16 @@ class CodeTable:
         table = self._planes, self._ones, self._used, self._used_by_all, self._total_ones, self.sources
 
         def compare(tile: slice) -> Result:
-            out = np.empty((tile.stop - tile.start, len(self._total_ones)), np.uint16)
-            hamming(*table, codes[tile.start :], live[tile.start :], out)
-            return use(tile, out[:, : self.size])
+            windows = tile.stop - tile.start
+            out = _cache_aligned((windows + windows % 2) * len(self._total_ones)).reshape(-1, len(self._total_ones))
+            hamming(windows, *table, codes[tile.start :], live[tile.start :], out)
+            return use(tile, out[:windows, : self.size])
 
         least = _CODES_WORTH_A_THREAD // self._ones.size
         return workers.map(compare, len(codes) - self.most_lag, _TILE_WINDOWS, least)
 
 
 def _cache_aligned(words: int) -> U16:
-    memory = np.zeros(words + 32, np.uint16)
+    memory = np.empty(words + 32, np.uint16)
     start = -memory.ctypes.data % 64 // 2
     return memory[start : start + words]

@@ -65,19 +65,23 @@ def save_library(library: Library, file: BinaryIO) -> None:
 def load_library(path: str | Path) -> Library:
     """Read a library file. Raises InputError."""
     with open_input(Path(path)) as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                library, version = _read(archive, str(path))
-        except InputError:
-            raise
-        except ValidationError as error:
-            problem = error.errors()[0]
-            cause = f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
-            raise InputError(f"{path}: not a template library: manifest.json: {cause}") from None
-        except Exception as error:  # Damage shows as almost any error of zipfile, zlib, json or NumPy.
-            raise InputError(f"{path}: not a template library, or a damaged one: {error}") from None
+        return read_library(file, str(path))
+
+
+def read_library(file: BinaryIO, name: str) -> Library:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            library, version = _read(archive, name)
+    except InputError:
+        raise
+    except ValidationError as error:
+        problem = error.errors()[0]
+        cause = f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
+        raise InputError(f"{name}: not a template library: manifest.json: {cause}") from None
+    except Exception as error:  # Damage shows as almost any error of zipfile, zlib, json or NumPy.
+        raise InputError(f"{name}: not a template library, or a damaged one: {error}") from None
     if fault := _inconsistency(library, version):
-        raise InputError(f"{path}: damaged library: {fault}")
+        raise InputError(f"{name}: damaged library: {fault}")
     return _from_version_1(library) if version == 1 else library
 
 

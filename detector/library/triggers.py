@@ -16,8 +16,8 @@ _FRAME_SAMPLES = 16
 _SHORT_FRAMES, _LONG_FRAMES = 8, 32
 _STRETCH_SAMPLES = 8192
 _MOST_SAMPLES = 2**28  # Of a longer archive, stretches spread over it are read.
-_DEVIATIONS = 6.0
-_LEAST_EVENTS = 32
+_DEVIATIONS = 4.0
+_LEAST_EVENTS = 64
 
 
 def find_triggers(config: Config, archive: Archive, most: int) -> list[Event]:

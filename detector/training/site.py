@@ -77,7 +77,7 @@ def _repeats(config: Config, archive: Archive, library: Library, most: int) -> t
     grid, reach_ns = Grid(config.sampling_rate), to_ns(config.detection.min_separation)
     found = []
     for span_ns in _spans(config, archive, library):
-        census = Census.take(Replay(whole, library, archive, *span_ns))
+        census = Census.take(Replay.of(whole, library, archive, *span_ns))
         seen = census.sightings
         for detection in census.detections:
             places = census.around(detection, reach_ns)

@@ -40,7 +40,7 @@ def test_memory_does_not_grow_with_the_archive(story, library, tmp_path):
     def peak_bytes(copies):
         archive = Archive([write_copies(story, tmp_path / str(copies), copies)])
         tracemalloc.start()
-        count = sum(1 for _ in Replay(make_config(threads=1), library, archive, None, None).run(lambda size: None))
+        count = sum(1 for _ in Replay.of(make_config(threads=1), library, archive).run())
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert count == 8 * copies

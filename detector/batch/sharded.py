@@ -1,0 +1,68 @@
+"""A replay on a cluster, which goes on where an interrupted one stopped."""
+
+import hashlib
+import io
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from detector import __version__
+from detector.batch.cluster import search_shards
+from detector.batch.journal import Journal, open_journal
+from detector.batch.replay import Shard
+from detector.batch.shards import added, divide
+from detector.config import Config, override
+from detector.detection import Detection
+from detector.library.library import Library
+from detector.library.storage import save_library
+from detector.sources.archive import Archive
+from detector.workers import usable_cores
+
+log = logging.getLogger(__name__)
+
+
+class ShardedReplay:
+    def __init__(
+        self, config: Config, library: Library, whole: Shard, workers: int | None, scheduler: str | None
+    ) -> None:
+        threads = config.threads or (max(1, usable_cores() // workers) if workers else 1)
+        self._config, self._cluster = override(config, {"threads": threads, "service": {}}), (workers, scheduler)
+        self._shards = divide(whole, config.sampling_rate)
+        self.size_bytes = sum(shard.size_bytes for shard in self._shards)
+        save_library(library, file := io.BytesIO())
+        self._library = file.getvalue(), library.name
+        self._summary: dict[str, Any] = {}
+        self._journal: Journal | None = None
+
+    @contextmanager
+    def recorded_in(self, path: Path, archive: Archive) -> Iterator[None]:
+        """The file goes when the block has ended well, so the block must write the output too."""
+        digest = hashlib.sha256(self._library[0])
+        files = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in archive.files]
+        spans = [(shard.start_ns, shard.end_ns) for shard in self._shards]
+        digest.update(f"{__version__} {self._config.model_dump_json(exclude={'threads'})} {files!a} {spans}".encode())
+        with open_journal(path, digest.hexdigest()) as self._journal:
+            if self._journal.places:
+                log.info("%s: resuming after %d of %d shards", path, len(self._journal.places), len(self._shards))
+            yield
+
+    def run(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
+        journal = self._journal
+        assert journal
+        on_read(sum(self._shards[number].size_bytes for number in journal.places))
+        if left := {number: shard for number, shard in enumerate(self._shards) if number not in journal.places}:
+            with closing(search_shards(left, self._config, *self._library, *self._cluster)) as results:
+                for number, result in results:
+                    journal.add(number, result)
+                    on_read(left[number].size_bytes)
+        sequence = 0
+        for result in map(journal.result, range(len(self._shards))):
+            self._summary = added(self._summary, result["summary"])
+            for line in result["detections"]:
+                yield replace(Detection.from_json(line), sequence=(sequence := sequence + 1))
+
+    def summary(self) -> dict[str, Any]:
+        return self._summary
