@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark peer
 
 demo: .venv/.base
 	$(BIN)/wavehash demo
@@ -13,11 +13,19 @@ test: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy detector tools/*
+	$(BIN)/mypy benchmarks detector tools/*
 
-benchmark: .venv/.base
+benchmark: .venv/.dev peer
 	$(BIN)/pip install --quiet -e '.[bench]'
-	$(BIN)/python tools/benchmark-kernel
+	$(BIN)/python tools/benchmark
+
+# EQcorrscan needs an older ObsPy, so it gets an environment of its own. It compiles against FFTW's headers.
+peer: build/peer/.done
+build/peer/.done:
+	$(PYTHON) -m venv build/peer
+	build/peer/bin/pip install --quiet wheel numpy scipy obspy==1.4.2 h5py pyfftw bottleneck
+	build/peer/bin/pip install --quiet --no-build-isolation eqcorrscan==0.5.2
+	touch $@
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

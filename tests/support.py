@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -45,6 +46,14 @@ def make_config(**keys):
 def make_library(folder, config, packets, events):
     mseed.write(folder / "templates.mseed", packets)
     return build_library(config, events, "catalog", Archive([folder / "templates.mseed"]), Encoder.from_file())
+
+
+def write_copies(story, folder, count):
+    folder.mkdir()
+    span_ns = story.present[0].end_ns - story.present[0].start_ns
+    for n in range(count):
+        mseed.write(folder / f"{n}.mseed", [replace(p, start_ns=p.start_ns + n * span_ns) for p in story.present])
+    return folder
 
 
 def split(packets, size):

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ANY_PORT, CASES, DATA, needs_recordings, read_lines, running, wavehash
+from tests.support import ANY_PORT, CASES, DATA, ROOT, needs_recordings, read_lines, running, wavehash
 
 pytestmark = needs_recordings
 
@@ -47,3 +47,12 @@ def test_live_equals_replay(case_library, tmp_path):
     wavehash("export", state, "--format", "jsonl", "--out", tmp_path / "live")
     assert read_lines(tmp_path / "live") == read_lines(tmp_path / "replayed")
     assert len(read_lines(tmp_path / "live")) > 200
+
+
+def test_the_cascade_keeps_real_emissions_that_are_buried_in_noise():
+    table = subprocess.check_output([sys.executable, ROOT / "tools/benchmark", "lab", "--data", DATA], text=True)
+    rows = [[float(cell) for cell in line.split("|")[1:-1]] for line in table.splitlines()[-5:]]
+    assert rows[0][1] > 2 * rows[-1][1] > 0  # The levels reach from easy to hopeless.
+    for _, exhaustive, on_time, cascade, _ in rows:
+        assert min(cascade, on_time) >= 0.95 * exhaustive
+    assert sum(row[4] for row in rows) >= 0.95 * sum(row[1] for row in rows)

@@ -21,8 +21,8 @@ def draw(
     (by_time, by_pairs, shifts), (single, averaged, bits) = figure.subplots(2, 3)
     _recall(by_time, evaluation, "cpu_seconds", "CPU seconds")
     _recall(by_pairs, evaluation, "share_correlated", "Share of pairs correlated")
-    shares = np.geomspace(min(1e-3, by_pairs.get_xlim()[0]), 1)
     if evaluation.reference.new:
+        shares = np.geomspace(min(1e-3, by_pairs.get_xlim()[0]), 1)
         by_pairs.plot(shares, np.array([evaluation.reference.by_chance(s) for s in shares]), ":k", label="random picks")
         by_pairs.legend(loc="lower right")
     _against_correlation(single, pairs.by_channel, "Pairs of templates, one channel")

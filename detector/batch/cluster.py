@@ -50,6 +50,7 @@ def _search_shard(supply: str, number: int, shard: Shard) -> tuple[int, dict[str
 
 @contextmanager
 def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+    logging.getLogger("distributed").setLevel(logging.ERROR)
     with ExitStack() as stack:
         if scheduler is not None:
             try:
@@ -77,11 +78,11 @@ def search_shards(
     with _connect(workers, scheduler) as client:
         try:
             client.register_plugin(supply)
-            tasks = as_completed(
+            tasks = [
                 client.submit(_search_shard, supply.name, number, shard, pure=False, priority=-number)
                 for number, shard in shards.items()
-            )
-            for task in tasks:
+            ]
+            for task in as_completed(tasks, loop=client.loop):
                 yield task.result()
         except (InputError, RunError):
             raise

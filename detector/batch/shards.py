@@ -1,11 +1,10 @@
 """A replay cut into stretches of time that can be searched apart."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 from detector.batch.replay import Shard
-from detector.sources.piece import Piece
+from detector.sources.piece import Piece, held_spans
 from detector.timebase import Grid
 
 _USUAL_SHARDS = 64  # It does not depend on the workers, so that a replay can be resumed with more or fewer.
@@ -15,14 +14,15 @@ _MOST_SAMPLES = 2**25
 
 def divide(whole: Shard, sampling_rate: float) -> list[Shard]:
     """Shards that adjoin, with borders only where there is data."""
-    runs = [(max(start, whole.start_ns), min(end, whole.end_ns)) for start, end in _runs(whole.pieces)]
-    held_ns = sum(max(0, end - start) for start, end in runs)
+    runs = [(max(start, whole.start_ns), min(end, whole.end_ns)) for start, end in held_spans(whole.pieces)]
+    runs = [(start, end) for start, end in runs if start < end]
+    held_ns = sum(end - start for start, end in runs)
     most_ns = Grid(sampling_rate).time_ns(_MOST_SAMPLES)
     length_ns = max(_LEAST_MARGINS * whole.margin_ns, min(held_ns // _USUAL_SHARDS, most_ns))
-    borders, due_ns = [], length_ns
+    borders, due_ns = list[int](), length_ns
     for start, end in runs:
         borders += range(start + due_ns, end, length_ns)
-        due_ns = (due_ns - max(0, end - start)) % length_ns
+        due_ns = (due_ns - (end - start)) % length_ns
 
     shards, waiting, near = [], whole.pieces[::-1], list[Piece]()
     for start, end in pairwise([whole.start_ns, *borders, whole.end_ns]):
@@ -31,15 +31,6 @@ def divide(whole: Shard, sampling_rate: float) -> list[Shard]:
         near = [piece for piece in near if piece.end_ns > start - whole.margin_ns]
         shards.append(Shard(start, end, whole.margin_ns, near.copy()))
     return shards
-
-
-def _runs(pieces: Sequence[Piece]) -> list[tuple[int, int]]:
-    """The spans that hold data."""
-    runs: list[tuple[int, int]] = []
-    for piece in pieces:
-        start, end = runs.pop() if runs and piece.start_ns <= runs[-1][1] else (piece.start_ns, piece.end_ns)
-        runs.append((start, max(end, piece.end_ns)))
-    return runs
 
 
 def added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:

@@ -39,11 +39,12 @@ def evaluate(args: argparse.Namespace) -> None:
     outputs = [args.out / "evaluation.json", args.out / "evaluation.png"]
     refuse_overwriting(outputs, [args.config, args.templates, *archive.files])
     with write_whole(outputs[0]) as figures, write_whole(outputs[1]) as picture:
-        with share_bar("evaluate", len(evaluation.settings(config, library))) as bar:
+        settings = evaluation.settings(config, library)
+        with share_bar("evaluate", len(settings)) as bar:
 
             def show(setting: str, share: float) -> None:
                 bar.set_postfix_str(setting, refresh=False)
-                bar.update(min(share, bar.total - bar.n))
+                bar.update(min(share, len(settings) - bar.n))
 
             result = evaluation.evaluate(config, library, archive, (args.start, args.end), show)
         figures.write(f"{json.dumps(result.to_dict(), indent=2)}\n".encode())

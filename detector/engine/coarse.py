@@ -53,11 +53,12 @@ class CoarsePass:
 
     def _search(self, data: DataSpectra, count: int, pairs: Callable[[slice], tuple[I64, I64]]) -> Spans:
         traces = self._library.first_trace, self._sources, self.spectra.templates
+        fft = self._plan.places, self._plan.passes, self._plan.turns
         peaks = self._radius, self._hop, self._stride, self._least
 
         def run(part: slice) -> I64:
             buffers = aligned(self.spectra.bins * ROW), aligned(len(self._plan.places) * ROW)
-            return _envelopes(*data, *traces, *pairs(part), self._min_channels, *self._plan, *buffers, *peaks)
+            return _envelopes(data.bins, data.state, *traces, *pairs(part), self._min_channels, *fft, *buffers, *peaks)
 
         return Spans.of_rows(self._workers.map(run, count, _CALL_PAIRS, least=512))
 

@@ -23,8 +23,7 @@ _LEAST_EVENTS = 64
 def find_triggers(config: Config, archive: Archive, most: int) -> list[Event]:
     """In time order: all that stand out from the noise, but at least some tens, and at most the `most` clearest."""
     cutter, grid = Cutter(archive, config), Grid(config.sampling_rate)
-    held = sum(piece.end_ns - piece.start_ns for piece in archive.pieces)
-    samples = grid.index(min(held, archive.end_ns - archive.start_ns))
+    samples = grid.index(archive.held_ns)
     count = min(math.ceil(3 * samples / _STRETCH_SAMPLES), _MOST_SAMPLES // (_STRETCH_SAMPLES * len(cutter.channels)))
     starts = cutter.spread_starts(max(1, count), _STRETCH_SAMPLES)
     rises = np.empty((len(starts), _STRETCH_SAMPLES // _FRAME_SAMPLES))

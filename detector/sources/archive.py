@@ -12,7 +12,7 @@ from detector.errors import InputError, some
 from detector.files import open_input
 from detector.packet import Packet
 from detector.sources import mseed, sac
-from detector.sources.piece import Piece
+from detector.sources.piece import Piece, held_spans
 from detector.timebase import format_time
 
 log = logging.getLogger(__name__)
@@ -34,6 +34,7 @@ class Archive:
         self.channels = sorted({channel for channel, _ in self.rates})
         self.start_ns = self.pieces[0].start_ns
         self.end_ns = max(piece.end_ns for piece in pieces)
+        self.held_ns = sum(end - start for start, end in held_spans(self.pieces))
 
     def describe_span(self) -> str:
         return f"{format_time(self.start_ns)} to {format_time(self.end_ns)}"

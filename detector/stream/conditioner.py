@@ -103,9 +103,11 @@ class Conditioner:
         return stretches
 
     def _real_spans(self, samples: F64) -> list[list[int]]:
+        if not len(samples):
+            return []
+        if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:
+            return [[0, len(samples)]]
         real = np.abs(samples) <= _LARGEST_SAMPLE
-        if real.all():
-            return [[0, len(samples)]] if len(samples) else []
         self._counts.dropped_samples["not_finite"] += int((~real).sum())
         spans: list[list[int]] = np.flatnonzero(np.diff(real, prepend=False, append=False)).reshape(-1, 2).tolist()
         return spans

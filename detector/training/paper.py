@@ -67,7 +67,8 @@ class Paper:
         return _create(self._originals, len(self._originals), rng)
 
     def _embed(self, waveforms: F32) -> Tensor:
-        return self.network.embed(torch.from_numpy(waveforms).to(self._device))
+        embedded: Tensor = self.network.embed(torch.from_numpy(waveforms).to(self._device))
+        return embedded
 
     def _loss(self, triplets: Triplets, batch: I64, dataset: int) -> Tensor:
         negatives = triplets.positives[triplets.negatives[batch, dataset]]

@@ -95,7 +95,7 @@ def _spans(config: Config, archive: Archive, library: Library) -> list[tuple[int
     """All of a short archive. Of a long one, the times around some of the events: repeats come in swarms."""
     hops = min(_TEACHER_PAIRS // len(library.ids), _TEACHER_WINDOWS // len(library.channels))
     allowed_ns = Grid(config.sampling_rate).time_ns(hops * config.hop_samples)
-    if archive.end_ns - archive.start_ns <= allowed_ns:
+    if archive.held_ns <= allowed_ns:
         return [(archive.start_ns, archive.end_ns)]
     times = np.sort(library.event_ns + library.delay_ns)
     spans: list[tuple[int, int]] = []

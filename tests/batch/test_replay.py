@@ -1,11 +1,9 @@
 import json
 import tracemalloc
-from dataclasses import replace
 
 from detector.batch.replay import Replay
-from detector.sources import mseed
 from detector.sources.archive import Archive
-from tests.support import make_config, read_lines, running, wavehash
+from tests.support import make_config, read_lines, running, wavehash, write_copies
 
 
 def replay_arguments(site, out):
@@ -26,14 +24,6 @@ def test_summary_counts_the_work(site, tmp_path):
 def test_a_time_range_gives_that_part_of_the_whole(site, replayed, tmp_path):
     wavehash(*replay_arguments(site, tmp_path / "out"), "--start", replayed[5]["time"], "--end", replayed[7]["time"])
     assert read_lines(tmp_path / "out") == [replayed[5] | {"sequence": 1}, replayed[6] | {"sequence": 2}]
-
-
-def write_copies(story, folder, count):
-    folder.mkdir()
-    span_ns = story.present[0].end_ns - story.present[0].start_ns
-    for n in range(count):
-        mseed.write(folder / f"{n}.mseed", [replace(p, start_ns=p.start_ns + n * span_ns) for p in story.present])
-    return folder
 
 
 def test_memory_does_not_grow_with_the_archive(story, library, tmp_path):

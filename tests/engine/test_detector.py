@@ -53,6 +53,16 @@ def test_packet_sizes_and_interleaving_change_nothing(story, library, search, se
         assert detector.summary()[count] == whole.summary()[count]
 
 
+@pytest.mark.parametrize("search", SEARCHES)
+def test_blocks_on_threads_of_their_own_change_nothing(story, library, search):
+    span_ns = story.present[0].end_ns - story.present[0].start_ns
+    packets = [replace(p, start_ns=p.start_ns + n * span_ns) for n in range(9) for p in split(story.present, 4000)]
+    keys = {"detection__threshold": 0.15, **search}
+    expected = detect(make_config(threads=1, **keys), library, packets)
+    assert list(Detector(make_config(threads=3, **keys), library).run(packets)) == expected
+    assert len(expected) >= 60
+
+
 def test_a_detection_comes_as_soon_as_its_data_is_there(story, library):
     detector, delays = Detector(make_config(), library), []
     for packet in split(story.present, 100):

@@ -1,7 +1,10 @@
+import io
 import shutil
+from dataclasses import replace
 
 from detector import load_library
 from detector.library.edit import joined, without
+from detector.library.storage import save_library
 from tests.support import detect, make_config, make_library, split, wavehash
 
 
@@ -9,10 +12,14 @@ def test_adding_a_grown_catalogue_gives_the_library_of_all_of_it(site, tmp_path)
     (tmp_path / "half.csv").write_text("".join(site.catalog.read_text().splitlines(keepends=True)[:5]))
     for name, catalog in (("grown", tmp_path / "half.csv"), ("whole", site.catalog)):
         wavehash("templates", "build", site.config, "--catalog", catalog, "--data", site.past, "--out", tmp_path / name)
+    first_calibration = load_library(tmp_path / "grown").calibration
     (tmp_path / "grown").chmod(0o640)
     arguments = "templates", "add", site.config, "--templates", tmp_path / "grown", "--data", site.past, "--catalog"
     assert "added 6, and now has 10" in wavehash(*arguments, site.catalog).stdout
-    assert (tmp_path / "grown").read_bytes() == (tmp_path / "whole").read_bytes()
+    grown, whole = load_library(tmp_path / "grown"), load_library(tmp_path / "whole")
+    assert grown.calibration == first_calibration != whole.calibration
+    save_library(replace(grown, calibration=whole.calibration), file := io.BytesIO())
+    assert file.getvalue() == (tmp_path / "whole").read_bytes()
     assert (tmp_path / "grown").stat().st_mode & 0o777 == 0o640
     (tmp_path / "clash.csv").write_text("id,time\nev01,2024-01-01T00:01:00\n")
     assert "rename it, or remove the old one first" in wavehash(*arguments, tmp_path / "clash.csv", status=2).stderr

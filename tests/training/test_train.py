@@ -1,36 +1,116 @@
 import numpy as np
 import pytest
 
-from detector import load_library
+from detector import InputError, load_library
+from detector.hashing.encoder import Encoder
+from detector.library.triggers import find_triggers
 from detector.sources.archive import Archive
-from detector.training.corpus import cut_corpus
 from tests.support import make_config, read_lines, wavehash
 
-pytest.importorskip("torch", reason="the train extra is not installed")
+torch = pytest.importorskip("torch", reason="the train extra is not installed")
+
+from detector.training import loop  # noqa: E402
+from detector.training.contrastive import Contrastive  # noqa: E402
+from detector.training.export import export, load_weights  # noqa: E402
+from detector.training.job import Job  # noqa: E402
+from detector.training.network import Network  # noqa: E402
+from detector.training.paper_network import PaperNetwork  # noqa: E402
+from detector.training.site import cut_corpus  # noqa: E402
 
 
-def test_a_trained_encoder_goes_into_a_library_and_detects(story, site, tmp_path):
+@pytest.fixture(scope="module")
+def corpus(story, site):
+    return cut_corpus(make_config(), Archive([site.past, site.present]), story.catalog, "the catalogue")
+
+
+def trained(corpus, checkpoint, steps, recipe="contrastive", seed=0, on_step=lambda progress, loss: None):
+    job = Job(recipe, corpus, None, loop.set_up("cpu", 1, seed), seed)
+    history = job.run(loop.Budget(0, steps), checkpoint, on_step)
+    return job.export(history, "a test"), history
+
+
+def stop_at(share):
+    def on_step(progress, loss):
+        if progress >= share:
+            raise KeyboardInterrupt
+
+    return on_step
+
+
+def test_an_encoder_trained_without_a_catalogue_goes_into_a_library_and_detects(story, site, tmp_path):
     model, library = tmp_path / "site.onnx", tmp_path / "library"
+    wavehash("train", site.config, "--data", site.past, "--out", model, "--minutes", 0.02)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["site.onnx", "site.onnx.png"]
+    assert (tmp_path / "site.onnx.png").read_bytes().startswith(b"\x89PNG")
     inputs = site.config, "--catalog", site.catalog, "--data", site.past
-    wavehash("train", *inputs, "--out", model, "--minutes", 0.03)
     wavehash("templates", "build", *inputs, "--out", library, "--model", model)
     assert load_library(library).encoder == model.read_bytes()
-    assert "10 events on 5 channels" in wavehash("templates", "info", library).stdout
+    metadata = Encoder.from_file(model).metadata
+    assert (metadata["wavehash.format"], metadata["wavehash.recipe"][:12]) == ("1", "contrastive,")
+    assert "triggers on 5 channels" in metadata["wavehash.data"]
+    assert metadata["wavehash.data"].endswith(Encoder.from_file().metadata["wavehash.data"])
     wavehash("replay", site.config, "--templates", library, "--data", site.present, "--out", tmp_path / "out")
     assert [line["template"] for line in read_lines(tmp_path / "out")] == [event.id for event in story.planted]
 
 
-def test_without_a_catalogue_it_learns_from_the_loudest_stretches(site):
-    corpus = cut_corpus(make_config(), Archive([site.past]), None)
-    assert np.nanstd(corpus.events, axis=(1, 2)).min() > 2 * np.median(np.nanstd(corpus.noise, axis=(1, 2)))
+def test_the_clearest_triggers_are_the_events(story, site):
+    triggers = find_triggers(make_config(), Archive([site.past]), 10)
+    late_seconds = [(found.time_ns - e.time_ns) / 1e9 for found, e in zip(triggers, story.catalog, strict=True)]
+    assert -1 < min(late_seconds) <= max(late_seconds) < 5
 
 
-def test_the_loss_falls(story, site, monkeypatch):
-    from detector.training import recipe
+def test_the_teacher_cuts_each_repeat_in_line_with_its_template(story, corpus):
+    assert [story.catalog[n].id for n in corpus.repeated] == [event.id for event in story.planted]
+    for repeat, event in zip(corpus.repeats, corpus.events[corpus.repeated], strict=True):
+        products = sum(np.correlate(a, b, "same") for a, b in zip(repeat, event, strict=True))
+        assert products.argmax() == len(products) // 2
+    np.testing.assert_allclose(corpus.likeness.diagonal(), 1, atol=1e-4)
+    assert (corpus.likeness - np.eye(10)).max() < 0.25
 
-    steps = iter(range(1000))
-    monkeypatch.setattr(recipe, "monotonic", lambda: next(steps))  # A second a step, on any machine.
-    losses = []
-    corpus = cut_corpus(make_config(), Archive([site.past]), story.catalog)
-    recipe.train([corpus], 500, 0, 1, lambda progress, loss: losses.append(loss))
-    assert np.mean(losses[-100:]) < 0.7 * np.mean(losses[:10])
+
+def test_too_few_events_are_refused(story, site):
+    with pytest.raises(InputError, match=r"covers 0 of the 10 events of old\.csv, and training needs at least 6"):
+        cut_corpus(make_config(), Archive([site.present]), story.catalog, "old.csv")
+
+
+@pytest.mark.parametrize(("recipe", "steps"), [("contrastive", 200), ("paper", 24)])
+def test_the_loss_falls(corpus, tmp_path, monkeypatch, recipe, steps):
+    monkeypatch.setattr(loop, "_CURVE_POINTS", 12)
+    curve = np.array(trained(corpus, tmp_path / "checkpoint", steps, recipe)[1].curve)
+    column = 1 if recipe == "contrastive" else 2  # The paper's training negatives get harder as it learns.
+    assert curve[-3:, column].mean() < 0.8 * curve[0, column]
+
+
+def test_a_seed_decides_the_result_and_an_interruption_does_not(corpus, tmp_path):
+    whole, checkpoint = trained(corpus, tmp_path / "unused", 6)[0], tmp_path / "checkpoint"
+    with pytest.raises(KeyboardInterrupt):
+        trained(corpus, checkpoint, 6, on_step=stop_at(0.5))
+    with pytest.raises(InputError, match="checkpoint: cannot be resumed: it is from a training with another"):
+        trained(corpus, checkpoint, 6, seed=1)
+    seen = []
+    assert trained(corpus, checkpoint, 6, on_step=lambda progress, loss: seen.append(progress))[0] == whole
+    assert len(seen) == 3
+    checkpoint.write_bytes(checkpoint.read_bytes()[:-50])
+    with pytest.raises(InputError, match="Delete it to start anew"):
+        trained(corpus, checkpoint, 6)
+
+
+@pytest.mark.parametrize("kind", [Network, PaperNetwork])
+def test_training_can_start_from_an_exported_encoder_of_its_recipe(kind):
+    first, second, windows = kind(), kind(), torch.randn(3, 1024)
+    encoder = Encoder(export(first, "none", "none"), "mine.onnx")
+    load_weights(second, encoder, "this")
+    assert torch.equal(first(windows), second(windows))
+    with pytest.raises(InputError, match=r"mine\.onnx: not an encoder of recipe that"):
+        load_weights(PaperNetwork() if kind is Network else Network(), encoder, "that")
+
+
+def test_no_tensor_is_left_behind_on_the_cpu(corpus):
+    """torch refuses to mix its device without storage with the CPU, as it does a GPU."""
+    assert Contrastive([corpus], torch.device("meta")).loss(np.random.default_rng(0), 0, 0.0).is_meta
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_cuda_without_a_gpu_is_refused():
+    with pytest.raises(InputError, match="device is cuda, but torch finds no GPU"):
+        loop.set_up("cuda", 1, 0)

@@ -1,19 +1,15 @@
-#!/usr/bin/env python3
-"""The recall of the hash alone on the real recordings, for encoders trained in different ways.
+"""The recall of the hash alone on the real recordings, for encoders trained in different ways."""
 
-Encoders that WORK already holds are used again, so an interrupted run goes on where it stopped.
-"""
-
-import argparse
-import logging
 import subprocess
 import sys
+from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from benchmarks.process import wavehash
 from detector.analysis.recall import Reference
 from detector.batch.census import Census
 from detector.batch.replay import Replay
@@ -29,6 +25,7 @@ from detector.workers import usable_cores
 
 CASES = ["st-helens", "sanetsch", "rutford"]
 SHARES = (0.01, 0.05)
+MINUTES = 2  # For the recipes side by side, on one core each.
 MARGIN = 0.01  # New events lie at least this far above the threshold.
 
 
@@ -47,22 +44,28 @@ class SpectralHash(nn.Module):
         return (spectrum / (spectrum @ self.running_mean) - 1) @ self.projection
 
 
-def trainings(folder: Path, minutes: float) -> dict[str, list[object]]:
+def trainings(folder: Path) -> dict[str, list[object]]:
     catalog = ["--catalog", folder / "catalog.csv"]
     return {
-        f"paper, {minutes:g} min": [*catalog, "--minutes", minutes, "--recipe", "paper"],
-        f"ours, {minutes:g} min": [*catalog, "--minutes", minutes, "--from-scratch"],
-        f"ours, {minutes:g} min, no catalogue": ["--minutes", minutes, "--from-scratch"],
+        f"paper, {MINUTES} min": [*catalog, "--minutes", MINUTES, "--recipe", "paper"],
+        f"ours, {MINUTES} min": [*catalog, "--minutes", MINUTES, "--from-scratch"],
+        f"ours, {MINUTES} min, no catalogue": ["--minutes", MINUTES, "--from-scratch"],
         "ours, 5 min from the shipped": [*catalog, "--minutes", 5],
     }
 
 
 def train(folder: Path, flags: list[object], out: Path) -> None:
     if not out.exists():
-        inputs = [folder / "config.yaml", "--data", folder / "waveforms", "--out", out, "--threads", 1]
-        command = [sys.executable, "-m", "detector", "train", *map(str, inputs + flags)]
-        if (result := subprocess.run(command, capture_output=True, text=True)).returncode:
-            raise SystemExit(result.stderr)
+        wavehash("train", folder / "config.yaml", "--data", folder / "waveforms", "--out", out, "--threads", 1, *flags)
+
+
+def trained_without_the_cases(options: Namespace) -> Path:
+    """As the shipped encoder, but without these recordings."""
+    out: Path = options.work / "others.onnx"
+    if not out.exists():
+        tool = Path(__file__).parent.parent / "tools/train-shipped"
+        subprocess.run([sys.executable, tool, options.data, "--without", *CASES, "--out", out], check=True)
+    return out
 
 
 def measure(folder: Path, encoders: dict[str, Path]) -> dict[str, list[float | None]]:
@@ -82,28 +85,17 @@ def measure(folder: Path, encoders: dict[str, Path]) -> dict[str, list[float | N
     return recalls
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("work", type=Path, metavar="WORK")
-    parser.add_argument("--others", type=Path, required=True, help="from train-shipped --without these recordings")
-    parser.add_argument("--minutes", type=float, default=2, help="for the recipes side by side, on one core each")
-    args = parser.parse_args()
-    logging.disable(logging.WARNING)
+def run(options: Namespace) -> None:
     encoders: dict[str, dict[str, Path]] = {case: {} for case in CASES}
     jobs = []
     for case in CASES:
-        for name, flags in trainings(args.data / case, args.minutes).items():
-            encoders[case][name] = args.work / f"{case}, {name}.onnx"
-            jobs.append((args.data / case, flags, encoders[case][name]))
+        for name, flags in trainings(options.data / case).items():
+            encoders[case][name] = options.work / f"{case}, {name}.onnx"
+            jobs.append((options.data / case, flags, encoders[case][name]))
     with ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(lambda job: train(*job), jobs))
-    fixed = {"ours, other recordings only": args.others, "shipped": SHIPPED}
-    results = [measure(args.data / case, encoders[case] | fixed) for case in CASES]
+    fixed = {"ours, other recordings only": trained_without_the_cases(options), "shipped": SHIPPED}
+    results = [measure(options.data / case, encoders[case] | fixed) for case in CASES]
     print(f"| Recall at keep {' / '.join(map(str, SHARES))} | {' | '.join(CASES)} |")
     for name in results[0]:
         print(f"| {name} |", *(" / ".join(f"{recall:.2f}" for recall in result[name]) + " |" for result in results))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,8 +1,7 @@
-#!/usr/bin/env python3
 """Real acoustic emissions at 10 MHz: half of them as templates, the others buried in noise at falling levels."""
 
-import argparse
 import tempfile
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -51,10 +50,8 @@ def detect(library: Library, traces: F64, keys: dict[str, object]) -> list[Detec
     return detector.push(*packets(traces)) + detector.flush()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    recorded = np.load(parser.parse_args().data / "lab-ae/gouge_events.npz")
+def run(options: Namespace) -> None:
+    recorded = np.load(options.data / "lab-ae/gouge_events.npz")
     events = recorded["data"][:, [recorded["station"].tolist().index(name) for name in SENSORS]].astype(np.float64)
     events = scipy.signal.detrend(events) * scipy.signal.windows.tukey(events.shape[2], 0.3)
     band = scipy.signal.butter(4, CONFIG.band, "bandpass", fs=RATE, output="sos")
@@ -88,7 +85,3 @@ def main() -> None:
         ids = {found.id for found in reference}
         kept = [len(ids & {found.id for found in detect(library, traces, keys)}) for keys in SEARCHES.values()]
         print(f"| {level} | {len(reference)} | {right} |", *(f"{count} |" for count in kept))
-
-
-if __name__ == "__main__":
-    main()

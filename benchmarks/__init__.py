@@ -1,0 +1,1 @@
+"""The parts of `tools/benchmark`. docs/performance.md has their results."""

@@ -1,0 +1,31 @@
+"""The shipped encoder beside the paper's network, both in ONNX Runtime on one core."""
+
+from argparse import Namespace
+from functools import partial
+
+import numpy as np
+
+from benchmarks.turns import median_seconds
+from detector.config import WINDOW_SAMPLES
+from detector.hashing.encoder import Encoder
+from detector.training.export import export
+from detector.training.paper_network import PaperNetwork
+from detector.workers import Workers
+
+_WINDOWS = 512
+_BATCHES = (2, 8, 32, 128)
+
+
+def _encode(encoder: Encoder, windows: np.ndarray, batch: int, workers: Workers) -> None:
+    for first in range(0, len(windows), batch):
+        encoder.encode(windows[first : first + batch], workers)
+
+
+def run(options: Namespace) -> None:
+    """Each gets the batch size that suits it best. A network's speed does not depend on its training."""
+    encoders = {"wavehash": Encoder.from_file(), "paper": Encoder(export(PaperNetwork(), "none", "none"), "paper")}
+    windows, workers = np.random.default_rng(0).standard_normal((_WINDOWS, WINDOW_SAMPLES), np.float32), Workers(1)
+    calls = {f"{n} {b}": partial(_encode, each, windows, b, workers) for n, each in encoders.items() for b in _BATCHES}
+    seconds = median_seconds(calls, 2)
+    ours, theirs = (_WINDOWS / min(seconds[f"{name} {batch}"] for batch in _BATCHES) for name in encoders)
+    print(f"wavehash {ours:,.0f}, the paper's network {theirs:,.0f} windows/s; ratio {ours / theirs:.1f}")

@@ -1,0 +1,14 @@
+"""The simulated rig at the paper's 6057 templates x 16 channels, beside EQcorrscan."""
+
+from argparse import Namespace
+
+from benchmarks import peer
+from benchmarks.process import replays
+from benchmarks.workloads import built, simulated
+
+
+def run(options: Namespace) -> None:
+    workload = built(simulated(options.work))
+    reference, rate = workload.reference(), peer.seconds_a_pair(workload, options)
+    (result,) = replays([workload.arguments(options.threads)], options.rounds)
+    peer.report("default", result, reference, rate)

@@ -1,0 +1,56 @@
+"""What EQcorrscan would take for a workload, and wavehash beside it."""
+
+import json
+import os
+import subprocess
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.process import Run
+from benchmarks.workloads import Workload
+from detector.analysis.recall import Reference
+from detector.config import load_config
+from detector.library.cutter import Cutter
+from detector.library.storage import load_library
+from detector.sources.archive import Archive
+from detector.timebase import Grid
+
+_MOST_HOPS, _MOST_TEMPLATES = 4000, 512
+
+
+def seconds_a_pair(workload: Workload, options: Namespace) -> float:
+    """EQcorrscan's CPU time, from its fastest run: the whole job or one of the slices."""
+    if not options.peer.exists():
+        raise SystemExit(f"{options.peer}: no such Python; `make peer` sets one up")
+    config, library, archive = load_config(workload.config), load_library(workload.library), Archive([workload.data])
+    cutter, grid = Cutter(archive, config), Grid(config.sampling_rate)
+    samples = grid.index(archive.end_ns - archive.start_ns)
+    starts = np.full((1, len(cutter.channels)), grid.index(archive.start_ns))
+    data = np.nan_to_num(next(cutter.cut(starts, 0, min(samples, _MOST_HOPS * 512)))[1][0])
+    templates = library.waveform.reshape(len(library.ids), len(data), -1)[:_MOST_TEMPLATES]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "job.npz", templates=templates, data=data * np.float32(1000 / data.std()))
+        sizes = options.threads, (samples - config.template_samples) // 512, len(library.ids), int(options.peer_seconds)
+        command = [
+            options.peer,
+            "-P",
+            Path(__file__).with_name("eqcorrscan_timer.py"),
+            Path(folder) / "job.npz",
+            *sizes,
+        ]
+        environment = os.environ | {"OMP_NUM_THREADS": str(options.threads), "OPENBLAS_NUM_THREADS": "1"}
+        timed = json.loads(subprocess.check_output(list(map(str, command)), env=environment).splitlines()[-1])
+    print(f"EQcorrscan at its best, with FFTs of {timed['fft_len']} and batches of {timed['batch']} templates:")
+    for count, hops, microseconds in timed["slices"]:
+        print(f"    {count} templates x {hops} hops: {microseconds:.0f} us a pair")
+    print("    The last is the whole job." if timed["whole"] else "    Its time for the whole job is extrapolated.")
+    return float(min(microseconds for *_, microseconds in timed["slices"])) / 1e6
+
+
+def report(name: str, run: Run, reference: Reference, peer_seconds_a_pair: float) -> None:
+    theirs, (recall, extra) = peer_seconds_a_pair * run.summary["pairs"], reference.compare(run.detections)
+    kept = f"recall {recall:.3f} of {len(reference.new)} new events, {extra} extra"
+    print(f"{name}: {theirs / run.cpu_seconds:,.0f} x EQcorrscan's {theirs:,.0f} s, at {kept}\n    {run.describe()}")

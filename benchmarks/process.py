@@ -1,0 +1,63 @@
+"""Whole `wavehash` processes, start-up included."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from detector.analysis.export import read_jsonl
+from detector.detection import Detection
+
+# Linux counts a parent's memory into its child's peak, so a small process stands in between.
+_MEASURE = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e6)
+sys.exit(status)
+"""
+
+
+def wavehash(*arguments: object) -> list[float]:
+    """Wall seconds, CPU seconds and peak megabytes."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "detector", *map(str, arguments)]
+    if (result := subprocess.run(command, capture_output=True, text=True)).returncode:
+        raise SystemExit(result.stderr)
+    return [float(figure) for figure in result.stdout.split()]
+
+
+@dataclass(frozen=True)
+class Run:
+    wall_seconds: float
+    cpu_seconds: float
+    megabytes: float
+    detections: list[Detection]
+    summary: dict[str, Any]
+
+    def describe(self) -> str:
+        share = self.summary["pairs_correlated"] / self.summary["pairs"]
+        stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in self.summary["seconds"].items())
+        return (
+            f"{self.cpu_seconds:.1f} s CPU, {self.wall_seconds:.1f} s wall, {self.megabytes:.0f} MB;"
+            f" {self.summary['windows']} hops, {share:.2%} of the pairs correlated\n    {stages}"
+        )
+
+
+def replays(contenders: Sequence[Sequence[object]], rounds: int) -> list[Run]:
+    """For each list of arguments, the run of median CPU time. They take turns."""
+    subprocess.run([sys.executable, "-c", "import detector.batch.replay"], check=True)  # Compiles, if it must.
+    runs: list[list[Run]] = [[] for _ in contenders]
+    with tempfile.TemporaryDirectory() as name:
+        out, summary = Path(name) / "out", Path(name) / "summary"
+        for _ in range(rounds):
+            for arguments, own in zip(contenders, runs, strict=True):
+                wall, cpu, megabytes = wavehash("replay", *arguments, "--out", out, "--summary", summary)
+                own.append(Run(wall, cpu, megabytes, list(read_jsonl(out)), json.loads(summary.read_text())))
+    middles = [statistics.median_high(run.cpu_seconds for run in own) for own in runs]
+    return [next(run for run in own if run.cpu_seconds == middle) for own, middle in zip(runs, middles, strict=True)]

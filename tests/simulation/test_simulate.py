@@ -1,0 +1,99 @@
+import csv
+import tracemalloc
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from detector import load_config
+from detector.analysis.recall import Reference, pair_up, times
+from detector.batch.census import Census
+from detector.batch.replay import Replay
+from detector.hashing.encoder import Encoder
+from detector.library.build import build_library
+from detector.library.catalog import read_catalog
+from detector.simulation.folder import Plan, simulate
+from detector.simulation.noise import Noise
+from detector.simulation.record import World
+from detector.simulation.setting import SETTINGS
+from detector.sources.archive import Archive
+from detector.timebase import to_ns
+from tests.support import wavehash
+
+
+@pytest.fixture(scope="module", params=SETTINGS)
+def world(request):
+    return World(SETTINGS[request.param], 16, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_filter_finds_true_events_and_most_are_hard(setting, tmp_path):
+    simulate(Plan(setting, templates=400, hops=800, event_rate=0.25), tmp_path)
+    config, catalog = load_config(tmp_path / "config.yaml"), read_catalog(tmp_path / "catalog.csv")
+    library = build_library(config, catalog, "", Archive([tmp_path / "past.mseed"]), Encoder.from_file())
+    reach_ns = to_ns(config.detection.min_separation)
+    found = Reference(Census.take(Replay.of(config, library, Archive([tmp_path / "present.mseed"]))), reach_ns)
+    truth = [event.time_ns for event in read_catalog(tmp_path / "truth.csv")]
+    assert len(library.ids) == 400
+    assert len(pair_up(truth, times(found.new), reach_ns)) >= max(10, 0.9 * len(found.new))
+    assert np.median([detection.ncc for detection in found.new]) < 0.4
+    assert np.median(found.templates_matched) <= 10
+
+
+def test_waves_arrive_on_time_and_decorrelate_with_distance(world):
+    setting, rng = world.setting, np.random.default_rng(1)
+    band = scipy.signal.butter(4, setting.band, "bandpass", fs=setting.rate, output="sos")
+    source = replace(next(world.seismicity.catalogued(1, 0, rng)), sample=0.0)
+    waves = abs(world.medium.waves(source))
+    due = np.linalg.norm(world.medium.sensors - source.place, axis=1) / setting.p_speed * setting.rate
+    onsets = (waves > 0.01 * waves.max(axis=1, keepdims=True)).argmax(axis=1)
+    assert np.median(abs(onsets - due)) < 3
+
+    def correlation(wavelengths):
+        moved = replace(source, place=source.place + wavelengths * setting.wavelength * np.array([0.6, 0, 0.8]))
+        both = [scipy.signal.sosfilt(band, world.medium.waves(each)) for each in (source, moved)]
+        return np.mean([np.corrcoef(one, other)[0, 1] for one, other in zip(*both, strict=True)])
+
+    assert correlation(0.02) > 0.95 > correlation(0.2) > 0.3 > correlation(1)
+
+
+def test_sizes_follow_gutenberg_richter_and_times_cluster(world):
+    sources = list(islice(world.seismicity.sequence(1e-5, np.random.default_rng(2)), 3000))
+    magnitudes, waits = np.log10([s.size for s in sources]), np.diff([s.sample for s in sources])
+    assert np.log10(np.e) / (magnitudes - magnitudes.min()).mean() == pytest.approx(1, abs=0.06)
+    assert waits.min() >= 0
+    assert waits.mean() == pytest.approx(1e5, rel=0.25)
+    assert waits.std() > 1.4 * waits.mean()  # They would be equal without clustering.
+
+
+def test_noise_is_coloured_and_changes():
+    noise = Noise(SETTINGS["seismic"], 1, np.random.default_rng(0))
+    chunks = np.concatenate([noise.chunk() for _ in range(40)])
+    power = scipy.signal.welch(chunks.ravel(), 100, nperseg=100)[1]
+    assert power[2] > 2 * power[12] > 20 * power[40]
+    assert chunks.std(axis=1).max() > 1.4 * chunks.std(axis=1).min()
+
+
+def test_length_costs_no_memory_and_changes_nothing_before_it(tmp_path):
+    def peak_bytes(hops):
+        tracemalloc.start()
+        simulate(Plan("rig", channels=4, templates=1, hops=hops), tmp_path / str(hops))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert peak_bytes(256) * 1.1 > peak_bytes(2560)
+    for name in ("truth.csv", "present.mseed"):
+        assert (tmp_path / "2560" / name).read_bytes().startswith((tmp_path / "256" / name).read_bytes())
+
+
+def test_the_command_writes_the_rig_and_spares_existing_files(tmp_path):
+    arguments = "simulate", "--setting", "rig", "--templates", 2, "--hops", 10, "--out", tmp_path
+    wavehash(*arguments)
+    with (tmp_path / "stations.csv").open() as file:
+        sensors = np.array([[float(row[f"{axis}_mm"]) for axis in "xyz"] for row in csv.DictReader(file)])
+    assert abs(sensors[:, :2]).max(axis=1).tolist() == [32.5] * 16
+    assert {rate for _, rate in Archive([tmp_path / "present.mseed"]).rates} == {1e7}
+    assert "already holds config.yaml" in wavehash(*arguments, status=2).stderr
