@@ -34,5 +34,5 @@ build/peer/.done:
 
 # torch is pinned here, and not for users, so that a new release of it cannot break the tests by itself.
 .venv/.dev: .venv/.base
-	$(BIN)/pip install --quiet -e '.[dask,dev,train]' torch==2.13.0
+	$(BIN)/pip install --quiet -e '.[dask,dev,lab,train]' torch==2.13.0
 	touch $@

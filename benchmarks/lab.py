@@ -10,7 +10,7 @@ import scipy.signal
 from detector import Config, Detection, Detector, Packet
 from detector.analysis.recall import pair_up, times
 from detector.arrays import F64
-from detector.config import override
+from detector.config_file import override
 from detector.hashing.encoder import Encoder
 from detector.library.build import build_library
 from detector.library.event import Event

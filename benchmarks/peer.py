@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.process import Run
 from benchmarks.workloads import Workload
 from detector.analysis.recall import Reference
-from detector.config import load_config
+from detector.config_file import load_config
 from detector.library.cutter import Cutter
 from detector.library.storage import load_library
 from detector.sources.archive import Archive

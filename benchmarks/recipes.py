@@ -13,7 +13,7 @@ from benchmarks.process import wavehash
 from detector.analysis.recall import Reference
 from detector.batch.census import Census
 from detector.batch.replay import Replay
-from detector.config import load_config, override
+from detector.config_file import load_config, override
 from detector.hashing.encoder import CODE_BITS, SHIPPED, Encoder
 from detector.library.build import build_library
 from detector.library.catalog import read_catalog
@@ -77,7 +77,7 @@ def measure(folder: Path, encoders: dict[str, Path]) -> dict[str, list[float | N
     libraries = {name: build_library(config, events, name, archive, Encoder(m, name)) for name, m in models.items()}
     exhaustive = override(config, {"search.mode": "exhaustive"})
     census = Census.take(Replay.of(exhaustive, libraries["shipped"], archive))
-    reference = Reference(census, to_ns(config.detection.min_separation), config.detection.threshold + MARGIN)
+    reference = Reference(census, to_ns(config.detection.min_separation), (config.detection.threshold or 0) + MARGIN)
     recalls = {"random picks": [reference.by_chance(share) for share in SHARES]}
     for name, library in libraries.items():
         replays = (Replay.of(override(config, {"search.keep": share}), library, archive) for share in SHARES)

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.process import replays, wavehash
 from benchmarks.workloads import built, simulated
 from detector.analysis.recall import pair_up, times
-from detector.config import load_config
+from detector.config_file import load_config
 from detector.timebase import parse_time, to_ns
 
 _MINUTES = 5

@@ -11,7 +11,7 @@ from detector.analysis.export import read_jsonl, write_jsonl
 from detector.analysis.recall import Reference
 from detector.batch.census import Census
 from detector.batch.replay import Replay
-from detector.config import load_config, override
+from detector.config_file import load_config, override
 from detector.engine.detector import Sightings
 from detector.files import write_whole
 from detector.hashing.encoder import Encoder
@@ -22,7 +22,7 @@ from detector.sources.archive import Archive
 from detector.timebase import to_ns
 from detector.workers import Workers
 
-TEMPLATES, HOPS, EVENT_RATE, SEED = 6057, 20_000, 0.02, 1
+TEMPLATES, HOPS, EVENT_RATE, SEED = 6057, 20_000, 0.03, 1
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,9 @@ def padded(workload: Workload) -> Workload:
             real,
             ids=[f"reversed{number}" for number in range(len(owners))],
             event_ns=real.event_ns[owners],
-            start=real.start[owners],
+            **{key: getattr(real, key)[owners] for key in ("start", "place", "magnitude", "noise_mad")},
             first_trace=np.cumsum([0, *map(len, traces)]),
-            channel=real.channel[every],
-            offset=real.offset[every],
-            scale=real.scale[every],
+            **{key: getattr(real, key)[every] for key in ("channel", "offset", "scale", "arrival", "picked")},
             waveform=waveform,
             code=template_codes(waveform, real.offset[every], real.conditioning.hop_samples, encoder, Workers()),
         )

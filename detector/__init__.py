@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from detector.config import Config, load_config
+    from detector.config import Config
+    from detector.config_file import load_config
     from detector.detection import Detection
     from detector.engine.detector import Detector
     from detector.errors import InputError
@@ -21,7 +22,7 @@ _HOMES = {
     "Detector": "engine.detector",
     "InputError": "errors",
     "Packet": "packet",
-    "load_config": "config",
+    "load_config": "config_file",
     "load_library": "library.storage",
 }
 

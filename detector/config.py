@@ -1,34 +1,45 @@
-"""The configuration: its keys, their limits and its YAML file."""
+"""The configuration: its keys and their limits."""
 
-import difflib
-import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-import yaml
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     ValidationInfo,
     model_validator,
 )
 
-from detector.errors import InputError
-from detector.files import read_text
+from detector.timebase import parse_time
 
 WINDOW_SAMPLES = 1024
 _SHORTEST_TEMPLATE_SAMPLES = 16
 _LONGEST_WAIT_SAMPLES = 2**26
 
 
-def _refuse_boolean(value: object) -> object:
+def _number(value: object) -> object:
+    """A file's values all come as text, so that the key decides what they are: `1e7` a number, and `00` a code."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        hint = "; write decimals with a point" if "," in value else ""
+        raise ValueError(f"should be a number, not {value!r:.40}{hint}") from None
+
+
+def _listed(value: object) -> object:
+    return () if value is None else (value,) if isinstance(value, str) else value
+
+
+def _time(text: str) -> str:
+    parse_time(text)
+    return text
 
 
 def _beside_the_config(path: Path, info: ValidationInfo) -> Path:
@@ -37,8 +48,10 @@ def _beside_the_config(path: Path, info: ValidationInfo) -> Path:
 
 Device = Literal["auto", "cpu", "cuda"]
 KeyPath = Annotated[Path, AfterValidator(_beside_the_config)]
-Number = Annotated[float, BeforeValidator(_refuse_boolean)]
-Count = Annotated[int, BeforeValidator(_refuse_boolean)]
+Number = Annotated[float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_number)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Time = Annotated[str, AfterValidator(_time)]
 
 
 class _Section(BaseModel):
@@ -56,9 +69,54 @@ class TemplateConfig(_Section):
 
 
 class DetectionConfig(_Section):
-    threshold: Number = Field(gt=0, le=1, description="Least mean correlation of a detection")
+    threshold: Number | None = Field(None, gt=0, le=1, description="Least mean correlation of a detection")
+    mad_multiple: Number | None = Field(None, ge=1, le=1000, description="The same in MADs of a template's noise")
     min_separation: Number = Field(gt=0, le=86400, description="Seconds on either side without a higher match")
     min_channels: Count = Field(ge=1, description="Least number of live channels")
+
+    @model_validator(mode="after")
+    def _has_a_threshold(self) -> Self:
+        if self.threshold is None and self.mad_multiple is None:
+            raise ValueError("the key 'detection.threshold' is missing; give it, or mad_multiple, or both")
+        return self
+
+
+class ChannelsConfig(_Section):
+    include: Names = Field((), description="Patterns of the channels to use; by default all")
+    exclude: Names = Field((), description="Patterns of the channels to leave out")
+    rename: dict[str, str] = Field({}, description="Ids as they come, and as they are to be called")
+
+    @model_validator(mode="after")
+    def _patterns_have_four_codes(self) -> Self:
+        for name in (*self.rename, *self.rename.values()):
+            if "*" in name and name.count(".") < 3:
+                raise ValueError(f"in rename, {name!r} needs all four codes, as in XX.OLD.*.*")
+        return self
+
+
+class RecordsConfig(_Section):
+    rate: Number | None = Field(None, ge=1e-3, le=1e12, description="Hz, for laboratory files that do not say")
+    start: Time | None = Field(None, description="The first sample's time, for files that do not say")
+    channels: Names = Field((), description="The names of a file's channels, in order")
+    network: str = Field("XX", description="The network code of channels that have only a name")
+    location: str = Field("", description="Their location code")
+    dataset: str | None = Field(None, description="Pattern of the arrays to read from HDF5 and .npz files")
+
+
+class MediumConfig(_Section):
+    p_speed: Number | None = Field(None, gt=0, le=30, description="km/s, which is mm per microsecond")
+    s_speed: Number | None = Field(None, gt=0, le=30, description="km/s; by default p_speed / 1.73")
+
+    @model_validator(mode="after")
+    def _s_is_slower(self) -> Self:
+        if self.s_speed and self.s_speed >= (self.p_speed or 0):
+            raise ValueError("s_speed needs a p_speed, and must be lower")
+        return self
+
+    @property
+    def speeds(self) -> dict[str, float]:
+        """By phase; empty if they are not set."""
+        return {"P": self.p_speed, "S": self.s_speed or self.p_speed / 1.73} if self.p_speed else {}
 
 
 class SearchConfig(_Section):
@@ -79,7 +137,7 @@ class ServiceConfig(_Section):
     source: str | None = Field(None, description="SeedLink server or ZeroMQ endpoint that packets come from")
     publish: str | None = Field(None, description="ZeroMQ endpoint to publish detections on")
     metrics: str | None = Field(None, description="HOST:PORT to serve metrics, health and detections on")
-    seedlink_version: Literal[3, 4] | None = Field(None, description="By default the highest that the server offers")
+    seedlink_version: Count | None = Field(None, ge=3, le=4, description="By default the server's highest")
     seedlink_timeout: Number = Field(30.0, gt=0, le=86400, description="Seconds without data before reconnecting")
     source_server_key: KeyPath | None = Field(None, description="The ZeroMQ publisher's public CURVE key")
     source_client_key: KeyPath | None = Field(None, description="Our secret CURVE key towards the publisher")
@@ -103,6 +161,10 @@ class Config(_Section):
     detection: DetectionConfig
     search: SearchConfig = SearchConfig.model_validate({})
     service: ServiceConfig = ServiceConfig.model_validate({})
+    channels: ChannelsConfig = ChannelsConfig.model_validate({})
+    records: RecordsConfig = RecordsConfig.model_validate({})
+    medium: MediumConfig = MediumConfig.model_validate({})
+    repair: bool = Field(True, description="Whether spikes are bridged, and filled stretches taken as gaps")
     hop_samples: Count = Field(512, ge=64, le=WINDOW_SAMPLES, description="Samples from one window to the next")
     max_latency: Number | None = Field(None, gt=0, description="Seconds to wait for a channel that lags the others")
     device: Device = Field("auto", description="Where the encoder runs")
@@ -136,91 +198,3 @@ class Config(_Section):
         if self.latency_seconds * rate > _LONGEST_WAIT_SAMPLES:
             raise ValueError(f"max_latency: at {rate:g} Hz the buffers hold at most {_LONGEST_WAIT_SAMPLES / rate:g} s")
         return self
-
-
-def load_config(path: str | Path) -> Config:
-    """Read a YAML configuration. Raises InputError."""
-    text = re.sub("[\ud800-\udfff]", "\ufffd", read_text(Path(path)))
-    try:
-        lines = _key_lines(yaml.compose(text, yaml.SafeLoader), path)
-        values = yaml.safe_load(text)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}: line {line}: not valid YAML: {error.problem}") from None
-    except (yaml.YAMLError, ValueError) as error:
-        raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
-    except RecursionError:
-        raise InputError(f"{path}: not valid YAML: nested too deeply") from None
-    if not isinstance(values, dict):
-        raise InputError(f"{path}: expected lines of 'key: value', such as 'sampling_rate: 100'")
-    return _validate(values, str(path), lines, Path(path).parent)
-
-
-def override(config: Config, flags: dict[str, object]) -> Config:
-    """`config` with the dotted keys of `flags` replaced."""
-    values = config.model_dump()
-    for key, value in flags.items():
-        section, _, name = key.rpartition(".")
-        (values[section] if section else values)[name] = value
-    return _validate(values, "command line", {})
-
-
-def _key_lines(node: yaml.Node | None, path: str | Path, prefix: str = "") -> dict[str, int]:
-    """The line of each dotted key. YAML would let the last of two equal keys win in silence."""
-    lines: dict[str, int] = {}
-    if isinstance(node, yaml.MappingNode) and prefix.count(".") < 2:
-        for name, value in node.value:
-            key, line = f"{prefix}{name.value}", name.start_mark.line + 1
-            if key in lines:
-                raise InputError(f"{path}: line {line}: {key} is already set on line {lines[key]}")
-            lines |= {key: line} | _key_lines(value, path, f"{key}.")
-    return lines
-
-
-def _validate(values: dict[str, Any], source: str, lines: dict[str, int], folder: Path | None = None) -> Config:
-    try:
-        return Config.model_validate(values, context=folder)
-    except ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the cause.
-        problems = [problem for problem in error.errors() if problem["type"] == "extra_forbidden"] or error.errors()
-        messages = [_describe(dict(problem), source, lines) for problem in problems]
-        raise InputError("\n".join(dict.fromkeys(messages))) from None
-
-
-def _describe(problem: dict[str, Any], source: str, lines: dict[str, int]) -> str:
-    key = ".".join(part for part in problem["loc"] if isinstance(part, str))
-    if problem["type"] == "extra_forbidden":
-        cause = f"unknown key {key!r}; did you mean {_nearest_key(key)!r}?"
-    elif problem["type"] == "missing" and key not in lines:
-        cause = f"the key {key!r} is missing"
-    elif key == "band":
-        cause = "band: should be two frequencies in Hz, such as [2, 12]"
-    elif problem["type"] == "model_type":
-        cause = f"{key}: should hold indented keys, not a value"
-    elif problem["type"] == "value_error":
-        cause = f"{key}: {problem['ctx']['error']}".removeprefix(": ")
-        key = cause.partition(":")[0]
-    else:
-        given = f", not {problem['input']!r}" if isinstance(problem["input"], str | int | float) else ""
-        cause = f"{key}: {problem['msg'].removeprefix('Input ')}{given}"
-    return f"{source}: line {lines[key]}: {cause}" if key in lines else f"{source}: {cause}"
-
-
-def known_keys(model: type[BaseModel] = Config) -> list[str]:
-    """Every dotted key, sections included."""
-    keys = []
-    for name, field in model.model_fields.items():
-        keys.append(name)
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            keys += [f"{name}.{key}" for key in known_keys(field.annotation)]
-    return keys
-
-
-def _nearest_key(key: str) -> str:
-    """By the last name first, which also finds a good key that stands in the wrong section."""
-
-    def likeness(known: str) -> tuple[float, float]:
-        names = key.lower().rpartition(".")[2], known.rpartition(".")[2]
-        return difflib.SequenceMatcher(None, *names).ratio(), difflib.SequenceMatcher(None, key, known).ratio()
-
-    return max(known_keys(), key=likeness)

@@ -39,14 +39,28 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
-    """A text file with `\\n` line ends.
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    with open_input(path) as file:
+        if os.fstat(file.fileno()).st_size <= most_bytes:
+            parts, size = [], 0  # A pipe has no size, and one large read would reserve the most.
+            while size <= most_bytes and (part := file.read(2**24)):
+                parts.append(part)
+                size += len(part)
+            if size <= most_bytes:
+                return b"".join(parts)
+    raise InputError(f"{path}: larger than {most_bytes / 2**20:g} MiB, which is the limit for such a file")
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    return decode_text(read_bytes(path, most_bytes), path)
+
+
+def decode_text(content: bytes, path: Path) -> str:
+    """A text file's content with `\\n` line ends.
 
     Bytes of a legacy code page come back as lone surrogates. They do no harm in a comment or an unused
     column; `is_legible` tells whether a value that matters has any.
     """
-    with open_input(path) as file:
-        content = file.read()
     encoding = encoding_of(content)
     try:
         text = content.decode(encoding, errors="surrogateescape")
@@ -58,7 +72,7 @@ def read_text(path: Path) -> str:
 
 
 def is_legible(text: str) -> bool:
-    return not any("\ud800" <= character <= "\udfff" for character in text)
+    return text.isascii() or not re.search("[\ud800-\udfff]", text)
 
 
 def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:

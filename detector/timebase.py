@@ -1,6 +1,7 @@
 """Time as integer nanoseconds since 1970 (UTC) and as sample counts. Float seconds would lose 10 MHz samples."""
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
@@ -35,6 +36,35 @@ class Grid:
 
 
 def to_ns(seconds: float) -> int:
+    return round(seconds * NS)
+
+
+def merged_spans(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """In order, with those that touch made one."""
+    merged: list[tuple[int, int]] = []
+    for start, end in sorted(spans):
+        start, known_end = merged.pop() if merged and start <= merged[-1][1] else (start, end)
+        merged.append((start, max(end, known_end)))
+    return merged
+
+
+def rate_of(period: float) -> float:
+    """The shortest decimal rate that a float32 period stands for: 100, not 100.0000022. Raises ValueError."""
+    if not 1e-12 < period < 1e6:
+        raise ValueError(f"the sampling interval is {period}")
+    candidates = (float(f"{1 / period:.{digits}g}") for digits in range(1, 10))
+    return next(rate for rate in candidates if abs(rate * period - 1) < 1.5e-7)
+
+
+def parse_epoch(text: str) -> int:
+    """Seconds since 1970. From 1e10 on, which would be past the year 2286, they are milli-, micro- or nanoseconds."""
+    if not re.fullmatch(r"[+-]?\d{1,20}(\.\d{0,30})?([eE]\+?[01]?\d)?", text, re.ASCII):
+        raise ValueError(f"{text!r:.60} is not a number of seconds since 1970")
+    seconds = Fraction(text)
+    while abs(seconds) >= 10**10:
+        seconds /= 1000
+    if abs(seconds) * NS >= LIMIT_NS:
+        raise ValueError(f"{text!r} is outside the years 1685 to 2254")
     return round(seconds * NS)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from detector import Config, Detector
-from detector.config import override
+from detector.config_file import override
 from detector.hashing.encoder import Encoder
 from detector.library.build import build_library
 from detector.service.store import read_store

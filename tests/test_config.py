@@ -1,7 +1,7 @@
 import pytest
 
 from detector import InputError, load_config
-from detector.config import known_keys
+from detector.config_file import known_keys
 from tests.support import ROOT
 
 TEXT = """\

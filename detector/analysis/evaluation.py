@@ -10,7 +10,8 @@ import numpy as np
 from detector.analysis.recall import Reference
 from detector.batch.census import Census
 from detector.batch.replay import Replay
-from detector.config import Config, override
+from detector.config import Config
+from detector.config_file import override
 from detector.engine.cascade import SHORTLIST, searched_whole
 from detector.library.library import Library
 from detector.sources.archive import Archive

@@ -2,23 +2,31 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from detector.detection import Detection
 from detector.errors import InputError
 from detector.files import encoding_of, is_legible, open_input
+from detector.place import KEYS
 
+_LONGEST_LINE = 2**22
 _CSV_COLUMNS = ("id", "time", "template", "ncc", "hamming", "channels", "sequence")
+_CSV_MEASURES = ("lag_mad", "amplitude_ratio", "relative_magnitude", "magnitude")
 
 
 def read_jsonl(path: Path) -> Iterator[Detection]:
     with open_input(path) as file:
         encoding = encoding_of(file.peek(4))
         lines = io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(iter(partial(lines.readline, _LONGEST_LINE + 1), ""), 1):
             try:
+                if len(line) > _LONGEST_LINE:
+                    raise ValueError(f"longer than {_LONGEST_LINE} characters, which is the limit")
                 if not is_legible(line):
                     raise ValueError("not UTF-8 text")
                 if line.strip():
@@ -34,20 +42,36 @@ def write_jsonl(detections: Iterable[Detection], file: BinaryIO) -> int:
 
 def write_csv(detections: Iterable[Detection], file: BinaryIO) -> int:
     """Returns how many it wrote."""
+    frame = None
+
+    def rows() -> Iterator[list[object]]:
+        nonlocal frame
+        for found in detections:
+            fields, place = found.to_dict(), found.location
+            if place and place.frame != (frame := frame or place.frame):
+                raise InputError(f"{found.id}: its coordinates are {place.frame}, and the earlier ones {frame}")
+            yield [*map(fields.get, _CSV_COLUMNS + _CSV_MEASURES), *(place.to_dict().values() if place else [None] * 3)]
+
+    with tempfile.TemporaryFile() as body:  # The last columns' names are known only after the rows.
+        count = write_rows(rows(), body)
+        write_rows([_CSV_COLUMNS + _CSV_MEASURES + KEYS[frame or "geographic"]], file)
+        body.seek(0)
+        shutil.copyfileobj(body, file)
+    return count
+
+
+def write_rows(rows: Iterable[Iterable[object]], file: BinaryIO) -> int:
+    """As CSV. Returns how many it wrote."""
 
     def write_row(cells: Iterable[object]) -> bool:
         line = io.StringIO()
         csv.writer(line).writerow(map(_as_text, cells))
         return bool(file.write(line.getvalue().encode(errors="backslashreplace")))
 
-    write_row(_CSV_COLUMNS)
-    return sum(write_row(map(detection.to_dict().get, _CSV_COLUMNS)) for detection in detections)
+    return sum(map(write_row, rows))
 
 
 def _as_text(cell: object) -> object:
-    """An apostrophe keeps a spreadsheet from taking a template's name for a formula."""
+    """An apostrophe keeps a spreadsheet from taking a name for a formula."""
     risky = isinstance(cell, str) and (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@")))
     return f"'{cell}" if risky else cell
-
-
-WRITERS: dict[str, Callable[[Iterable[Detection], BinaryIO], int]] = {"jsonl": write_jsonl, "csv": write_csv}

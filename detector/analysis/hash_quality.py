@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
-from detector.arrays import F64, I64
+from detector.analysis.families import best_correlations, shared_traces
+from detector.analysis.matched import Matched
+from detector.arrays import F64
 from detector.config import WINDOW_SAMPLES, Config
 from detector.detection import Detection
 from detector.hashing.encoder import CODE_BITS, Encoder, unpack
 from detector.library.coding import ALIGNED
-from detector.library.cutter import UNWANTED, Cutter
 from detector.library.library import Library
 from detector.sources.archive import Archive
-from detector.timebase import Grid
 from detector.workers import Workers
 
 SHIFTS = np.arange(-768, 769, 32)
@@ -34,12 +33,9 @@ def template_pairs(library: Library) -> Pairs:
     pairs = np.argwhere(np.tri(count, k=-1)) if count**2 < 2 * _MOST_PAIRS else rng.choice(count, (_MOST_PAIRS, 2))
     rows = []
     for pair in pairs[pairs[:, 0] != pairs[:, 1]]:
-        first, second = (library.channel[slice(*library.first_trace[t : t + 2])] for t in pair)
-        traces = np.stack(np.intersect1d(first, second, return_indices=True)[1:]) + library.first_trace[pair, None]
-        if traces.size:
-            ours, theirs = scipy.fft.rfft(library.waveform[traces], 2 * WINDOW_SAMPLES)
+        if (traces := shared_traces(library, *pair)).size:
             differing = unpack(np.bitwise_xor(*library.code[traces, ALIGNED])).sum(axis=1)
-            rows.append(np.column_stack([differing, scipy.fft.irfft(ours * theirs.conj()).max(axis=1)]))
+            rows.append(np.column_stack([differing, best_correlations(library, traces)]))
     averaged = np.array([row.mean(axis=0) for row in rows]).reshape(-1, 2)
     return Pairs(np.concatenate([np.empty((0, 2)), *rows]), averaged)
 
@@ -52,26 +48,14 @@ def bit_balance(library: Library) -> dict[str, F64]:
 
 def shift_stability(config: Config, library: Library, archive: Archive, detections: Sequence[Detection]) -> F64:
     """[detection, shift] the mean distance from its template as the window slides, as in their figure 18."""
-    detections = detections[:: len(detections) // _MOST_DETECTIONS + 1]
-    if not detections:
-        return np.empty((0, len(SHIFTS)))
-    cutter, grid, workers = Cutter(archive, config), Grid(config.sampling_rate), Workers(config.threads)
-    encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
-    places = np.array([cutter.channels.index(name) if name in cutter.channels else -1 for name in library.channels])
-    starts, traces = np.full((len(detections), len(cutter.channels)), UNWANTED), list[I64]()
-    for row, found in enumerate(detections):
-        template = library.ids.index(found.template)
-        own = np.arange(*library.first_trace[template : template + 2])
-        traces.append(own := own[places[library.channel[own]] >= 0])
-        start = library.start[template] + grid.index(found.time_ns - int(library.event_ns[template]))
-        starts[row, places[library.channel[own]]] = start + library.offset[own]
-    distances = np.empty((len(detections), len(SHIFTS)))
-    for rows, cuts in cutter.cut(starts, -SHIFTS[0], SHIFTS[-1] - SHIFTS[0] + WINDOW_SAMPLES):
-        for row, cut in zip(rows, cuts, strict=True):
-            windows = np.lib.stride_tricks.sliding_window_view(cut, WINDOW_SAMPLES, axis=1)[:, SHIFTS - SHIFTS[0]]
-            codes, live = encoder.encode(windows[places[library.channel[traces[row]]]], workers)
-            differing = unpack(codes ^ library.code[traces[row], ALIGNED, None]).sum(axis=2)
-            counts = live.sum(axis=0)
-            means = (differing * live).sum(axis=0) / np.maximum(counts, 1)
-            distances[row] = np.where(counts > 0, means, CODE_BITS / 2)
+    matched = Matched.of(detections[:: len(detections) // _MOST_DETECTIONS + 1], library)
+    encoder, workers = Encoder(library.encoder, f"{library.name}: its encoder", config.device), Workers(config.threads)
+    distances = np.empty((len(matched.detections), len(SHIFTS)))
+    for row, cut in matched.cuts(config, archive, -SHIFTS[0], SHIFTS[-1] - SHIFTS[0] + WINDOW_SAMPLES):
+        windows = np.lib.stride_tricks.sliding_window_view(cut, WINDOW_SAMPLES, axis=1)[:, SHIFTS - SHIFTS[0]]
+        codes, live = encoder.encode(windows, workers)
+        differing = unpack(codes ^ library.code[library.traces(matched.templates[row]), ALIGNED, None]).sum(axis=2)
+        counts = live.sum(axis=0)
+        means = (differing * live).sum(axis=0) / np.maximum(counts, 1)
+        distances[row] = np.where(counts > 0, means, CODE_BITS / 2)
     return distances

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from detector.arrays import Bool
-from detector.batch.census import SELF_MATCH, Census
-from detector.detection import Detection
+from detector.batch.census import Census
+from detector.detection import SELF_MATCH, Detection
 
 
 def pair_up(first_ns: Sequence[int], second_ns: Sequence[int], reach_ns: int) -> dict[int, int]:

@@ -10,8 +10,6 @@ from detector.batch.replay import Replay
 from detector.detection import Detection
 from detector.engine.detector import Sightings
 
-SELF_MATCH = 0.999  # From this correlation on, a detection is a template finding itself.
-
 
 @dataclass(frozen=True)
 class Census:

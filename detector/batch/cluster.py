@@ -1,23 +1,22 @@
-"""Shards on Dask's workers."""
+"""Tasks on Dask's workers."""
 
-import io
 import logging
 import secrets
 import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin, as_completed, get_worker
 
 from detector import __version__
-from detector.batch.replay import Replay, Shard
-from detector.config import Config
-from detector.engine.search import Search
 from detector.errors import InputError, RunError
-from detector.library.storage import read_library
 
 log = logging.getLogger(__name__)
+
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 15
 _PREPARING = threading.Lock()
@@ -26,26 +25,24 @@ _PREPARING = threading.Lock()
 class _Supply(WorkerPlugin):
     """The scheduler hands a plugin to each worker once, also to one that joins later or replaces a lost one."""
 
-    def __init__(self, config: Config, library: bytes, library_name: str) -> None:
+    def __init__(self, prepare: Callable[[], object]) -> None:
         self.name, self._version = f"wavehash-{secrets.token_hex(8)}", __version__
-        self._config, self._library, self._library_name = config.model_dump_json(), library, library_name
-        self._search: Search | None = None
+        self._prepare: Callable[[], object] | None = prepare
+        self._prepared: object = None
 
-    def search(self) -> Search:
+    def prepared(self) -> object:
         if self._version != __version__:
             raise RunError(f"a worker has wavehash {__version__}, and this machine {self._version}")
         with _PREPARING:
-            if self._search is None:
-                library = read_library(io.BytesIO(self._library), self._library_name)
-                self._search, self._library = Search(Config.model_validate_json(self._config), library), b""
-        return self._search
+            if self._prepare:
+                self._prepared, self._prepare = self._prepare(), None
+        return self._prepared
 
 
-def _search_shard(supply: str, number: int, shard: Shard) -> tuple[int, dict[str, Any]]:
+def _work(supply: str, work: Callable[[Any, Task], Result], number: int, task: Task) -> tuple[int, Result]:
     plugin = get_worker().plugins[supply]
     assert isinstance(plugin, _Supply)
-    replay = Replay(plugin.search(), shard)
-    return number, {"detections": [found.to_json() for found in replay.run()], "summary": replay.summary()}
+    return number, work(plugin.prepared(), task)
 
 
 @contextmanager
@@ -70,24 +67,28 @@ def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
         yield client
 
 
-def search_shards(
-    shards: dict[int, Shard], config: Config, library: bytes, name: str, workers: int | None, scheduler: str | None
-) -> Generator[tuple[int, dict[str, Any]], None, None]:
-    """Each shard's number and result, as it is finished. Dask gives a lost worker's shard to another."""
-    supply = _Supply(config, library, name)
+def spread(
+    prepare: Callable[[], Shared],
+    work: Callable[[Shared, Task], Result],
+    tasks: dict[int, Task],
+    workers: int | None,
+    scheduler: str | None,
+) -> Generator[tuple[int, Result], None, None]:
+    """Each task's number and result, as it is finished. Dask gives a lost worker's task to another.
+
+    Every worker calls `prepare` once, for all its tasks.
+    """
+    supply = _Supply(prepare)
     with _connect(workers, scheduler) as client:
         try:
             client.register_plugin(supply)
-            tasks = [
-                client.submit(_search_shard, supply.name, number, shard, pure=False, priority=-number)
-                for number, shard in shards.items()
-            ]
-            for task in as_completed(tasks, loop=client.loop):
-                yield task.result()
+            futures = (client.submit(_work, supply.name, work, n, t, pure=False, priority=-n) for n, t in tasks.items())
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
         except (InputError, RunError):
             raise
         except KilledWorker:
-            raise RunError("one shard was lost with several workers in a row; do they have memory enough?") from None
+            raise RunError("one task was lost with several workers in a row; do they have memory enough?") from None
         except Exception as error:  # Whatever went wrong on a worker or on the way is raised here.
             raise RunError(f"the cluster failed: {type(error).__name__}: {error}") from None
         finally:

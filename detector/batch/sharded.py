@@ -6,22 +6,34 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from detector import __version__
-from detector.batch.cluster import search_shards
+from detector.batch.cluster import spread
 from detector.batch.journal import Journal, open_journal
-from detector.batch.replay import Shard
+from detector.batch.replay import Replay, Shard
 from detector.batch.shards import added, divide
-from detector.config import Config, override
+from detector.config import Config
+from detector.config_file import override
 from detector.detection import Detection
+from detector.engine.search import Search
 from detector.library.library import Library
-from detector.library.storage import save_library
+from detector.library.storage import read_library, save_library
 from detector.sources.archive import Archive
 from detector.workers import usable_cores
 
 log = logging.getLogger(__name__)
+
+
+def _prepare(config: str, library: bytes, name: str) -> Search:
+    return Search(Config.model_validate_json(config), read_library(io.BytesIO(library), name))
+
+
+def _search_shard(search: Search, shard: Shard) -> dict[str, Any]:
+    replay = Replay(search, shard)
+    return {"detections": [found.to_json() for found in replay.run()], "summary": replay.summary()}
 
 
 class ShardedReplay:
@@ -54,7 +66,8 @@ class ShardedReplay:
         assert journal
         on_read(sum(self._shards[number].size_bytes for number in journal.places))
         if left := {number: shard for number, shard in enumerate(self._shards) if number not in journal.places}:
-            with closing(search_shards(left, self._config, *self._library, *self._cluster)) as results:
+            prepare = partial(_prepare, self._config.model_dump_json(), *self._library)
+            with closing(spread(prepare, _search_shard, left, *self._cluster)) as results:
                 for number, result in results:
                     journal.add(number, result)
                     on_read(left[number].size_bytes)

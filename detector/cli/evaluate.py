@@ -11,6 +11,7 @@ from detector.cli.options import (
     add_data,
     add_library,
     add_span,
+    advance,
     config_of,
     share_bar,
 )
@@ -30,21 +31,20 @@ def evaluate(args: argparse.Namespace) -> None:
     """Measure what each search setting keeps of the exhaustive filter's events, and what it costs."""
     config = config_of(args)
     from detector.analysis import evaluation, evaluation_plot, hash_quality
+    from detector.library.edit import fitted
     from detector.library.storage import load_library
     from detector.sources.archive import Archive
 
-    library = load_library(args.templates)
-    library.check_fits(config)
-    archive = Archive(args.data)
+    library = fitted(load_library(args.templates), config)
+    archive = Archive(args.data, config)
     outputs = [args.out / "evaluation.json", args.out / "evaluation.png"]
     refuse_overwriting(outputs, [args.config, args.templates, *archive.files])
     with write_whole(outputs[0]) as figures, write_whole(outputs[1]) as picture:
-        settings = evaluation.settings(config, library)
-        with share_bar("evaluate", len(settings)) as bar:
+        with share_bar("evaluate", len(evaluation.settings(config, library))) as bar:
 
             def show(setting: str, share: float) -> None:
                 bar.set_postfix_str(setting, refresh=False)
-                bar.update(min(share, len(settings) - bar.n))
+                advance(bar)(share)
 
             result = evaluation.evaluate(config, library, archive, (args.start, args.end), show)
         figures.write(f"{json.dumps(result.to_dict(), indent=2)}\n".encode())

@@ -1,28 +1,66 @@
 """`wavehash export`."""
 
 import argparse
-import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
-from detector.analysis.export import WRITERS, read_jsonl
-from detector.cli.options import Commands, add_command
+from detector.cli.detections import (
+    add_detections,
+    add_least_ncc,
+    input_files,
+    pairing_of,
+    read_detections,
+    waveforms_of,
+)
+from detector.cli.options import Commands, add_command, add_optional_config, add_stations
+from detector.errors import InputError
 from detector.files import refuse_overwriting, write_whole
+
+_FOLDERS = ("hypodd", "growclust")
 
 
 def register(commands: Commands) -> None:
     parser = add_command(commands, "export", export)
-    parser.add_argument("detections", type=Path, metavar="STATE_DIR|FILE.jsonl")
-    parser.add_argument("--format", choices=list(WRITERS), required=True)
-    parser.add_argument("--out", type=Path, required=True, metavar="PATH")
+    add_detections(parser)
+    parser.add_argument("--format", choices=["jsonl", "csv", "quakeml", *_FOLDERS], required=True)
+    parser.add_argument("--out", type=Path, required=True, metavar="PATH", help="a folder for hypodd and growclust")
+    add_stations(parser, "for the stations' file of hypodd and growclust")
+    add_least_ncc(parser)
+    add_optional_config(parser)
 
 
 def export(args: argparse.Namespace) -> None:
-    """Write a state folder's or a replay's detections to a file."""
-    from detector.service.store import read_store, state_files
+    """Write a state folder's or a replay's detections in another format."""
+    if args.format in _FOLDERS:
+        _export_times(args)
+        return
+    if args.templates or args.data or args.stations:
+        raise InputError(f"--templates, --data and --stations serve only the formats {' and '.join(_FOLDERS)}")
+    from detector.analysis.export import write_csv, write_jsonl
 
-    is_state = os.path.isdir(args.detections)
-    refuse_overwriting([args.out], state_files(args.detections) if is_state else [args.detections])
+    write = write_csv if args.format == "csv" else write_jsonl
+    if args.format == "quakeml":
+        from detector.analysis.quakeml import write_quakeml as write
+    refuse_overwriting([args.out], input_files(args, None))
     with write_whole(args.out) as file:
-        count = WRITERS[args.format](read_store(args.detections) if is_state else read_jsonl(args.detections), file)
+        count = write(read_detections(args.detections), file)
     print(f"{count} detections in {args.out}", file=sys.stderr)
+
+
+def _export_times(args: argparse.Namespace) -> None:
+    from detector.analysis.relocators import LAYOUTS, relocator_files
+    from detector.library.stations import read_stations
+
+    stations, waveforms, layout = (
+        args.stations and read_stations(args.stations),
+        waveforms_of(args),
+        LAYOUTS[args.format],
+    )
+    files = relocator_files(pairing := pairing_of(args, waveforms), layout, stations)
+    refuse_overwriting([args.out / name for name in files], input_files(args, waveforms))
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(write_whole(args.out / name)).write(content)
+    lacking = "" if stations else f"; {layout.stations} needs --stations"
+    print(f"{len(pairing.nodes)} events in {args.out}: {', '.join(files)}{lacking}", file=sys.stderr)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from detector.cli.options import Commands, add_command, add_data, positive
+from detector.cli.options import Commands, add_command, add_data, add_optional_config, optional_config, positive
 from detector.errors import InputError
 
 _PACKET_SAMPLES = 4096
@@ -18,6 +18,7 @@ _PACKET_SAMPLES = 4096
 def register(commands: Commands) -> None:
     parser = add_command(commands, "feed", feed)
     add_data(parser)
+    add_optional_config(parser)
     parser.add_argument(
         "--bind",
         default="tcp://127.0.0.1:5555",
@@ -67,7 +68,7 @@ def _publish_zeromq(args: argparse.Namespace) -> None:
     from detector.serving.zeromq import Feed, paced
     from detector.sources.archive import Archive, packets
 
-    archive, sent = Archive(args.data), 0
+    archive, sent = Archive(args.data, optional_config(args)), 0
     seconds = args.packet_seconds or min(1.0, _PACKET_SAMPLES / max(rate for _, rate in archive.rates))
     with Feed(args.bind, args.key) as socket:
 
@@ -96,7 +97,7 @@ def _serve_seedlink(args: argparse.Namespace) -> None:
     from detector.sources.archive import Archive
     from detector.sources.seedlink import parse_url
 
-    address, archive = parse_url(args.bind), Archive(args.data)
+    address, archive = parse_url(args.bind), Archive(args.data, optional_config(args))
     if address.tls != bool(args.key):
         raise InputError(f"{args.bind}: seedlinks:// and --key go together")
     with tempfile.TemporaryFile() as spool:

@@ -8,9 +8,32 @@ import sys
 from collections.abc import Sequence
 
 from detector import __version__
-from detector.cli import demo, evaluate, export, feed, replay, run, simulate, templates, train
+from detector.cli import (
+    check,
+    demo,
+    discover,
+    evaluate,
+    export,
+    families,
+    feed,
+    index,
+    init,
+    relocate,
+    replay,
+    report,
+    run,
+    simulate,
+    templates,
+    train,
+)
 from detector.cli.interrupts import unwind_on_signals
 from detector.errors import InputError, RunError
+
+_COMMANDS = (
+    *(demo, init, check, templates, replay, run, feed),
+    *(train, evaluate, simulate),
+    *(index, discover, families, export, relocate, report),
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"wavehash {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     # A command imports its heavy libraries only when it runs, so help and usage errors are instant.
-    for command in (demo, templates, replay, run, feed, export, train, evaluate, simulate):
+    for command in _COMMANDS:
         command.register(commands)
     args = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -43,25 +43,45 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: one a core")
 
 
-def add_data(parser: argparse.ArgumentParser) -> None:
+def add_optional_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="CONFIG", help="for its keys under 'records' and 'channels'")
+
+
+def add_data(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     parser.add_argument(
         "--data",
         type=Path,
         nargs="+",
         action="extend",
-        required=True,
+        required=required,
         metavar="PATH",
-        help="miniSEED or SAC files, or folders of them",
+        help="waveform files, folders of them, or patterns",
+    )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, metavar="ENCODER.onnx", help="default: the shipped encoder")
+
+
+def add_stations(parser: argparse.ArgumentParser, purpose: str, *, required: bool = False) -> None:
+    parser.add_argument(
+        "--stations", type=Path, required=required, metavar="FILE", help=f"StationXML or CSV, {purpose}"
     )
 
 
 def add_span(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--start", type=time_ns, metavar="TIME", help="take detections from this time on")
-    parser.add_argument("--end", type=time_ns, metavar="TIME", help="take detections before this time")
+    parser.add_argument("--start", type=time_ns, metavar="TIME", help="work from this time on")
+    parser.add_argument("--end", type=time_ns, metavar="TIME", help="work up to this time")
 
 
-def add_library(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--templates", type=Path, required=True, metavar="LIBRARY", help="from 'templates build'")
+def add_library(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    parser.add_argument("--templates", type=Path, required=required, metavar="LIBRARY", help="from 'templates build'")
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    cluster = parser.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=within(1, 4096), metavar="N", help="work in N processes")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
 
 
 def add_search(parser: argparse.ArgumentParser) -> None:
@@ -71,12 +91,16 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 
 
 def config_of(args: argparse.Namespace) -> "Config":
-    from detector.config import load_config, override
+    from detector.config_file import load_config, override
 
     flags = {key: value for flag, key in _KEYS.items() if (value := getattr(args, flag, None)) is not None}
     if flags.get("search.mode", "cascade") != "cascade":
         flags.setdefault("search.keep", None)
     return override(load_config(args.config), flags)
+
+
+def optional_config(args: argparse.Namespace) -> "Config | None":
+    return config_of(args) if args.config else None
 
 
 def missing_extra(work: str, error: ModuleNotFoundError, extra: str) -> InputError:
@@ -118,3 +142,8 @@ def progress_bar(description: str, total: float, **style: Any) -> "tqdm[NoReturn
 def share_bar(description: str, total: float = 1.0) -> "tqdm[NoReturn]":
     """For work that has no unit worth showing."""
     return progress_bar(description, total, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
+
+
+def advance(bar: "tqdm[NoReturn]") -> Callable[[float], object]:
+    """Moves a share bar on. Rounding must not take it past its end."""
+    return lambda share: bar.update(min(share, (bar.total or 0) - bar.n))

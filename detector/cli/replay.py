@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from detector.analysis.export import write_jsonl
 from detector.cli.options import (
     Commands,
+    add_cluster,
     add_command,
     add_config,
     add_data,
@@ -19,7 +20,6 @@ from detector.cli.options import (
     config_of,
     missing_extra,
     progress_bar,
-    within,
 )
 from detector.files import beside, refuse_overwriting, write_whole
 
@@ -37,22 +37,22 @@ def register(commands: Commands) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl", help="one detection a line")
     parser.add_argument("--summary", type=Path, metavar="FILE.json", help="counts, and seconds by stage")
     add_span(parser)
-    cluster = parser.add_mutually_exclusive_group()
-    cluster.add_argument("--workers", type=within(1, 4096), metavar="N", help="search in N processes, resumably")
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="search on this Dask cluster, resumably")
+    add_cluster(parser)
 
 
 def replay(args: argparse.Namespace) -> None:
     """Run the detector over waveform files."""
     began = time.perf_counter()
     config = config_of(args)
+    from detector.engine.detector import context_ns
+    from detector.library.edit import fitted
     from detector.library.storage import load_library
     from detector.sources.archive import Archive
 
-    library = load_library(args.templates)
-    library.check_fits(config)
+    library = fitted(load_library(args.templates), config)
     spread = args.workers or args.scheduler is not None
-    archive = Archive([path.absolute() if spread else path for path in args.data])  # Workers have other folders.
+    margin_ns, paths = context_ns(config, library), [path.absolute() if spread else path for path in args.data]
+    archive = Archive(paths, config, (args.start and args.start - margin_ns, args.end and args.end + margin_ns))
     progress = beside(args.out, ".progress") if spread else None
     refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.files])
     from detector.batch.replay import Replay, Shard

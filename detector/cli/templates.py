@@ -1,11 +1,28 @@
-"""`wavehash templates`: build, add, remove and info."""
+"""`wavehash templates`: build, import, add, remove and info."""
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from detector.cli.options import Commands, add_command, add_config, add_data, config_of, progress_bar
+from detector.cli.options import (
+    Commands,
+    add_command,
+    add_config,
+    add_data,
+    add_model,
+    add_stations,
+    config_of,
+    progress_bar,
+)
 from detector.files import refuse_overwriting, sole_editor, write_whole
 from detector.timebase import format_time
+
+if TYPE_CHECKING:
+    from detector.config import Config
+    from detector.hashing.encoder import Encoder
+    from detector.library.event import Event
+    from detector.library.library import Library
+    from detector.sources.archive import Archive
 
 
 def register(commands: Commands) -> None:
@@ -18,7 +35,12 @@ def register(commands: Commands) -> None:
     parser.add_argument("ids", nargs="+", metavar="ID")
     parser = _with_events(add_command(actions, "build", build))
     parser.add_argument("--out", type=Path, required=True, metavar="LIBRARY")
-    parser.add_argument("--model", type=Path, metavar="ENCODER.onnx", help="default: the shipped encoder")
+    add_model(parser)
+    parser = add_command(actions, "import", import_)
+    add_config(parser)
+    parser.add_argument("--tribe", type=Path, required=True, metavar="FILE.tgz", help="from EQcorrscan's Tribe.write")
+    parser.add_argument("--out", type=Path, required=True, metavar="LIBRARY")
+    add_model(parser)
     parser = add_command(actions, "info", info)
     parser.add_argument("library", type=Path, metavar="LIBRARY")
     parser.add_argument("--list", action="store_true", help="also print a line for each template")
@@ -26,34 +48,69 @@ def register(commands: Commands) -> None:
 
 def _with_events(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     add_config(parser)
-    parser.add_argument("--catalog", type=Path, required=True, metavar="FILE", help="CSV or QuakeML")
+    parser.add_argument("--catalog", type=Path, required=True, metavar="FILE", help="CSV, QuakeML or another format")
     add_data(parser)
+    add_stations(parser, "to predict the P and S arrivals that have no pick")
     return parser
+
+
+def _cut(
+    args: argparse.Namespace, config: "Config", events: list["Event"], archive: "Archive", encoder: "Encoder"
+) -> "Library":
+    from detector.library.arrivals import speeds_of, with_predicted_arrivals
+    from detector.library.build import build_library
+    from detector.library.stations import read_stations
+
+    if stations := args.stations and read_stations(args.stations):
+        speeds_of(config.medium)  # Raises before the long work.
+    with progress_bar("cutting", len(events), unit=" events", delay=2) as bar:
+        library = build_library(config, events, str(args.catalog), archive, encoder, bar.update)
+    return with_predicted_arrivals(library, stations, config.medium) if stations else library
 
 
 def build(args: argparse.Namespace) -> None:
     """Cut a catalogue's events from waveform files into a library."""
     config = config_of(args)
     from detector.hashing.encoder import SHIPPED, Encoder
-    from detector.library.build import build_library
     from detector.library.catalog import read_catalog
     from detector.library.storage import save_library
     from detector.sources.archive import Archive
 
-    events, archive = read_catalog(args.catalog), Archive(args.data)
+    events, archive = read_catalog(args.catalog), Archive(args.data, config)
     encoder = Encoder.from_file(args.model or SHIPPED, config.device)
-    refuse_overwriting([args.out], [args.config, args.catalog, args.model, *archive.files])
-    with write_whole(args.out) as file, progress_bar("cutting", len(events), unit=" events", delay=2) as bar:
-        library = build_library(config, events, str(args.catalog), archive, encoder, bar.update)
-        save_library(library, file)
+    refuse_overwriting([args.out], [args.config, args.catalog, args.stations, args.model, *archive.files])
+    with write_whole(args.out) as file:
+        save_library(library := _cut(args, config, events, archive, encoder), file)
     print(f"{args.out}: {len(library.ids)} templates from {len(events)} events, on {len(library.channels)} channels")
+
+
+def import_(args: argparse.Namespace) -> None:
+    """Make a library of an EQcorrscan Tribe. If CONFIG does not exist, it is written to suit the Tribe."""
+    from detector.hashing.encoder import SHIPPED, Encoder
+    from detector.library.imported import import_tribe, tribe_settings
+    from detector.library.storage import save_library
+    from detector.library.tribe import read_tribe
+
+    refuse_overwriting([args.out], [args.config, args.tribe, args.model])
+    members = read_tribe(args.tribe)
+    with write_whole(args.out) as file:
+        if not args.config.exists():
+            with write_whole(args.config) as text:
+                text.write(tribe_settings(members, str(args.tribe)).text().encode())
+            print(f"{args.config}: written to suit the Tribe; look at its threshold, which a Tribe does not hold")
+        config = config_of(args)
+        library = import_tribe(
+            members, str(args.tribe), config, Encoder.from_file(args.model or SHIPPED, config.device)
+        )
+        save_library(library, file)
+    print(f"{args.out}: {len(library.ids)} of {len(members)} templates, on {len(library.channels)} channels")
 
 
 def add(args: argparse.Namespace) -> None:
     """Add a catalogue's new events to a library."""
     config = config_of(args)
     from detector.hashing.encoder import Encoder
-    from detector.library import build, catalog, edit, storage
+    from detector.library import catalog, edit, storage
     from detector.sources.archive import Archive
 
     events = catalog.read_catalog(args.catalog)
@@ -63,7 +120,7 @@ def add(args: argparse.Namespace) -> None:
         if new := edit.new_events(old, events, str(args.catalog)):
             encoder = Encoder(old.encoder, f"{old.name}: its encoder", config.device)
             with write_whole(args.templates) as file:
-                added = build.build_library(config, new, str(args.catalog), Archive(args.data), encoder)
+                added = _cut(args, config, new, Archive(args.data, config), encoder)
                 storage.save_library(library := edit.joined(old, added), file)
     print(f"{args.templates}: added {len(library.ids) - len(old.ids)}, and now has {len(library.ids)} templates")
 
@@ -93,6 +150,9 @@ def info(args: argparse.Namespace) -> None:
         "events": f"{format_time(int(library.event_ns.min()))} to {format_time(int(library.event_ns.max()))}",
         **library.conditioning.by_key(),
         "longest moveout": f"{library.offset.max() / library.conditioning.sampling_rate:g} s",
+        "located": f"{np.isfinite(library.place[:, 0]).sum()} templates"
+        + (f" ({library.frame})" if library.frame else ""),
+        "arrivals": f"{library.picked.sum()} picked, {np.isfinite(library.arrival[~library.picked]).sum()} predicted",
         "usual distance": f"mu {library.calibration.mean:.2f}, sigma {library.calibration.deviation:.2f} bits",
         "encoder recipe": metadata.get(RECIPE_KEY, "not recorded"),
         "encoder data": metadata.get(DATA_KEY, "not recorded"),

@@ -46,7 +46,7 @@ def train(args: argparse.Namespace) -> None:
 
     device, ours = loop.set_up(config.device, config.threads, seed), args.recipe != "paper"
     start = Encoder.from_file(args.model or SHIPPED) if args.model or (ours and not args.from_scratch) else None
-    events, archive = read_catalog(args.catalog) if args.catalog else None, Archive(args.data)
+    events, archive = read_catalog(args.catalog) if args.catalog else None, Archive(args.data, config)
     picture, checkpoint = beside(args.out, ".png"), beside(args.out, ".checkpoint")
     refuse_overwriting([args.out, picture, checkpoint], [args.config, args.catalog, args.model, *archive.files])
     with write_whole(args.out) as file, write_whole(picture) as drawing:

@@ -6,10 +6,11 @@ FFT a pair then gives the analytic signal, whose modulus is smooth enough to be 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from detector.arrays import F32, I64, U8, U32
+from detector.arrays import F32, F64, I64, U8, U32
 from detector.config import Config
 from detector.engine.block import Spans
 from detector.engine.geometry import Geometry
@@ -32,7 +33,7 @@ class CoarsePass:
     def __init__(self, library: Library, config: Config, geometry: Geometry, workers: Workers) -> None:
         self.spectra = spectra = Spectra(library, config, geometry, workers)
         self._library, self._hop, self._workers = library, geometry.hop, workers
-        self._least = PASS_SHARE * config.detection.threshold
+        self._least = PASS_SHARE * library.thresholds(config.detection)
         self._min_channels = config.detection.min_channels
         self._plan = plan(fast_size(round(_OVERSAMPLING * spectra.bins)))
         self._stride = spectra.size / len(self._plan.places)
@@ -53,12 +54,12 @@ class CoarsePass:
 
     def _search(self, data: DataSpectra, count: int, pairs: Callable[[slice], tuple[I64, I64]]) -> Spans:
         traces = self._library.first_trace, self._sources, self.spectra.templates
-        fft = self._plan.places, self._plan.passes, self._plan.turns
         peaks = self._radius, self._hop, self._stride, self._least
 
         def run(part: slice) -> I64:
             buffers = aligned(self.spectra.bins * ROW), aligned(len(self._plan.places) * ROW)
-            return _envelopes(data.bins, data.state, *traces, *pairs(part), self._min_channels, *fft, *buffers, *peaks)
+            arguments: tuple[Any, ...] = *data, *traces, *pairs(part), self._min_channels, *self._plan, *buffers, *peaks
+            return _envelopes(*arguments)
 
         return Spans.of_rows(self._workers.map(run, count, _CALL_PAIRS, least=512))
 
@@ -141,7 +142,7 @@ def _peaks(
 
 @kernel(
     "i8[:, ::1](u4[:, :, ::1], u1[:, ::1], i8[::1], i8[::1], u4[:, ::1], i8[::1], i8[::1], i8,"
-    " i8[::1], i8[:, ::1], f4[::1], f4[::1], f4[::1], i8[::1], i8, f8, f8)"
+    " i8[::1], i8[:, ::1], f4[::1], f4[::1], f4[::1], i8[::1], i8, f8, f8[::1])"
 )
 def _envelopes(
     data: U32,
@@ -160,12 +161,12 @@ def _envelopes(
     radius: I64,
     hop: int,
     stride: float,
-    least: float,
+    least: F64,
 ) -> I64:
     """Sixteen pairs at a time: their stacks have bins in the lanes, and are turned to have pairs in them."""
     (_, channels, bins), states = data.shape, state.ravel()
     count = min(int(hop / stride + 0.5) + 1, len(places))
-    spans, found = np.empty((_CALL_SPANS, 3), np.int64), 0
+    spans, found, levels = np.empty((_CALL_SPANS, 3), np.int64), 0, np.ones(LANES, np.float32)
     for first in range(0, len(hops), LANES):
         pairs = min(LANES, len(hops) - first)
         for lane in range(pairs):
@@ -182,7 +183,9 @@ def _envelopes(
             store(rows, places[np.uint64(k)], splat(0))
             store(rows, places[np.uint64(k)] + LANES, splat(0))
         inverse(rows, passes, turns)
-        high, level = 0, splat(least * least)
+        for lane in range(pairs):
+            levels[lane] = least[templates[first + lane]] ** 2
+        high, level = 0, load(levels, 0)
         for k in range(count):
             real, imaginary = load(rows, k * ROW), load(rows, k * ROW + LANES)
             power = real * real + imaginary * imaginary
@@ -193,5 +196,6 @@ def _envelopes(
         for lane in range(pairs):
             if high >> lane & 1:
                 template, origin = templates[first + lane], hops[first + lane] * hop
-                found = _peaks(rows, lane, count, template, radius[template], origin, hop, stride, least, spans, found)
+                rules = radius[template], origin, hop, stride, least[template]
+                found = _peaks(rows, lane, count, template, *rules, spans, found)
     return spans[:found].copy()

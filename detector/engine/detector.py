@@ -238,4 +238,5 @@ class Detector:
                 hamming=distance,
                 channels=int(matches.channels[match]),
             )
-            self._declusterer.propose(detection, template)
+            measured = self._searcher.measure(detection, block, template, int(matches.position[match]))
+            self._declusterer.propose(measured, template)

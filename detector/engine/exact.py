@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detector.arrays import F32, F64, I64
+from detector.config import DetectionConfig
 from detector.engine.block import Block, Spans
 from detector.jit import kernel
 from detector.library.library import Library
@@ -27,7 +28,7 @@ class Matches(NamedTuple):
 
 
 def correlate(
-    block: Block, spans: Spans, library: Library, threshold: float, min_channels: int, workers: Workers
+    block: Block, spans: Spans, library: Library, rules: DetectionConfig, workers: Workers, *, any_ncc: bool = False
 ) -> Matches:
     sizes = spans.stop - spans.start
     places = np.cumsum(sizes) - sizes
@@ -40,8 +41,13 @@ def correlate(
 
     workers.map(run, len(sizes), 256, least=32)
     ncc = np.minimum(sums / np.maximum(live, 1), 1.0)
-    (kept,) = np.nonzero((live >= min_channels) & (ncc >= threshold))
+    (kept,) = np.nonzero((live >= rules.min_channels) & (any_ncc | (ncc >= (rules.threshold or 0))))
     span = np.searchsorted(places, kept, side="right") - 1
+    if rules.mad_multiple and not any_ncc:  # The mean of fewer channels is noisier.
+        templates = spans.template[span]
+        dilution = np.sqrt((library.first_trace[templates + 1] - library.first_trace[templates]) / live[kept])
+        high = ncc[kept] >= rules.mad_multiple * library.noise_mad[templates] * dilution
+        kept, span = kept[high], span[high]
     positions = spans.start[span] + kept - places[span]
     return Matches(spans.template[span], positions, ncc[kept], live[kept], span, ncc[kept])
 

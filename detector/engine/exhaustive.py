@@ -41,15 +41,16 @@ def exhaustive_spans(block: Block, library: Library, config: Config, geometry: G
     weights = np.zeros((channels, parts * step), np.float32)
     weights[:, :lags] = block.weights[:, :lags]
     # A position passes if its live channels' correlations, each less the threshold, sum to more than zero.
-    tolls = (weights > 0) * np.float32(config.detection.threshold - _SLACK)
-    data, traces = (spectra, errors, step, weights, tolls), (library.channel, library.offset, library.waveform)
+    tolls = (library.thresholds(config.detection) - _SLACK).astype(np.float32)
+    data = spectra, errors, step, weights, (weights > 0).astype(np.float32)
+    traces = library.channel, library.offset, library.waveform
 
     def nominate(some: slice) -> I64:
         sums = np.empty((LANES, geometry.most_offset + parts * step + LANES), np.float32)
         buffers, found = (aligned(size * ROW), aligned(size * ROW), sums), []
         for first in range(some.start * LANES, some.stop * LANES, LANES):
             bounds = library.first_trace[first : first + LANES + 1]
-            _sum_up(*data, bounds, *traces, geometry.most_offset, *plan(size), *buffers)
+            _sum_up(*data, tolls[first:], bounds, *traces, geometry.most_offset, *plan(size), *buffers)
             rules = geometry.most_offset, positions, config.detection.min_channels
             found.append(_passing(sums, weights, bounds, library.channel, library.offset, first, *rules))
         return np.concatenate(found)
@@ -69,7 +70,7 @@ def _conjugates(waveforms: F32, traces: I64, places: I64, passes: I64, turns: F3
 
 
 @kernel(
-    "void(c8[:, :, ::1], f4[:, ::1], i8, f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], i8[::1], f4[:, ::1], i8,"
+    "void(c8[:, :, ::1], f4[:, ::1], i8, f4[:, ::1], f4[:, ::1], f4[::1], i8[::1], i8[::1], i8[::1], f4[:, ::1], i8,"
     " i8[::1], i8[:, ::1], f4[::1], f4[::1], f4[::1], f4[:, ::1])"
 )
 def _sum_up(
@@ -77,6 +78,7 @@ def _sum_up(
     errors: F32,
     step: int,
     weights: F32,
+    live: F32,
     tolls: F32,
     bounds: I64,
     channels: I64,
@@ -118,10 +120,10 @@ def _sum_up(
                     square, at = n * ROW + part * LANES, (2 * pair + part) * step + n
                     transpose(rows, square, ROW)
                     here = channel * weights.shape[1] + at
-                    weight, toll = load(weights, here), load(tolls, here)
+                    weight, is_live = load(weights, here), load(live, here)
                     for lane in range(LANES):
                         if targets[lane] >= 0:
-                            bound = (load(rows, square + lane * ROW) + error) * weight - toll
+                            bound = (load(rows, square + lane * ROW) + error) * weight - is_live * splat(tolls[lane])
                             store(sums, targets[lane] + at, load(sums, targets[lane] + at) + bound)
 
 

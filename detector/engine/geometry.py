@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detector.config import WINDOW_SAMPLES, Config
+from detector.engine.lags import lag_radius
 from detector.hashing.table import MOST_CHANNELS
 from detector.library.coding import code_lags
 from detector.library.library import Library
@@ -20,6 +21,7 @@ class Geometry:
     span: int  # One hop, except in mode paper.
     length: int  # Of a template.
     most_offset: int
+    lag_radius: int  # A detection is measured this many samples to either side.
     lead_hops: int  # Mode paper takes the window this many hops on, so that no match starts before its hop.
     code_kinds: int  # 2 if the tail codes are searched as well as the head codes.
     code_lag: int  # The most windows by which a template's codes are spread.
@@ -36,6 +38,7 @@ class Geometry:
             span=lead_hops * hop + PAPER_LAG_SAMPLES if lead_hops else hop,
             length=length,
             most_offset=int(offsets.max()),
+            lag_radius=lag_radius(library.conditioning),
             lead_hops=lead_hops,
             code_kinds=1 + int(has_tail),
             code_lag=int(code_lags(offsets, hop).max()) + int(has_tail),
@@ -46,5 +49,5 @@ class Geometry:
     @property
     def reach(self) -> int:
         """A hop is searched once this many samples from its start are settled."""
-        correlated = self.coarse_lag * self.hop + self.coarse_span + self.span - self.hop
+        correlated = self.coarse_lag * self.hop + self.coarse_span + self.span - self.hop + self.lag_radius
         return max(correlated, (self.lead_hops + self.code_lag) * self.hop + WINDOW_SAMPLES)

@@ -26,7 +26,7 @@ class PaperSearch:
         self, config: Config, library: Library, geometry: Geometry, encoder: Encoder, workers: Workers
     ) -> None:
         self._library, self._geometry, self._encoder = library, geometry, encoder
-        self._workers, self._min_channels = workers, config.detection.min_channels
+        self._workers, self._rules, self._min_channels = workers, config.detection, config.detection.min_channels
         mean, deviation = library.calibration.mean, library.calibration.deviation
         self._limit = mean - config.search.paper_deviations * deviation
         if self._limit <= 0:
@@ -48,7 +48,7 @@ class PaperSearch:
             hops = np.array([hop for hop, lag in lags.items() if lag is not None], np.int64)
             positions = earliest[hops] + np.array([lags[hop] for hop in hops], np.int64)
             spans = Spans(templates[hops], positions, positions + 1)
-            matches = correlate(block, spans, self._library, -np.inf, self._min_channels, self._workers)
+            matches = correlate(block, spans, self._library, self._rules, self._workers, any_ncc=True)
         hops = hops[matches.span]
         return matches._replace(merit=-means[hops], hamming=sums[hops]), candidates.astype(np.int64)
 
@@ -71,7 +71,7 @@ class PaperSearch:
     def _lag(self, block: Block, template: int, earliest: int) -> int | None:
         """The median of the lags at which the channels correlate best, if they agree closely enough."""
         library, count = self._library, 2 * PAPER_LAG_SAMPLES
-        traces = slice(*library.first_trace[template : template + 2])
+        traces = library.traces(template)
         places = earliest + library.offset[traces, None] + np.arange(count + self._geometry.length - 1)
         channels = library.channel[traces, None]
         spectra = scipy.fft.rfft(block.samples[channels, places].astype(np.float64), 2 * count)

@@ -47,9 +47,10 @@ class Screen:
             windows = block.windows(self._geometry, block.hops + self._geometry.code_lag)
             codes, live = self._encoder.encode(windows.swapaxes(0, 1), self._workers)
         with block.timing("hamming"):
-            return self._score(codes, live, use)
+            return self.score(codes, live, use)
 
-    def _score(self, codes: U64, live: Bool, use: Callable[[int, F32], Result]) -> list[Result]:
+    def score(self, codes: U64, live: Bool, use: Callable[[int, F32], Result]) -> list[Result]:
+        """The same for codes [window, channel] that run on for `Geometry.code_lag` windows after the last hop."""
         flat_live = live.ravel()
 
         def score(hops: slice, distances: U16) -> Result:
@@ -68,7 +69,7 @@ class Screen:
 
         background = self._library.background, self._library.background_live
         rows = np.arange(len(background[0]) + self._table.most_lag) % len(background[0])
-        count, squares = np.sum(self._score(background[0][rows], background[1][rows], moments), axis=0)
+        count, squares = np.sum(self.score(background[0][rows], background[1][rows], moments), axis=0)
         return np.asarray((squares + _PRIOR_WINDOWS) / (count + _PRIOR_WINDOWS), np.float32)
 
 

@@ -12,10 +12,12 @@ from detector.engine.energy import HISTORY_SAMPLES
 from detector.engine.exact import Matches, correlate
 from detector.engine.exhaustive import exhaustive_spans
 from detector.engine.geometry import Geometry
+from detector.engine.measure import Measurer
 from detector.engine.paper import PaperSearch
 from detector.engine.quota import Quota
 from detector.hashing.encoder import Encoder, unpack
 from detector.library.coding import HEAD, code_lags
+from detector.library.edit import fitted
 from detector.library.library import Library
 from detector.workers import Workers
 
@@ -28,12 +30,13 @@ class Findings(NamedTuple):
 
 class Search:
     def __init__(self, config: Config, library: Library) -> None:
-        library.check_fits(config)
+        library = fitted(library, config)
         self.config, self.library, self.geometry = config, library, Geometry.of(config, library)
         self.workers = Workers(config.threads)
         self.encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
         parts = config, library, self.geometry, self.encoder, self.workers
         self._cascade = Cascade(*parts) if config.search.mode == "cascade" else None
+        self.measure = Measurer(library)
         self._paper = PaperSearch(*parts) if config.search.mode == "paper" else None
 
     def __call__(self, first_hop: int, hops: int, history: F32, quota: Quota | None) -> Findings:
@@ -50,7 +53,7 @@ class Search:
             if not self._cascade:
                 spans = exhaustive_spans(block, library, self.config, self.geometry, self.workers)
                 correlated = np.full(hops, len(library.ids))
-            matches = correlate(block, spans, library, detection.threshold, detection.min_channels, self.workers)
+            matches = correlate(block, spans, library, detection, self.workers)
         return Findings(block, matches, correlated)
 
     def distances(self, block: Block, hops: I64, templates: I64) -> list[int]:

@@ -1,79 +1,45 @@
-"""Catalogues as CSV: a `time` column and, optionally, an `id` column."""
+"""Catalogues as text tables."""
 
-import csv
-import io
-import re
+import logging
 from collections.abc import Iterator
-from pathlib import Path
 
-from detector.errors import InputError
-from detector.files import is_legible
 from detector.library.event import Event
-from detector.timebase import compact_time, parse_time
+from detector.tables.numbers import Numbers, PlaceColumns
+from detector.tables.table import Table, first_of
+from detector.tables.times import TimeColumns
+from detector.timebase import compact_time
 
-_TIME_NAMES = ("time", "origintime", "timeutc", "datetime")
-_ID_NAMES = ("id", "eventid", "evid")
-_SEPARATORS = ",;\t|"
-_MOST_TITLE_LINES = 200
+log = logging.getLogger(__name__)
+
+_ID_NAMES = ("id", "eventid", "evid", "publicid")
+_MAGNITUDE_NAMES = ("magnitude", "mag", "ml", "mw")
 
 
-def read_csv(path: Path, text: str) -> Iterator[tuple[str, Event]]:
+def is_header(names: list[str]) -> bool:
+    return bool(TimeColumns(names).columns)
+
+
+def table_events(table: Table) -> Iterator[tuple[str, Event]]:
     """Each event with its place in the file."""
-    lines = io.StringIO(text).readlines()
-    skipped, separator, names, time_column = _find_header(path, lines)
-    id_column = _column(names, _ID_NAMES)
-    # A comment must not reach the parser: a quote in it would swallow the lines that follow.
-    body = ("\n" if _is_comment(line) else line for line in lines[skipped:])
-    rows = csv.reader(body, delimiter=separator, skipinitialspace=True)
-    while True:
-        first_line = skipped + rows.line_num + 1
+    times, places = TimeColumns(table.names), PlaceColumns(table.names, sensors=False)
+    id_column, size_column = (first_of(table.names, known) or "" for known in (_ID_NAMES, _MAGNITUDE_NAMES))
+    numeric = [*times.numeric, *places.columns, *filter(None, [size_column])]
+    rows = table.rows([*times.columns, *numeric, *filter(None, [id_column])])
+    number = Numbers((cells[name] for _, cells in rows for name in numeric), table.separator)
+    times.learn_order(cells for _, cells in rows)
+    for line, cells in rows:
         try:
-            cells = next(rows)
-            if any(re.search(rf"\n.*{re.escape(separator)}", cell) and _holds_a_time(cell) for cell in cells):
-                raise ValueError("a quote opens here and is not closed before the next event")
-            if any(cells := [cell.strip() for cell in cells]):
-                yield f"line {first_line}", _event(cells, len(names), time_column, id_column)
-        except StopIteration:
-            return
-        except (ValueError, csv.Error) as error:
-            raise InputError(f"{path}: line {first_line}: {error}") from None
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
-
-
-def _holds_a_time(text: str) -> bool:
-    return bool(re.search(r"\d{4}.\d\d?.\d\d?.\d\d?:\d\d", text))
-
-
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str], int]:
-    """The number of lines up to and with the header, the separator, the columns' names, and the time's column.
-
-    A comment serves only if no other line does, as in the FDSN's text format; and then the last such comment.
-    """
-    numbered = list(enumerate(lines[:_MOST_TITLE_LINES], 1))
-    plain = [(number, line) for number, line in numbered if not _is_comment(line)]
-    for number, line in plain + numbered[::-1]:
-        for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
-            cells = next(csv.reader([line[: 10**5]], delimiter=separator))
-            names = [re.sub(r"[\W_]", "", name).lower() for name in cells]
-            if (time_column := _column(names, _TIME_NAMES)) is not None:
-                return number, separator, names, time_column
-    found = f"its first line is {lines[0].strip()[:80]!r}" if lines else "it is empty"
-    raise InputError(f"{path}: neither QuakeML nor a CSV file with a 'time' column; {found}")
-
-
-def _column(names: list[str], known: tuple[str, ...]) -> int | None:
-    return next((names.index(name) for name in known if name in names), None)
-
-
-def _event(cells: list[str], columns: int, time_column: int, id_column: int | None) -> Event:
-    if any(cells[columns:]):
-        raise ValueError(f"{len(cells)} fields under a header of {columns}; quote values that hold the separator")
-    cells = cells + [""] * (columns - len(cells))
-    name = "" if id_column is None else cells[id_column]
-    time_ns = parse_time(cells[time_column], needs_clock=True)
-    if not is_legible(name):
-        raise ValueError(f"the id {name!r} is not UTF-8 text; save the file as UTF-8")
-    return Event(name or compact_time(time_ns), time_ns)
+            time_ns = times.time_ns(cells, number)
+        except ValueError as error:
+            raise table.error(line, error) from None
+        place = magnitude = None
+        try:
+            place = places.place(cells, number)
+        except ValueError as error:
+            log.warning("%s; the event has no location", table.error(line, error))
+        try:
+            magnitude = number(cells.get(size_column, ""))
+        except ValueError as error:
+            log.warning("%s; the event has no magnitude", table.error(line, error))
+        name = table.legible(line, cells.get(id_column, "")) or compact_time(time_ns)
+        yield f"line {line}", Event(name, time_ns, place=place, magnitude=magnitude)

@@ -1,7 +1,7 @@
 """Conditioned stretches of an archive, at given times."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from detector.arrays import F32, I64
 from detector.config import Config
 from detector.errors import InputError, some
 from detector.library.event import Event
+from detector.library.library import Library
 from detector.sources.archive import Archive, packets
-from detector.stream.conditioner import Conditioner, fault_of, usable_rate, warm_up_ns
+from detector.sources.piece import Piece
+from detector.stream.conditioner import Conditioner, StreamCounts, Stretch, fault_of, usable_rate, warm_up_ns
 from detector.timebase import Grid, to_ns
 
 log = logging.getLogger(__name__)
@@ -55,26 +57,54 @@ class Cutter:
 
         NaN stands where there is no data. Only the parts of the archive that are needed are read.
         """
-        order = np.argsort(starts.max(axis=1), kind="stable")
+        order = np.argsort(starts.max(axis=1, initial=UNWANTED), kind="stable")
         size = max(1, _GROUP_SAMPLES // (length * len(self.channels)))
         for first in range(0, len(order), size):
             rows = order[first : first + size]
             yield rows, self._cut_group(starts[rows], lead, length)
+
+    def cut_all(self, starts: I64, lead: int, length: int) -> F32:
+        """The same as one array, in the order of `starts`."""
+        cuts = np.empty((*starts.shape, length), np.float32)
+        for rows, samples in self.cut(starts, lead, length):
+            cuts[rows] = samples
+        return cuts
+
+    def places_of(self, library: Library) -> I64:
+        """Where each of a library's channels is among `channels`, or -1."""
+        return np.array([self.channels.index(name) if name in self.channels else -1 for name in library.channels])
+
+    def like(self, library: Library, templates: I64, shifts: I64) -> I64:
+        """Starts [row, channel] as these templates have them, later by so many samples."""
+        places = self.places_of(library)
+        starts = np.full((len(templates), len(self.channels) + 1), UNWANTED)  # The last takes what the data lacks.
+        for row, template, shift in zip(starts, templates.tolist(), shifts.tolist(), strict=True):
+            traces = library.traces(template)
+            row[places[library.channel[traces]]] = library.start[template] + shift + library.offset[traces]
+        return starts[:, :-1]
 
     def _cut_group(self, starts: I64, lead: int, length: int) -> F32:
         cuts = np.full((*starts.shape, length), np.nan, np.float32)
         margin_ns = warm_up_ns(self._config)
         wanted = np.unique(starts[starts != UNWANTED] - lead).tolist()
         spans = [(self._grid.time_ns(at) - margin_ns, self._grid.time_ns(at + length) + margin_ns) for at in wanted]
-        lanes = {name: (number, Conditioner(self._config)) for number, name in enumerate(self.channels)}
-        for packet in packets(self._archive.select(spans, self.channels), 2**16 / self._config.sampling_rate):
-            if fault_of(packet, self._config, lanes):
-                continue
-            channel, condition = lanes[packet.channel]
-            firsts = starts[:, channel] - lead
-            for index, samples in condition(packet):
-                for row in np.flatnonzero((firsts < index + len(samples)) & (firsts + length > index)):
-                    shift = index - firsts[row]
-                    shared = samples[max(0, -shift) : length - shift]
-                    cuts[row, channel, max(0, shift) :][: len(shared)] = shared
+        numbers = {name: number for number, name in enumerate(self.channels)}
+        for name, (index, samples) in conditioned(self._archive.select(spans, self.channels), self._config, numbers):
+            firsts = starts[:, numbers[name]] - lead
+            for row in np.flatnonzero((firsts < index + len(samples)) & (firsts + length > index)):
+                shift = index - firsts[row]
+                shared = samples[max(0, -shift) : length - shift]
+                cuts[row, numbers[name], max(0, shift) :][: len(shared)] = shared
         return cuts
+
+
+def conditioned(
+    pieces: Sequence[Piece], config: Config, channels: Collection[str], counts: Mapping[str, StreamCounts] | None = None
+) -> Iterator[tuple[str, Stretch]]:
+    """The pieces' samples of these channels, each channel's in time order."""
+    conditioners = {name: Conditioner(config, counts[name] if counts else None) for name in channels}
+    for packet in packets(pieces, 2**16 / config.sampling_rate):
+        if not fault_of(packet, config, conditioners):
+            yield from ((packet.channel, stretch) for stretch in conditioners[packet.channel](packet))
+    for name, condition in conditioners.items():
+        yield from ((name, stretch) for stretch in condition.finish())

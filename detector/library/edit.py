@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from detector.arrays import U64, Bool
+from detector.channels import is_chosen
+from detector.config import Config
 from detector.errors import InputError, some
 from detector.library.event import Event
 from detector.library.library import Library
 from detector.timebase import format_time
 
-_OF_TEMPLATES = ("event_ns", "start")
-_OF_TRACES = ("offset", "waveform", "scale", "code")
+_OF_TEMPLATES = ("event_ns", "start", "place", "magnitude", "noise_mad")
+_OF_TRACES = ("offset", "waveform", "scale", "code", "arrival", "picked")
 
 
 def new_events(library: Library, events: Sequence[Event], catalog_name: str) -> list[Event]:
@@ -30,6 +32,8 @@ def new_events(library: Library, events: Sequence[Event], catalog_name: str) -> 
 
 def joined(old: Library, new: Library) -> Library:
     """Both must have one conditioning and one encoder. The old backgrounds and calibration stay."""
+    if old.frame and new.frame and old.frame != new.frame:
+        raise InputError(f"{old.name}: its coordinates are {old.frame}, and those of the new events {new.frame}")
     channels = sorted({*old.channels, *new.channels})
     windows = max(len(old.background), len(new.background))
     background: U64 = np.zeros((windows, len(channels)), np.uint64)
@@ -48,6 +52,7 @@ def joined(old: Library, new: Library) -> Library:
         old,
         channels=channels,
         ids=old.ids + new.ids,
+        frame=old.frame or new.frame,
         first_trace=np.concatenate([old.first_trace, new.first_trace[1:] + old.first_trace[-1]]),
         channel=np.concatenate(numbers[::-1]),
         background=background,
@@ -64,16 +69,35 @@ def without(library: Library, ids: Sequence[str]) -> Library:
     kept = np.array([name not in gone for name in library.ids])
     if not kept.any():
         raise InputError(f"{library.name}: a library needs at least one template")
-    traces = kept[library.template_of_trace]
+    return _only(library, kept[library.template_of_trace])
+
+
+def fitted(library: Library, config: Config) -> Library:
+    """With only the channels that the configuration chooses. Raises InputError if the two do not fit."""
+    chosen = np.array([is_chosen(name, config.channels) for name in library.channels])
+    if not chosen.any():
+        cause = f"channels.include and channels.exclude leave none of its channels: {some(library.channels)}"
+        raise InputError(f"{library.name}: {cause}")
+    library = library if chosen.all() else _only(library, chosen[library.channel])
+    library.check_fits(config)
+    return library
+
+
+def _only(library: Library, traces: Bool) -> Library:
+    """Some traces, with the templates and the channels that have any of them."""
+    sizes = np.bincount(library.template_of_trace[traces], minlength=len(library.ids))
     used, channel = np.unique(library.channel[traces], return_inverse=True)
+    kept = sizes > 0
+    arrays: dict[str, Any] = {key: getattr(library, key)[kept] for key in _OF_TEMPLATES}
+    arrays["noise_mad"] = arrays["noise_mad"] * np.sqrt(np.diff(library.first_trace)[kept] / sizes[kept])
     return replace(
         library,
         channels=[library.channels[number] for number in used],
-        ids=[name for name in library.ids if name not in gone],
-        first_trace=np.concatenate([[0], np.cumsum(np.diff(library.first_trace)[kept])]),
+        ids=[name for name, stays in zip(library.ids, kept, strict=True) if stays],
+        first_trace=np.concatenate([[0], np.cumsum(sizes[kept])]),
         channel=channel,
         background=library.background[:, used],
         background_live=library.background_live[:, used],
-        **{key: getattr(library, key)[kept] for key in _OF_TEMPLATES},
+        **arrays,
         **{key: getattr(library, key)[traces] for key in _OF_TRACES},
     )

@@ -1,13 +1,15 @@
 """A template library in memory."""
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from detector.arrays import F32, I64, U64, Bool
-from detector.config import Config
+from detector.arrays import F32, F64, I64, U64, Bool
+from detector.config import Config, DetectionConfig
 from detector.errors import InputError
 from detector.library.coding import Calibration
+from detector.place import Frame, Place
 from detector.timebase import Grid
 
 
@@ -25,6 +27,12 @@ class Conditioning:
     def of(cls, config: Config) -> "Conditioning":
         template = config.template
         return cls(config.sampling_rate, config.band, template.before, template.length, config.hop_samples)
+
+    def config(self) -> Config:
+        """For cutting data as the library's was cut. Its `detection` is of no use."""
+        keys = {"sampling_rate": self.sampling_rate, "band": self.band, "hop_samples": self.hop_samples}
+        template, detection = {"before": self.before, "length": self.length}, {"min_separation": 1, "min_channels": 1}
+        return Config.model_validate(keys | {"template": template, "detection": detection | {"threshold": 1}})
 
     def by_key(self) -> dict[str, str]:
         """Each setting as the configuration would spell it."""
@@ -45,16 +53,22 @@ class Library:
     encoder: bytes
     channels: list[str]
     ids: list[str]
+    frame: Frame | None
 
     event_ns: I64  # [template]
     start: I64  # [template] grid index of the first sample of its earliest trace
     first_trace: I64  # [template + 1]
+    place: F64  # [template, axis] in `frame`; NaN where it is unknown
+    magnitude: F64  # [template] or NaN
+    noise_mad: F64  # [template] the median of |ncc| with the background; NaN where it is unknown
 
     channel: I64  # [trace] index into `channels`
     offset: I64  # [trace] moveout: samples after the template's start
     waveform: F32  # [trace, sample] of zero mean and unit norm
     scale: F32  # [trace] the norm that it had, in the data's units
     code: U64  # [trace, kind] head, tail and aligned
+    arrival: F64  # [trace, phase] seconds from the event's time to P and to S; NaN where it is unknown
+    picked: Bool  # [trace, phase] False for an arrival that the medium predicts
 
     background: U64  # [window, channel] codes of windows spread over the data
     background_live: Bool  # [window, channel]
@@ -69,6 +83,20 @@ class Library:
         """How long after its event's time each template starts."""
         grid = Grid(self.conditioning.sampling_rate)
         return np.array([grid.time_ns(start) for start in self.start.tolist()], np.int64) - self.event_ns
+
+    def traces(self, template: int) -> slice:
+        return slice(*self.first_trace[template : template + 2].tolist())
+
+    def place_of(self, template: int) -> Place | None:
+        first, second, down = self.place[template].tolist()
+        if self.frame is None or math.isnan(first + second):
+            return None
+        return Place(self.frame, first, second, None if math.isnan(down) else down)
+
+    def thresholds(self, detection: DetectionConfig) -> F64:
+        """Each template's, with all of its channels live."""
+        by_noise = detection.mad_multiple * self.noise_mad if detection.mad_multiple else np.zeros(len(self.ids))
+        return np.maximum(by_noise, detection.threshold or 0.0)
 
     def check_conditioning(self, config: Config) -> None:
         made, wanted = self.conditioning.by_key(), Conditioning.of(config).by_key()
@@ -85,4 +113,9 @@ class Library:
             raise InputError(
                 f"{self.name}: no template has more than {most} channels,"
                 f" so detection.min_channels of {config.detection.min_channels} can never be met"
+            )
+        if config.detection.mad_multiple and (unknown := int(np.isnan(self.noise_mad).sum())):
+            raise InputError(
+                f"{self.name}: detection.mad_multiple needs each template's noise level, and {unknown} have none;"
+                " build the library again, from data that holds continuous noise"
             )

@@ -16,9 +16,10 @@ from detector.hashing.encoder import Encoder
 from detector.hashing.table import MOST_CHANNELS
 from detector.library.coding import ALIGNED, CODES_A_TRACE, HEAD, Calibration, calibrate, template_codes
 from detector.library.library import Conditioning, Library
+from detector.place import Frame
 from detector.workers import Workers
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_MOVEOUT_SAMPLES = 2**17
 _KIND: Literal["wavehash library"] = "wavehash library"
 _ARRAYS = {
@@ -33,6 +34,8 @@ _ARRAYS = {
     "background": "<u8",
     "background_live": "|b1",
 }
+_SINCE_VERSION_3 = {"place": "<f8", "magnitude": "<f8", "noise_mad": "<f8", "arrival": "<f8", "picked": "|b1"}
+_MOST_UNPACKED = 20  # Times the file's size. wavehash stores the members as they are.
 
 
 class _Manifest(BaseModel):
@@ -42,6 +45,7 @@ class _Manifest(BaseModel):
     channels: list[str]
     ids: list[str]
     calibration: Calibration
+    frame: Frame | None = None
 
 
 def save_library(library: Library, file: BinaryIO) -> None:
@@ -53,11 +57,12 @@ def save_library(library: Library, file: BinaryIO) -> None:
         channels=library.channels,
         ids=library.ids,
         calibration=library.calibration,
+        frame=library.frame,
     )
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("manifest.json"), manifest.model_dump_json(indent=1))
         archive.writestr(zipfile.ZipInfo("encoder.onnx"), library.encoder)
-        for name, dtype in _ARRAYS.items():
+        for name, dtype in (_ARRAYS | _SINCE_VERSION_3).items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.ascontiguousarray(getattr(library, name), dtype))
 
@@ -86,19 +91,28 @@ def read_library(file: BinaryIO, name: str) -> Library:
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
+    members = archive.infolist()
+    if sum(member.file_size for member in members) > _MOST_UNPACKED * sum(member.compress_size for member in members):
+        raise ValueError(f"it unpacks to more than {_MOST_UNPACKED} times its size")
     content = json.loads(archive.read("manifest.json"))
-    if content.get("format") == _KIND and content.get("version") not in (1, FORMAT_VERSION):
+    if content.get("format") == _KIND and content.get("version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{name}: library format {content.get('version')} needs a newer wavehash")
     if content.get("version") == 1:
         content["calibration"] = Calibration(math.nan, math.nan)
     manifest = _Manifest.model_validate(content)
     arrays: dict[str, Any] = {}
-    for key, dtype in _ARRAYS.items():
+    for key, dtype in (_ARRAYS | _SINCE_VERSION_3 if manifest.version >= 3 else _ARRAYS).items():
         with archive.open(f"{key}.npy") as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
         arrays[key] = np.ascontiguousarray(array.astype(dtype, casting="equiv", copy=False))
+    if manifest.version < 3:
+        templates, traces = len(manifest.ids), arrays["channel"].size
+        shapes = {"place": (templates, 3), "magnitude": (templates,), "noise_mad": (templates,), "arrival": (traces, 2)}
+        arrays |= {key: np.full(shape, np.nan) for key, shape in shapes.items()} | {
+            "picked": np.zeros((traces, 2), bool)
+        }
     encoder = archive.read("encoder.onnx")
-    described = manifest.conditioning, encoder, manifest.channels, manifest.ids
+    described = manifest.conditioning, encoder, manifest.channels, manifest.ids, manifest.frame
     return Library(name, *described, calibration=manifest.calibration, **arrays), manifest.version
 
 
@@ -117,8 +131,9 @@ def _inconsistency(library: Library, version: int) -> str | None:
     samples = round(library.conditioning.length * library.conditioning.sampling_rate)
     shapes = dict.fromkeys(("channel", "offset", "scale"), (traces,)) | {
         "code": (traces,) if version == 1 else (traces, CODES_A_TRACE),
-        "event_ns": (templates,),
-        "start": (templates,),
+        **dict.fromkeys(("event_ns", "start", "magnitude", "noise_mad"), (templates,)),
+        **dict.fromkeys(("arrival", "picked"), (traces, 2)),
+        "place": (templates, 3),
         "first_trace": (templates + 1,),
         "waveform": (traces, samples),
         "background": (len(library.background), channels),

@@ -12,7 +12,7 @@ from detector.library.event import Event
 from detector.sources.archive import Archive
 from detector.timebase import Grid, compact_time, to_ns
 
-_FRAME_SAMPLES = 16
+FRAME_SAMPLES = 16
 _SHORT_FRAMES, _LONG_FRAMES = 8, 32
 _STRETCH_SAMPLES = 8192
 _MOST_SAMPLES = 2**28  # Of a longer archive, stretches spread over it are read.
@@ -26,30 +26,38 @@ def find_triggers(config: Config, archive: Archive, most: int) -> list[Event]:
     samples = grid.index(archive.held_ns)
     count = min(math.ceil(3 * samples / _STRETCH_SAMPLES), _MOST_SAMPLES // (_STRETCH_SAMPLES * len(cutter.channels)))
     starts = cutter.spread_starts(max(1, count), _STRETCH_SAMPLES)
-    rises = np.empty((len(starts), _STRETCH_SAMPLES // _FRAME_SAMPLES))
+    rises = np.empty((len(starts), _STRETCH_SAMPLES // FRAME_SAMPLES))
     for rows, cuts in cutter.cut(starts, 0, _STRETCH_SAMPLES):
-        rises[rows] = _rises(cuts)
+        rises[rows] = energy_rises(cuts)
     if not (known := np.isfinite(rises)).any():
         return []
     quiet, middle = np.percentile(rises[known], [16, 50])
     apart = config.template_samples
-    row, frame = np.nonzero(known & (rises == scipy.ndimage.maximum_filter1d(rises, apart // _FRAME_SAMPLES)))
+    row, frame = np.nonzero(known & (rises == scipy.ndimage.maximum_filter1d(rises, apart // FRAME_SAMPLES)))
     chosen: list[int] = []
     for peak in np.argsort(-rises[row, frame], kind="stable"):
         weak = rises[row[peak], frame[peak]] < middle + _DEVIATIONS * (middle - quiet)
         if len(chosen) >= (min(most, _LEAST_EVENTS) if weak else most):
             break
-        onset = int(starts[row[peak], 0] + frame[peak] * _FRAME_SAMPLES)
+        onset = int(starts[row[peak], 0] + frame[peak] * FRAME_SAMPLES)
         if all(abs(onset - other) >= apart for other in chosen):
             chosen.append(onset)
-    # Whatever `template.before` is, the template starts an eighth of its length ahead of the onset.
-    times = [grid.time_ns(onset - apart // 8) + to_ns(config.template.before) for onset in sorted(chosen)]
-    return [Event(compact_time(time_ns), time_ns) for time_ns in times]
+    return [event_at(onset, config) for onset in sorted(chosen)]
 
 
-def _rises(cuts: F32) -> F64:
+def lead_of(config: Config) -> int:
+    """Whatever `template.before` is, a template starts this many samples ahead of an onset."""
+    return config.template_samples // 8
+
+
+def event_at(onset: int, config: Config) -> Event:
+    time_ns = Grid(config.sampling_rate).time_ns(onset - lead_of(config)) + to_ns(config.template.before)
+    return Event(compact_time(time_ns), time_ns)
+
+
+def energy_rises(cuts: F32) -> F64:
     """The logarithm of the energy after each [stretch, frame] over that before it, as the mean of the channels'."""
-    frames = np.square(cuts.reshape(*cuts.shape[:2], -1, _FRAME_SAMPLES), dtype=np.float64).mean(axis=3)
+    frames = np.square(cuts.reshape(*cuts.shape[:2], -1, FRAME_SAMPLES), dtype=np.float64).mean(axis=3)
     windows = np.lib.stride_tricks.sliding_window_view(frames, _LONG_FRAMES + _SHORT_FRAMES, axis=2)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.log(windows[..., _LONG_FRAMES:].mean(axis=3) / windows[..., :_LONG_FRAMES].mean(axis=3))

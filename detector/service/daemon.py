@@ -11,6 +11,7 @@ from detector.config import Config
 from detector.detection import Detection
 from detector.engine.detector import Progress
 from detector.errors import InputError, some
+from detector.library.edit import fitted
 from detector.library.library import Library
 from detector.service.ledger import Ledger, is_future
 from detector.service.metrics import registry_of
@@ -38,7 +39,7 @@ Loader = Callable[[], tuple[Config, Library]]
 def serve(load: Loader, state: Path, start_ns: int | None, requests: Requests) -> None:
     """Run until asked to stop. `start_ns` is where to begin if the state folder has no position yet."""
     config, library = load()
-    library.check_fits(config)
+    library = fitted(library, config)
     service = config.service
     if not service.source:
         raise InputError("no source: give --source, or service.source in the config")
@@ -109,7 +110,7 @@ class _Daemon:
         if self._source.connections != self._connections:
             self._connections, self._connected_at = self._source.connections, time.monotonic()
             self._pipeline.aligner.reconnected()
-        self._record(self._pipeline.process(packets))
+        self._record(self._pipeline.process(self._pipeline.as_named(packets)))
         self.monitor.beat()
         self._notifier.feed_watchdog()
         return bool(packets)
@@ -156,7 +157,7 @@ class _Daemon:
     def _open_source(self, pipeline: Pipeline) -> LiveSource:
         if not is_seedlink(self._url):
             return ZeroMQSource(self._url, pipeline.config.service)
-        return SeedLinkSource(self._url, pipeline.config.service, pipeline.library.channels, pipeline.resume_ns)
+        return SeedLinkSource(self._url, pipeline.config.service, pipeline.wanted, pipeline.resume_ns)
 
     def _replace(self, pipeline: Pipeline, *, carry_on: bool) -> None:
         """With `carry_on` the new pipeline starts a little before the position, so no event falls between the two."""
@@ -178,12 +179,12 @@ class _Daemon:
             config, library = self._load()
             if config.service != service:
                 log.warning("the keys under 'service' have changed, and take effect only at a restart")
-            if self._source.rewinds:
-                selections(library.channels)  # Raises for channels that cannot be selected.
             resume = self._source.rewinds and not is_future(position_ns)
             pipeline = Pipeline(
                 config.model_copy(update={"service": service}), library, position_ns if resume else None
             )
+            if self._source.rewinds:
+                selections(pipeline.wanted)  # Raises for channels that cannot be selected.
         except Exception as error:  # Running out of memory is no more reason to stop than a bad file is.
             log.error("not reloaded, and going on as before: %s", str(error) or type(error).__name__)
             self.monitor.reloaded(False)

@@ -3,11 +3,14 @@
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from detector.channels import former_names, renamed
 from detector.config import Config
 from detector.detection import Detection
 from detector.engine.detector import Detector, context_ns
+from detector.library.edit import fitted
 from detector.library.library import Library
 from detector.packet import Packet
 from detector.stream.aligner import Aligner
@@ -29,7 +32,9 @@ class _Lateness(NamedTuple):
 class Pipeline:
     def __init__(self, config: Config, library: Library, position_ns: int | None = None) -> None:
         """`position_ns` is where a source that rewinds will be asked to resume."""
+        library = fitted(library, config)
         self.config, self.library = config, library
+        self.wanted = former_names(library.channels, config.channels)  # What a source is asked for.
         self.detector = Detector(config, library)
         self.context_ns = context_ns(config, library)
         self.newest_ns: dict[str, int | None] = dict.fromkeys(library.channels)  # As stamped, believed or not.
@@ -48,6 +53,12 @@ class Pipeline:
     @property
     def held(self) -> int:
         return self._guard.held + self.aligner.held
+
+    def as_named(self, packets: list[Packet]) -> list[Packet]:
+        """A source's packets under the ids that the configuration gives their channels."""
+        if not self.config.channels.rename:
+            return packets
+        return [replace(packet, channel=renamed(packet.channel, self.config.channels)) for packet in packets]
 
     def process(self, packets: Sequence[Packet], *, last: bool = False) -> list[Detection]:
         """`last` says that no more packets are expected, and gives up waiting for any."""

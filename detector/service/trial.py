@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from detector.config import load_config
+from detector.config_file import load_config
 from detector.detection import Detection
 from detector.errors import RunError
 from detector.files import write_whole

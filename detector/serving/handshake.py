@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from detector import __version__
+from detector.channels import Codes
 from detector.timebase import parse_time
 
 SOFTWARE = f"wavehash {__version__}"
@@ -30,7 +31,7 @@ class Request:
 
 
 def station_and_stream(channel: str) -> tuple[str, str]:
-    network, station, location, code = channel.split(".", 3)
+    network, station, location, code = Codes.of(channel)
     return f"{network}_{station}", f"{location}_{code if '_' in code else '_'.join(code)}"
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detector.arrays import F64
+from detector.channels import Codes
 from detector.packet import Packet
 from detector.timebase import Grid
 
@@ -51,7 +52,7 @@ class SimulatedNetwork:
     def picks_ns(self, start_ns: int, quake: Quake) -> dict[tuple[str, str], int]:
         """The P arrival at each (network, station)."""
         arrivals = [start_ns + Grid(RATE).time_ns(quake.sample + int(delay)) for delay in self.p_samples[quake.source]]
-        return {("XX", name.split(".")[1]): at for name, at in zip(self.channels, arrivals, strict=True)}
+        return {("XX", Codes.of(name).station): at for name, at in zip(self.channels, arrivals, strict=True)}
 
     def _response(self, source: int) -> F64:
         """[station, sample] from the P arrival on; each call scatters anew."""

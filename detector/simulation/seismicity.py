@@ -11,9 +11,10 @@ from detector.arrays import F64
 from detector.simulation.setting import Setting
 
 # Sizes are the RMS of a typical event's first 1024 samples in the band, in units of the usual noise's.
-SMALLEST_SIZE = 0.25
-CATALOGUED_SIZE = 2.5  # From here on an energy trigger and a picker would catalogue it: a tenth of all events.
+SMALLEST_SIZE = 0.3
+CATALOGUED_SIZE = 2.5  # From here on an energy trigger and a picker would catalogue it: one event in twenty.
 _LARGEST_SIZE = 2500.0
+_B_VALUE = 1.4  # As in swarms and fracture experiments. At 1, fewer than half of the detections would be weak.
 _PATCHES = 1000
 _PATCH_WAVELENGTHS = 0.45
 _MECHANISM_SCATTER = 1.0  # An event's own part of its moment tensor, against its patch's.
@@ -65,15 +66,15 @@ class Seismicity:
             if patch is None:
                 schedule_background(sample)
             source = self._source(sample, SMALLEST_SIZE, patch, rng)
-            # Under Gutenberg-Richter's law with b = 1 this has the mean 1.
-            productivity = (1 - _PRODUCTIVITY_EXPONENT) * (source.size / SMALLEST_SIZE) ** _PRODUCTIVITY_EXPONENT
+            productivity = (source.size / SMALLEST_SIZE) ** _PRODUCTIVITY_EXPONENT
+            productivity *= 1 - _PRODUCTIVITY_EXPONENT / _B_VALUE  # So that its mean is 1.
             for wait in _OMORI_SAMPLES * rng.pareto(_OMORI_EXPONENT - 1, rng.poisson(_TRIGGERED_SHARE * productivity)):
                 heapq.heappush(due, (sample + wait, next(order), source.patch))
             yield source
 
     def _source(self, sample: float, least_size: float, patch: int | None, rng: np.random.Generator) -> Source:
         patch = int(np.searchsorted(self._shares[:-1], rng.random())) if patch is None else patch
-        size = least_size / rng.uniform(least_size / _LARGEST_SIZE, 1)  # Gutenberg-Richter, with b = 1.
+        size = least_size / rng.uniform((least_size / _LARGEST_SIZE) ** _B_VALUE, 1) ** (1 / _B_VALUE)
         place = self._places[patch] + rng.normal(0, self._spread, 3)
         while (abs(place - self._centre) > self._radii).any():
             place = self._places[patch] + rng.normal(0, self._spread, 3)

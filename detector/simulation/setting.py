@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from detector.arrays import F64
+from detector.place import KM_A_UNIT, Frame
+from detector.starter import plain
 
 
 @dataclass(frozen=True)
 class Setting:
     """Lengths are in `unit`, in the order east, north, down."""
 
-    unit: str
+    unit: Frame
     rate: float
     band: tuple[float, float]
     before: float
@@ -36,15 +38,13 @@ class Setting:
         return 2 * self.s_speed / sum(self.band)
 
     def config(self, channels: int) -> str:
-        def plain(value: float) -> str:
-            return np.format_float_positional(value, trim="-")
-
         return (
             f"sampling_rate: {plain(self.rate)}\n"
             f"band: [{plain(self.band[0])}, {plain(self.band[1])}]\n"
             f"template: {{before: {plain(self.before)}, length: {plain(1024 / self.rate)}}}\n"
             f"detection: {{threshold: {max(0.25, round(channels**-0.5, 2))},"
             f" min_separation: {plain(self.separation)}, min_channels: {(channels + 1) // 2}}}\n"
+            f"medium: {{p_speed: {self.p_speed * KM_A_UNIT[self.unit]:g}}}\n"
         )
 
 

@@ -1,19 +1,24 @@
 """Waveform files as one stream of packets in time order."""
 
+import glob
 import heapq
 import itertools
 import logging
 import os
+import re
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from detector.channels import is_chosen, renamed
+from detector.config import ChannelsConfig, Config, RecordsConfig
 from detector.errors import InputError, some
-from detector.files import open_input
 from detector.packet import Packet
-from detector.sources import mseed, sac
+from detector.sources.formats import Scanner, Unreadable
 from detector.sources.piece import Piece, held_spans
-from detector.timebase import format_time
+from detector.timebase import DAY_NS, format_time, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +26,29 @@ log = logging.getLogger(__name__)
 class Archive:
     """Holds an index of the files. Of their samples it holds only those around the time being read."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
+    def __init__(
+        self, paths: Sequence[Path], config: Config | None = None, span_ns: tuple[int | None, int | None] = (None, None)
+    ) -> None:
+        """Data outside `span_ns` is not needed, and may be left out."""
         self.name = some([str(path) for path in paths], 3)
-        named = set(paths)
-        scanned = {path: _scan(path, path in named) for path in _files(paths)}
-        self.files = [path for path, pieces in scanned.items() if pieces]
-        pieces = [piece for pieces in scanned.values() for piece in pieces]
+        scan = Scanner(config.records if config else RecordsConfig.model_validate({}))
+        self.files: list[Path] = []
+        pieces, named, files = list[Piece](), set(paths), list(_files(paths))
+        for path in [path for path in files if not _outside(path, span_ns)] or files[:1]:
+            try:
+                own, cause = scan(path, named=path in named), "holds no samples"
+            except Unreadable as error:
+                if len(files) == 1 and path in named:
+                    raise InputError(f"{path}: {error}") from None
+                own, cause = [], str(error)
+            if own:
+                self.files.append(path)
+                pieces += own
+            else:
+                log.warning("%s: skipped: %s", path, cause)
         if not pieces:
-            raise InputError(f"{self.name}: no miniSEED or SAC file with samples")
+            raise InputError(f"{self.name}: no waveform file with samples")
+        pieces = _as_named(pieces, config.channels) if config else pieces
         self.pieces = sorted(pieces, key=lambda piece: piece.start_ns)
         self.rates = frozenset().union(*(piece.rates for piece in pieces))
         self.channels = sorted({channel for channel, _ in self.rates})
@@ -89,10 +109,15 @@ def packets(
     yield from release(float("inf"))
 
 
+def _natural(path: Path) -> list[str]:
+    """So that part2 comes before part10."""
+    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
+
+
 def _files(paths: Sequence[Path]) -> Iterator[Path]:
-    """Each file once, folders searched in depth and through links."""
+    """Each file once: patterns expanded, and folders searched in depth and through links."""
     seen: set[Path] = set()
-    stack = list(reversed(paths))
+    stack = [found for path in paths for found in _expanded(path)][::-1]
     while stack:
         path = stack.pop()
         if (real := Path(os.path.realpath(path))) in seen:
@@ -100,7 +125,7 @@ def _files(paths: Sequence[Path]) -> Iterator[Path]:
         seen.add(real)
         if os.path.isdir(path):
             try:
-                stack += sorted(path.iterdir(), reverse=True)
+                stack += sorted(path.iterdir(), key=_natural, reverse=True)
             except OSError as error:
                 raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         elif os.path.isfile(path) or (path in paths and not os.path.exists(path)):
@@ -109,18 +134,37 @@ def _files(paths: Sequence[Path]) -> Iterator[Path]:
             log.warning("%s: skipped: not a regular file", path)
 
 
-def _scan(path: Path, named: bool) -> list[Piece]:
-    with open_input(path) as file:
-        start = file.read(sac.HEADER_BYTES)
-    if mseed.recognises(start):
-        pieces = list(mseed.scan(path))
-    elif sac.recognises(start):
-        pieces = list(sac.scan(path))
-    elif named and start:
-        raise InputError(f"{path}: neither miniSEED nor binary SAC")
-    else:
-        log.warning("%s: skipped: %s", path, "neither miniSEED nor binary SAC" if start else "empty")
-        return []
-    if not pieces:
-        log.warning("%s: skipped: holds no samples", path)
-    return pieces
+def _expanded(path: Path) -> list[Path]:
+    if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
+        return [path]
+    if not (found := sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)):
+        raise InputError(f"{path}: no file matches this pattern")
+    return found
+
+
+def _outside(path: Path, span_ns: tuple[int | None, int | None]) -> bool:
+    """Whether a day file of an SDS tree lies well outside the span, so that it need not be opened."""
+    if not (named := re.fullmatch(r".+\.[A-Z]\.(19\d\d|20\d\d)\.(\d{3})", path.name)):
+        return False
+    day_ns, (start_ns, end_ns) = parse_time(f"{named[1]}-01-01") + (int(named[2]) - 1) * DAY_NS, span_ns
+    return (start_ns is not None and day_ns + 2 * DAY_NS < start_ns) or (
+        end_ns is not None and day_ns - DAY_NS > end_ns
+    )
+
+
+def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
+    """With the channels renamed, and only those that are chosen."""
+    own = {channel for piece in pieces for channel, _ in piece.rates}
+    names = {old: new for old in own if is_chosen(new := renamed(old, config), config)}
+    if not names:
+        raise InputError(
+            f"channels.include and channels.exclude leave none of the data's channels: {some(sorted(own))}"
+        )
+    if names == {channel: channel for channel in own}:
+        return pieces
+    chosen = ((piece, frozenset((names[old], rate) for old, rate in piece.rates if old in names)) for piece in pieces)
+    return [replace(piece, rates=rates, read=partial(_read_as, piece.read, names)) for piece, rates in chosen if rates]
+
+
+def _read_as(read: Callable[[], list[Packet]], names: dict[str, str]) -> list[Packet]:
+    return [replace(packet, channel=names[packet.channel]) for packet in read() if packet.channel in names]

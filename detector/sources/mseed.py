@@ -11,6 +11,7 @@ import numpy as np
 import pymseed
 from numpy.typing import NDArray
 
+from detector.channels import Codes
 from detector.errors import InputError
 from detector.files import open_input
 from detector.packet import Packet
@@ -119,6 +120,15 @@ def _joined(packets: Iterable[Packet]) -> Iterator[Packet]:
     yield from map(whole, runs.values())
 
 
+def decode_records(content: bytes) -> list[Packet]:
+    """A small file's unbroken stretches. Raises ValueError."""
+    try:
+        records = pymseed.MS3Record.from_buffer(content, unpack_data=True)
+        return list(_joined(_packet(record) for record in records if _has_samples(record)))
+    except pymseed.PymseedError as error:
+        raise ValueError(f"not valid miniSEED: {error}") from None
+
+
 def decode_record(content: bytes) -> Packet | None:
     """One record from the wire, or None for a log or another record without samples. Raises ValueError."""
     try:
@@ -133,7 +143,7 @@ def decode_record(content: bytes) -> Packet | None:
 def encode(packet: Packet, record_bytes: int = 4096, version: int = 3) -> list[bytes]:
     """The records that hold a packet. Only version 3 keeps nanoseconds. Raises ValueError."""
     record = pymseed.MS3Record()
-    record.sourceid = pymseed.nslc2sourceid(*packet.channel.split(".", 3))
+    record.sourceid = pymseed.nslc2sourceid(*Codes.of(packet.channel))
     record.starttime, record.samprate = packet.start_ns, packet.rate
     record.reclen, record.formatversion = record_bytes, version
     kind, dtype, record.encoding = _ENCODINGS.get(packet.samples.dtype.str[1:], _ENCODINGS["f8"])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from detector.packet import Packet
+from detector.timebase import merged_spans
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,10 +18,14 @@ class Piece:
     read: Callable[[], list[Packet]]
 
 
+def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece]:
+    """For a file that can only be read whole: one piece, or none if it holds no samples."""
+    if not (packets := [packet for packet in read() if len(packet.samples)]):
+        return []
+    span = min(packet.start_ns for packet in packets), max(packet.end_ns for packet in packets)
+    return [Piece(*span, frozenset((packet.channel, packet.rate) for packet in packets), size_bytes, read)]
+
+
 def held_spans(pieces: Sequence[Piece]) -> list[tuple[int, int]]:
-    """The (start, end) spans in which time-ordered pieces hold data."""
-    spans: list[tuple[int, int]] = []
-    for piece in pieces:
-        start, end = spans.pop() if spans and piece.start_ns <= spans[-1][1] else (piece.start_ns, piece.end_ns)
-        spans.append((start, max(end, piece.end_ns)))
-    return spans
+    """The (start, end) spans in which the pieces hold data."""
+    return merged_spans((piece.start_ns, piece.end_ns) for piece in pieces)

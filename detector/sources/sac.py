@@ -1,5 +1,6 @@
 """Binary SAC."""
 
+import logging
 import struct
 from collections.abc import Iterator
 from functools import partial
@@ -11,6 +12,9 @@ from detector.errors import InputError
 from detector.files import open_input
 from detector.packet import Packet
 from detector.sources.piece import Piece
+from detector.timebase import rate_of
+
+log = logging.getLogger(__name__)
 
 HEADER_BYTES = 632
 _VERSION_AT = 304
@@ -37,28 +41,21 @@ def scan(path: Path) -> Iterator[Piece]:
         try:
             header = SACTrace.read(file, headonly=True)
             stats = header.to_obspy_trace(round_sampling_interval=False).stats
-            count, rate = int(header.npts), _rate(header.delta)
+            count, rate = int(header.npts), rate_of(header.delta)
         except Exception as error:  # ObsPy raises many kinds.
             raise InputError(f"{path}: not a valid SAC header: {error}") from None
     if header.leven is False or header.iftype not in (None, "itime", "iunkn"):
         raise InputError(f"{path}: this SAC file is not an evenly sampled time series")
     held = (path.stat().st_size - HEADER_BYTES) // 4
     if held < count:
-        raise InputError(f"{path}: cut short: the SAC header announces {count} samples, and the file holds {held}")
+        log.warning("%s: cut short: the SAC header announces %d samples, and the file holds %d", path, count, held)
+        count = held
     channel = ".".join([stats.network, stats.station, stats.location, stats.channel])
     for first in range(0, count, _PIECE_SAMPLES):
         size = min(_PIECE_SAMPLES, count - first)
         start_ns, end_ns = (stats.starttime.ns + round(n * 1e9 / rate) for n in (first, first + size))
         read = partial(_read, path, first, size, dtype, channel, start_ns, rate)
         yield Piece(start_ns, end_ns, frozenset({(channel, rate)}), 4 * size, read)
-
-
-def _rate(delta: float) -> float:
-    """The shortest decimal rate that the float32 period stands for: 100, not 100.0000022."""
-    if not 1e-12 < delta < 1e6:
-        raise ValueError(f"the sampling interval is {delta}")
-    candidates = (float(f"{1 / delta:.{digits}g}") for digits in range(1, 10))
-    return next(rate for rate in candidates if abs(rate * delta - 1) < 1.5e-7)
 
 
 def _read(path: Path, first: int, size: int, dtype: str, channel: str, start_ns: int, rate: float) -> list[Packet]:

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from seedlink_client import Protocol, SeedLink
 
 from detector import __version__
+from detector.channels import Codes
 from detector.config import ServiceConfig
 from detector.errors import InputError
 from detector.sources import mseed
@@ -52,9 +53,9 @@ def selections(channels: Sequence[str]) -> dict[str, list[str]]:
     """The selectors of each station."""
     stations: dict[str, list[str]] = {}
     for channel in channels:
-        if channel.count(".") != 3 or not channel.isascii() or " " in channel:
+        if channel.count(".") < 3 or not channel.isascii() or " " in channel:
             raise InputError(f"the library's channel {channel!r} is no NET.STA.LOC.CHA that SeedLink could select")
-        network, station, location, code = channel.split(".")
+        network, station, location, code = Codes.of(channel)
         # Not all servers take `--` for an empty location, so that one asks for every location.
         selector = f"{location}_{code}" if "_" in code else f"{location if len(location) == 2 else ''}{code}"
         stations.setdefault(f"{network}_{station}", []).append(selector)

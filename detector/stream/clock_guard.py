@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from detector.channels import Codes
 from detector.packet import Packet
 from detector.timebase import DAY_NS, format_time, to_ns
 
@@ -20,7 +21,7 @@ class _Held(NamedTuple):
 
 
 def _station(channel: str) -> str:
-    return ".".join(channel.split(".")[:2])
+    return ".".join(Codes.of(channel)[:2])
 
 
 class ClockGuard:

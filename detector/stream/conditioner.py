@@ -10,6 +10,7 @@ from detector.arrays import F32, F64
 from detector.config import Config
 from detector.packet import Packet
 from detector.stream.bandpass import Bandpass, settling_samples
+from detector.stream.glitches import GlitchScreen
 from detector.stream.resampler import Resampler
 from detector.timebase import LIMIT_NS, Grid
 
@@ -19,7 +20,9 @@ _RATE_WOBBLE = 1e-4  # Records may each state their measured rate; the time stam
 _LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
 _MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
 _PACKET_REASONS = ("unknown_channel", "bad_rate", "bad_time")
-_SAMPLE_REASONS = ("overlap", "late", "not_finite")
+_SAMPLE_REASONS = ("overlap", "late", "not_finite", "fill", "spike")
+
+Stretch = tuple[int, F32]  # The grid index of the first sample, and the samples.
 
 
 @dataclass
@@ -52,80 +55,124 @@ def warm_up_ns(config: Config) -> int:
 
 
 class _Run:
-    """An unbroken stretch of a channel, with its filters' state.
-
-    Later packets are placed against the run's own first sample, not against the grid, so that jitter in
-    their time stamps cannot tip the rounding to and fro.
-    """
+    """An unbroken stretch of real samples, with its filters' state."""
 
     def __init__(self, config: Config, grid: Grid, start_ns: int, rate: float, first_sample: float) -> None:
-        self.start_ns, self.rate = start_ns, rate
-        self.received = 0
         # A band-pass in the steady state of a constant answers zero, so subtracting the first sample and starting
         # at rest is the same filter, and keeps its precision under a large offset.
-        self._level = self._last = first_sample
+        self._level = first_sample
         self._bandpass = Bandpass(config.band, config.sampling_rate)
         self._index = grid.index(start_ns)
         self._resampler = None
-        self.clock = grid
-        if not math.isclose(rate, grid.rate, rel_tol=_RATE_TOLERANCE):
-            self.clock = Grid(rate)
+        if rate != grid.rate:
             self._index += grid.time_ns(self._index) < start_ns
             self._resampler = Resampler((grid.time_ns(self._index) - start_ns) * rate / 1e9, rate / grid.rate)
 
-    def extend(self, samples: F64, missing: int) -> tuple[int, F32]:
-        if missing:
-            samples = np.concatenate([np.linspace(self._last, samples[0], missing + 2)[1:-1], samples])
-        self.received += len(samples)
-        self._last = samples[-1]
+    def extend(self, samples: F64) -> Stretch:
         centred = samples - self._level
         filtered = self._bandpass(self._resampler(centred) if self._resampler else centred)
         self._index += len(filtered)
         return self._index - len(filtered), filtered
 
 
+@dataclass
+class _Track:
+    """Packets that follow each other at one rate.
+
+    Later ones are placed against the track's own first sample, not against the grid, so that jitter in their time
+    stamps cannot tip the rounding to and fro.
+    """
+
+    start_ns: int
+    stated_rate: float
+    clock: Grid
+    received: int = 0
+    decided: int = 0
+    last: float = 0.0
+    run: _Run | None = None
+
+    def time_ns(self, sample: int) -> int:
+        return self.start_ns + self.clock.time_ns(sample)
+
+
 class Conditioner:
-    """Bridges short gaps, restarts after longer ones, resamples and filters. Of two samples the first wins."""
+    """Bridges short gaps and spikes, restarts after gaps and fill, resamples and filters.
+
+    Of two samples for one time the first wins.
+    """
 
     def __init__(self, config: Config, counts: StreamCounts | None = None) -> None:
         self._config = config
         self._grid = Grid(config.sampling_rate)
         self._counts = counts or StreamCounts()
-        self._run: _Run | None = None
+        self._screen = GlitchScreen()
+        self._track: _Track | None = None
 
-    def __call__(self, packet: Packet) -> list[tuple[int, F32]]:
-        """The stretches that a faultless packet completes, as (grid index of the first sample, samples)."""
+    def __call__(self, packet: Packet) -> list[Stretch]:
+        """The stretches that a faultless packet completes. One NaN says that there is nothing up to there."""
         with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
             samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
+        spans = _real_spans(samples)
+        self._counts.dropped_samples["not_finite"] += len(samples) - sum(stop - start for start, stop in spans)
         stretches = []
-        for start, stop in self._real_spans(samples):
+        for start, stop in spans:
             stretches += self._append(packet.part(start, stop).start_ns, packet.rate, samples[start:stop])
         return stretches
 
-    def _real_spans(self, samples: F64) -> list[list[int]]:
-        if not len(samples):
-            return []
-        if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:
-            return [[0, len(samples)]]
-        real = np.abs(samples) <= _LARGEST_SAMPLE
-        self._counts.dropped_samples["not_finite"] += int((~real).sum())
-        spans: list[list[int]] = np.flatnonzero(np.diff(real, prepend=False, append=False)).reshape(-1, 2).tolist()
-        return spans
+    @property
+    def held_ns(self) -> int | None:
+        """The time of the first sample that waits for later ones to tell whether it is real."""
+        return self._track.time_ns(self._track.decided) if self._track and len(self._screen.held) else None
 
-    def _append(self, start_ns: int, rate: float, samples: F64) -> list[tuple[int, F32]]:
-        run, missing = self._run, 0
-        if run:
-            missing = run.clock.index(start_ns - run.start_ns) - run.received
-            same_rate = math.isclose(rate, run.rate, rel_tol=_RATE_WOBBLE)
+    def finish(self) -> list[Stretch]:
+        """Decide the samples that wait. The channel may still go on."""
+        return self._decide(self._track, np.empty(0), last=True) if self._track and len(self._screen.held) else []
+
+    def _append(self, start_ns: int, rate: float, samples: F64) -> list[Stretch]:
+        track, stretches = self._track, []
+        if track:
+            missing = track.clock.index(start_ns - track.start_ns) - track.received
+            same_rate = math.isclose(rate, track.stated_rate, rel_tol=_RATE_WOBBLE)
             if missing < 0:
-                repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / run.rate))
+                repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / track.stated_rate))
                 self._counts.dropped_samples["overlap"] += repeated
-                samples, start_ns, missing = samples[repeated:], start_ns + round(repeated * 1e9 / rate), 0
+                samples, start_ns = samples[repeated:], start_ns + round(repeated * 1e9 / rate)
                 if not len(samples):
                     return []
             if missing > _LONGEST_BRIDGED_GAP or not same_rate:
                 self._counts.gaps += 1
-                run, missing = None, 0
-        self._run = run or _Run(self._config, self._grid, start_ns, rate, samples[0])
-        index, filtered = self._run.extend(samples, missing)
-        return [(index, filtered)] if len(filtered) else []
+                track, stretches = None, self.finish()
+            elif missing > 0:
+                samples = np.concatenate([np.linspace(track.last, samples[0], missing + 2)[1:-1], samples])
+        if not track:
+            on_grid = math.isclose(rate, self._grid.rate, rel_tol=_RATE_TOLERANCE)
+            track = self._track = _Track(start_ns, rate, self._grid if on_grid else Grid(rate))
+        track.received, track.last = track.received + len(samples), samples[-1]
+        return stretches + self._decide(track, samples, last=False)
+
+    def _decide(self, track: _Track, samples: F64, *, last: bool) -> list[Stretch]:
+        samples, spikes, filled = self._screen(samples, last=last) if self._config.repair else (samples, 0, 0)
+        self._counts.dropped_samples["spike"] += spikes
+        self._counts.dropped_samples["fill"] += filled
+        first, track.decided = track.decided, track.decided + len(samples)
+        stretches = []
+        for start, stop in _real_spans(samples) if filled else [[0, len(samples)]] if len(samples) else []:
+            if start or not track.run:
+                self._counts.gaps += first + start > 0
+                start_ns = track.time_ns(first + start)
+                track.run = _Run(self._config, self._grid, start_ns, track.clock.rate, samples[start])
+            stretches.append(track.run.extend(samples[start:stop]))
+        if filled and np.isnan(samples[-1]):  # So that nobody waits for a dead channel.
+            track.run = None
+            stretches.append((self._grid.index(track.time_ns(track.decided - 2)), np.full(1, np.nan, np.float32)))
+        return [(index, filtered) for index, filtered in stretches if len(filtered)]
+
+
+def _real_spans(samples: F64) -> list[list[int]]:
+    if not len(samples):
+        return []
+    if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:
+        return [[0, len(samples)]]
+    real = np.abs(samples) <= _LARGEST_SAMPLE
+    spans: list[list[int]] = np.flatnonzero(np.diff(real, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return spans

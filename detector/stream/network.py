@@ -75,7 +75,7 @@ class Network:
             yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
 
     def give_up_gaps(self) -> None:
-        """Take in the packets that are held behind a gap."""
+        """Take in the packets that are held behind a gap, and the samples that wait for later ones."""
         self._release(list(self._holding), math.inf)
 
     def read(self, index: int, length: int) -> F32:
@@ -88,14 +88,17 @@ class Network:
     def _release(self, channels: list[str], hopeless_ns: float) -> None:
         for channel in channels:
             reorderer, condition, ring = self._lanes[channel]
-            for packet in reorderer.release(hopeless_ns):
-                for index, samples in condition(packet):
-                    # What the search has passed stays missing, so that later hops agree with earlier ones about it.
-                    late = min(len(samples), max(0, self.frontier - index))
-                    self.counts.dropped_samples["late"] += late
-                    ring.write(index + late, samples[late:])
+            stretches = [stretch for packet in reorderer.release(hopeless_ns) for stretch in condition(packet)]
+            if (held_ns := condition.held_ns) is not None and held_ns - self._grid.time_ns(1) <= hopeless_ns:
+                stretches += condition.finish()
+            for index, samples in stretches:
+                # What the search has passed stays missing, so that later hops agree with earlier ones about it.
+                late = min(len(samples), max(0, self.frontier - index))
+                self.counts.dropped_samples["late"] += late
+                ring.write(index + late, samples[late:])
             self.head = max(self.head, ring.head)
-            (self._holding.add if reorderer.holding else self._holding.discard)(channel)
+            holding = reorderer.holding or condition.held_ns is not None
+            (self._holding.add if holding else self._holding.discard)(channel)
 
     def _advance(self, frontier: int) -> Iterator[None]:
         if frontier > self.frontier:

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from detector.arrays import F32, I64
-from detector.batch.census import SELF_MATCH, Census
+from detector.batch.census import Census
 from detector.batch.replay import Replay
-from detector.config import WINDOW_SAMPLES, Config, override
+from detector.config import WINDOW_SAMPLES, Config
+from detector.config_file import override
+from detector.detection import SELF_MATCH
 from detector.errors import InputError
 from detector.hashing.encoder import Encoder
 from detector.library.build import build_library
-from detector.library.cutter import UNWANTED, Cutter
+from detector.library.cutter import Cutter
 from detector.library.event import Event
 from detector.library.library import Library
 from detector.library.triggers import find_triggers
 from detector.sources.archive import Archive
-from detector.timebase import Grid, to_ns
+from detector.timebase import Grid, merged_spans, to_ns
 from detector.training.corpus import Corpus, lead_samples
 
 _MOST_SAMPLES = 2**26  # Each of events, repeats and noise; more are thinned.
@@ -52,21 +54,15 @@ def cut_corpus(
     channels = np.array([cutter.channels.index(name) for name in library.channels])
 
     def cut(starts: I64) -> F32:
-        cuts = np.empty((len(starts), len(channels), length), np.float32)
-        for rows, samples in cutter.cut(starts, lead, length):
-            cuts[rows] = np.nan_to_num(samples[:, channels])
-        return cuts
+        return np.nan_to_num(np.ascontiguousarray(cutter.cut_all(starts, lead, length)[:, channels]), copy=False)
 
     def like(templates: I64, shifts: I64) -> F32:
-        starts = np.full((len(library.ids), len(cutter.channels)), UNWANTED)
-        owners = library.template_of_trace
-        starts[owners, channels[library.channel]] = library.start[owners] + library.offset
-        return cut(np.where(starts[templates] == UNWANTED, UNWANTED, starts[templates] + shifts[:, None]))
+        return cut(cutter.like(library, templates, shifts))
 
     own = np.arange(len(library.ids))
     noise = cut(cutter.spread_starts(min(most, _NOISE_STRETCHES), length) + lead)
     repeated, shifts = _repeats(config, archive, library, most) if taught else (own[:0], own[:0])
-    shape = config.template_samples, config.hop_samples, config.detection.threshold
+    shape = config.template_samples, config.hop_samples, float(np.nanmedian(library.thresholds(config.detection)))
     return Corpus(like(own, 0 * own), noise, *shape, like(repeated, shifts), repeated)
 
 
@@ -98,9 +94,6 @@ def _spans(config: Config, archive: Archive, library: Library) -> list[tuple[int
     if archive.held_ns <= allowed_ns:
         return [(archive.start_ns, archive.end_ns)]
     times = np.sort(library.event_ns + library.delay_ns)
-    spans: list[tuple[int, int]] = []
     half_ns = allowed_ns // (2 * _TEACHER_SPANS)
-    for centre in times[(2 * np.arange(_TEACHER_SPANS) + 1) * len(times) // (2 * _TEACHER_SPANS)].tolist():
-        start = spans.pop()[0] if spans and spans[-1][1] >= centre - half_ns else centre - half_ns
-        spans.append((start, centre + half_ns))
-    return spans
+    centres = times[(2 * np.arange(_TEACHER_SPANS) + 1) * len(times) // (2 * _TEACHER_SPANS)].tolist()
+    return merged_spans((centre - half_ns, centre + half_ns) for centre in centres)

@@ -62,7 +62,7 @@ def test_waves_arrive_on_time_and_decorrelate_with_distance(world):
 def test_sizes_follow_gutenberg_richter_and_times_cluster(world):
     sources = list(islice(world.seismicity.sequence(1e-5, np.random.default_rng(2)), 3000))
     magnitudes, waits = np.log10([s.size for s in sources]), np.diff([s.sample for s in sources])
-    assert np.log10(np.e) / (magnitudes - magnitudes.min()).mean() == pytest.approx(1, abs=0.06)
+    assert np.log10(np.e) / (magnitudes - magnitudes.min()).mean() == pytest.approx(1.4, abs=0.08)
     assert waits.min() >= 0
     assert waits.mean() == pytest.approx(1e5, rel=0.25)
     assert waits.std() > 1.4 * waits.mean()  # They would be equal without clustering.

@@ -1,0 +1,97 @@
+"""Differential travel times between detections and their templates."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from detector.arrays import F64, I64
+from detector.detection import SELF_MATCH, Detection
+from detector.errors import InputError
+from detector.library.event import PHASES
+from detector.place import Place
+
+
+class Node(NamedTuple):
+    """An event. A detection starts out at its template's place."""
+
+    id: str
+    time_ns: int
+    place: Place
+    magnitude: float | None
+    template: str | None  # None for a template's own event.
+
+
+class Links(NamedTuple):
+    first: I64  # Places among the nodes.
+    second: I64
+    channel: I64
+    phase: I64
+    seconds: F64  # The first's travel time less the second's.
+    weight: F64
+
+
+@dataclass(frozen=True)
+class Pairing:
+    nodes: list[Node]
+    channels: list[str]
+    links: Links
+
+
+class PairingBuilder:
+    def __init__(self, name: str, least_ncc: float) -> None:
+        self._name, self._least_ncc = name, least_ncc
+        self._nodes: list[Node] = []
+        self._numbers: dict[tuple[str, int], int] = {}
+        self._channels: dict[str, int] = {}
+        self._parts = [np.empty((0, 6))]
+
+    def number(self, node: Node) -> int:
+        if (number := self._numbers.setdefault((node.id, node.time_ns), len(self._nodes))) == len(self._nodes):
+            self._nodes.append(node)
+        return number
+
+    def link(
+        self, first: Node, second: Node, times: Iterable[tuple[str, str, float, float | None]], trust: float = 1.0
+    ) -> None:
+        """`times` are (channel, phase, seconds, ncc). A time weighs the square of its ncc times `trust`."""
+        other, own = self.number(second), self.number(first)
+        rows = [
+            (own, other, self._channel(channel), PHASES.index(phase), seconds, (ncc * trust) ** 2)
+            for channel, phase, seconds, ncc in times
+            if own != other and ncc is not None and ncc >= self._least_ncc
+        ]
+        self._parts.append(np.array(rows, np.float64).reshape(-1, 6))
+
+    def _channel(self, name: str) -> int:
+        return self._channels.setdefault(name, len(self._channels))
+
+    def build(self, *, timed: bool) -> Pairing:
+        """`timed` says whether any template has an arrival. Raises InputError."""
+        if not self._nodes:
+            raise InputError(f"{self._name}: no detection has a hypocentre; build the library from a located catalogue")
+        if not timed:
+            raise InputError(f"{self._name}: no template has a P or S time; build the library with picks or --stations")
+        *numbers, seconds, weight = np.concatenate(self._parts).T
+        first, second, channel, phase = np.array(numbers, np.int64)
+        return Pairing(self._nodes, list(self._channels), Links(first, second, channel, phase, seconds, weight))
+
+
+def node_of(found: Detection, template: Node) -> Node:
+    if found.ncc >= SELF_MATCH and found.time_ns == template.time_ns:
+        return template
+    return Node(found.id, found.time_ns, template.place, found.magnitude, template.id)
+
+
+def stored_pairing(detections: Iterable[Detection], name: str, least_ncc: float) -> Pairing:
+    """Each detection with its own template, from the times that it carries."""
+    builder, timed = PairingBuilder(name, least_ncc), False
+    for found in detections:
+        if found.location and found.location.down is not None and found.template_time_ns is not None:
+            size = None if found.magnitude is None else round(found.magnitude - (found.relative_magnitude or 0), 3)
+            template = Node(found.template, found.template_time_ns, found.location, size, None)
+            times = [(trace.channel, p.phase, p.lag, p.ncc) for trace in found.traces for p in trace.picks]
+            builder.link(node_of(found, template), template, times)
+            timed |= bool(times)
+    return builder.build(timed=timed)

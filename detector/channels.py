@@ -1,0 +1,54 @@
+"""Channel ids, and the configuration's choice and renaming of them."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from detector.config import ChannelsConfig
+
+
+class Codes(NamedTuple):
+    network: str
+    station: str
+    location: str
+    channel: str
+
+    @classmethod
+    def of(cls, channel_id: str) -> "Codes":
+        """Further dots belong to the station. An id of fewer parts is STA or NET.STA, with the rest empty."""
+        parts = channel_id.split(".")
+        if len(parts) >= 4:
+            return cls(parts[0], ".".join(parts[1:-2]), *parts[-2:])
+        return cls("", channel_id, "", "") if len(parts) == 1 else cls(parts[0], parts[1], "", "".join(parts[2:]))
+
+
+def is_chosen(channel: str, config: ChannelsConfig) -> bool:
+    def matches(patterns: tuple[str, ...]) -> bool:
+        return any(channel == pattern or fnmatchcase(channel, pattern) for pattern in patterns)
+
+    return (not config.include or matches(config.include)) and not matches(config.exclude)
+
+
+def renamed(channel: str, config: ChannelsConfig) -> str:
+    """By the entry for this very id, or else the first whose pattern fits. A code `*` in the new id stays as it is."""
+    fitting = (new for old, new in config.rename.items() if fnmatchcase(channel, old))
+    new = config.rename.get(channel) or next(fitting, channel)
+    return _filled(new, channel)
+
+
+def former_names(channels: Iterable[str], config: ChannelsConfig) -> list[str]:
+    """The ids that a source must be asked for, so that these channels come."""
+    asked = (
+        (candidate, channel)
+        for channel in channels
+        for candidate in (channel, *(_filled(old, channel) for old in config.rename))
+    )
+    return list(dict.fromkeys(candidate for candidate, channel in asked if renamed(candidate, config) == channel))
+
+
+def _filled(pattern: str, channel: str) -> str:
+    if "*" not in pattern:
+        return pattern
+    return ".".join(
+        own if code == "*" else code for code, own in zip(Codes.of(pattern), Codes.of(channel), strict=True)
+    )

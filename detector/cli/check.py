@@ -1,0 +1,70 @@
+"""`wavehash check`."""
+
+import argparse
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TypeVar
+
+from detector.cli.options import (
+    Commands,
+    add_command,
+    add_config,
+    add_data,
+    add_library,
+    add_stations,
+    config_of,
+    positive,
+)
+from detector.errors import InputError
+
+Value = TypeVar("Value")
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "check", check)
+    add_config(parser)
+    add_library(parser, required=False)
+    add_data(parser, required=False)
+    parser.add_argument("--catalog", type=Path, metavar="FILE")
+    add_stations(parser, "to compare with the channels")
+    parser.add_argument("--source", metavar="URL", help="default: service.source, with --templates and without --data")
+    parser.add_argument("--seconds", type=positive, default=30.0, metavar="S", help="to listen at most; default: 30")
+
+
+def check(args: argparse.Namespace) -> None:
+    """Say what is wrong with a configuration and its inputs, before a long run."""
+    config = config_of(args)
+    if args.source and not args.templates:
+        raise InputError("--source needs --templates, which says what to ask it for")
+    from detector.library import catalog, edit, stations, storage
+    from detector.service import checks
+    from detector.sources.archive import Archive
+
+    levels = Counter[str]()
+
+    def say(findings: Iterable[checks.Finding]) -> None:
+        for level, text in findings:
+            levels[level] += 1
+            print(f"{level:8}{text}", flush=True)
+
+    def attempt(wanted: object, step: Callable[[], Value]) -> Value | None:
+        """One bad input must not hide the next."""
+        try:
+            return step() if wanted else None
+        except InputError as error:
+            say([checks.Finding("error", str(error))])
+            return None
+
+    say(checks.check_config(config))
+    if library := attempt(args.templates, lambda: edit.fitted(storage.load_library(args.templates), config)):
+        attempt(True, lambda: say(checks.check_library(config, library)))
+    if archive := attempt(args.data, lambda: Archive(args.data, config)):
+        attempt(True, lambda: say(checks.check_data(config, archive, library)))
+    attempt(args.catalog, lambda: say(checks.check_catalog(catalog.read_catalog(args.catalog), archive)))
+    if known := attempt(args.stations, lambda: stations.read_stations(args.stations)):
+        say(checks.check_stations(known, library.channels if library else archive.channels if archive else []))
+    if library and (url := config.service.source) and (args.source or not args.data):
+        attempt(True, lambda: say(checks.check_source(url, config, library, args.seconds)))
+    if levels["error"]:
+        raise InputError(f"{args.config}: {levels['error']} errors and {levels['warning']} warnings, listed above")

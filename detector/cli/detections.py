@@ -1,0 +1,80 @@
+"""Arguments of the commands that take detections."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from detector.cli.options import add_data, add_library, optional_config, progress_bar, within
+from detector.errors import InputError
+
+if TYPE_CHECKING:
+    from detector.analysis.links import Pairing
+    from detector.config import Config
+    from detector.detection import Detection
+    from detector.library.library import Library
+    from detector.sources.archive import Archive
+
+
+class Waveforms(NamedTuple):
+    config: "Config"
+    library: "Library"
+    archive: "Archive"
+
+
+def add_detections(parser: argparse.ArgumentParser) -> None:
+    """With the library and the data that they were found with, both optional."""
+    parser.add_argument("detections", type=Path, metavar="STATE_DIR|FILE.jsonl")
+    add_library(parser, required=False)
+    add_data(parser, required=False)
+
+
+def add_least_ncc(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--min-ncc", type=within(0.0, 1.0), default=0.5, metavar="NCC", help="of a differential time; default: 0.5"
+    )
+
+
+def read_detections(path: Path) -> Iterator["Detection"]:
+    from detector.analysis.export import read_jsonl
+    from detector.service.store import read_store
+
+    return read_store(path) if os.path.isdir(path) else read_jsonl(path)
+
+
+def input_files(args: argparse.Namespace, waveforms: Waveforms | None) -> list[Path | None]:
+    from detector.service.store import state_files
+
+    found = state_files(args.detections) if args.detections and os.path.isdir(args.detections) else [args.detections]
+    named = (getattr(args, name, None) for name in ("config", "templates", "stations", "locations"))
+    return [*found, *named, *(waveforms.archive.files if waveforms else [])]
+
+
+def waveforms_of(args: argparse.Namespace) -> Waveforms | None:
+    """None without --data."""
+    if not args.data:
+        return None
+    if not args.templates:
+        raise InputError("--data needs --templates: the library that the detections were made with")
+    from detector.library.storage import load_library
+    from detector.sources.archive import Archive
+
+    library = load_library(args.templates)
+    library.check_conditioning(config := optional_config(args) or library.conditioning.config())
+    return Waveforms(config, library, Archive(args.data, config))
+
+
+def pairing_of(args: argparse.Namespace, waveforms: Waveforms | None) -> "Pairing":
+    from detector.analysis.links import stored_pairing
+
+    if not waveforms:
+        if args.templates:
+            raise InputError("--templates needs --data here: differential times are measured on the waveforms")
+        return stored_pairing(read_detections(args.detections), str(args.detections), args.min_ncc)
+    from detector.analysis.matched import Matched
+    from detector.analysis.neighbours import measured_pairing
+
+    matched = Matched.of(read_detections(args.detections), waveforms.library)
+    with progress_bar("correlating", len(matched.detections), unit=" events", delay=2) as bar:
+        return measured_pairing(matched, waveforms.config, waveforms.archive, args.min_ncc, bar.update)

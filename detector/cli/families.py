@@ -1,0 +1,50 @@
+"""`wavehash families`."""
+
+import argparse
+from pathlib import Path
+
+from detector.cli.detections import input_files, read_detections, waveforms_of
+from detector.cli.options import Commands, add_command, add_config, add_data, add_library, config_of, within
+from detector.errors import InputError
+from detector.files import refuse_overwriting, write_whole
+from detector.timebase import format_time
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "families", families)
+    add_config(parser)
+    add_library(parser)
+    parser.add_argument("--detections", type=Path, metavar="STATE_DIR|FILE.jsonl", help="group these; needs --data")
+    add_data(parser, required=False)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    parser.add_argument("--distance", type=within(0.0, 64.0), metavar="BITS", help="the most, a channel; default: 14")
+    parser.add_argument("--confirm", type=within(0.0, 1.0), metavar="NCC", help="also ask for this mean correlation")
+
+
+def families(args: argparse.Namespace) -> None:
+    """Group a library's templates, or detections, by their mean Hamming distance."""
+    config = config_of(args)
+    if bool(args.detections) != bool(args.data):
+        raise InputError("--detections and --data go together")
+    from detector.analysis import families as grouping
+    from detector.analysis.export import write_rows
+    from detector.analysis.matched import Matched
+    from detector.library.edit import fitted
+    from detector.library.storage import load_library
+    from detector.workers import Workers
+
+    waveforms = waveforms_of(args)
+    events = fitted(waveforms.library if waveforms else load_library(args.templates), config)
+    refuse_overwriting([args.out], input_files(args, waveforms))
+    with write_whole(args.out) as file:
+        if waveforms:
+            events = Matched.of(read_detections(args.detections), events).as_library(config, waveforms.archive)
+        most_bits = grouping.MOST_BITS if args.distance is None else args.distance
+        numbers = grouping.families(
+            events, most_bits, args.confirm, config.detection.min_channels, Workers(config.threads)
+        )
+        rows = zip(
+            events.ids, map(format_time, events.event_ns.tolist()), [n or None for n in numbers.tolist()], strict=True
+        )
+        write_rows([("id", "time", "family"), *rows], file)
+    print(f"{args.out}: {(numbers > 0).sum()} of {len(numbers)} events in {numbers.max()} families")

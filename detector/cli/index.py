@@ -1,0 +1,96 @@
+"""`wavehash index` and `wavehash search`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from detector.cli.options import (
+    Commands,
+    add_command,
+    add_config,
+    add_data,
+    add_model,
+    add_span,
+    advance,
+    config_of,
+    progress_bar,
+    share_bar,
+    time_ns,
+    within,
+)
+from detector.files import refuse_overwriting, write_whole
+from detector.timebase import compact_time
+
+if TYPE_CHECKING:
+    from detector.config import Config
+    from detector.sources.archive import Archive
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "index", index)
+    add_config(parser)
+    add_data(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="INDEX")
+    add_model(parser)
+    add_span(parser)
+
+    parser = add_command(commands, "search", search)
+    add_config(parser)
+    parser.add_argument("--index", type=Path, required=True, metavar="INDEX", help="from 'wavehash index'")
+    events = parser.add_mutually_exclusive_group(required=True)
+    events.add_argument("--time", type=time_ns, metavar="TIME", help="of the event whose relatives are wanted")
+    events.add_argument("--catalog", type=Path, metavar="FILE", help="several events, or one with picks")
+    add_data(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl")
+    parser.add_argument(
+        "--candidates", type=within(1, 10**7), default=1000, metavar="N", help="windows for each event; default: 1000"
+    )
+
+
+def encode_archive(args: argparse.Namespace, config: "Config", archive: "Archive", file: BinaryIO) -> str:
+    """Write an index, and describe it."""
+    from detector.discovery.index import Manifest, write_index
+    from detector.hashing.encoder import SHIPPED, Encoder
+
+    manifest = Manifest.of(config, archive, (args.start, args.end))
+    with progress_bar("encoding", manifest.windows, unit=" windows", unit_scale=True, delay=2) as bar:
+        write_index(
+            manifest, config, archive, Encoder.from_file(args.model or SHIPPED, config.device), file, bar.update
+        )
+    return f"{manifest.windows} windows of {len(manifest.channels)} channels"
+
+
+def index(args: argparse.Namespace) -> None:
+    """Encode waveform files once, for 'search' and 'discover'."""
+    config = config_of(args)
+    from detector.sources.archive import Archive
+
+    archive = Archive(args.data, config, (args.start, args.end))
+    refuse_overwriting([args.out], [args.config, args.model, *archive.files])
+    with write_whole(args.out) as file:
+        described = encode_archive(args, config, archive, file)
+    print(f"{args.out}: {described}")
+
+
+def search(args: argparse.Namespace) -> None:
+    """Find an event's relatives in an index, and confirm them by correlation."""
+    config = config_of(args)
+    from detector.analysis.export import write_jsonl
+    from detector.discovery.index import open_index
+    from detector.discovery.relatives import relatives
+    from detector.hashing.encoder import Encoder
+    from detector.library.build import build_library
+    from detector.library.catalog import read_catalog
+    from detector.library.event import Event
+    from detector.sources.archive import Archive
+
+    codes = open_index(args.index)
+    codes.check_fits(config)
+    events = read_catalog(args.catalog) if args.catalog else [Event(compact_time(args.time), args.time)]
+    archive, encoder = Archive(args.data, config), Encoder(codes.encoder, f"{codes.name}: its encoder", config.device)
+    refuse_overwriting([args.out], [args.config, args.index, args.catalog, *archive.files])
+    with write_whole(args.out) as file:
+        library = build_library(config, events, str(args.catalog or "--time"), archive, encoder)
+        with share_bar("confirming") as bar:
+            count = write_jsonl(relatives(config, library, codes, archive, args.candidates, advance(bar)), file)
+    print(f"{count} detections in {args.out}")

@@ -1,0 +1,35 @@
+"""`wavehash relocate`."""
+
+import argparse
+from pathlib import Path
+
+from detector.cli.detections import add_detections, add_least_ncc, input_files, pairing_of, waveforms_of
+from detector.cli.options import Commands, add_command, add_config, add_stations, config_of
+from detector.files import refuse_overwriting, write_whole
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "relocate", relocate)
+    add_config(parser)
+    add_detections(parser)
+    add_stations(parser, "with the sensors' coordinates", required=True)
+    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG.csv")
+    add_least_ncc(parser)
+
+
+def relocate(args: argparse.Namespace) -> None:
+    """Locate detections relative to their templates, by double differences in a uniform medium."""
+    config = config_of(args)
+    from detector.analysis import relocation
+    from detector.analysis.export import write_rows
+    from detector.library.arrivals import speeds_of
+    from detector.library.stations import read_stations
+
+    speeds, stations, waveforms = speeds_of(config.medium), read_stations(args.stations), waveforms_of(args)
+    refuse_overwriting([args.out], input_files(args, waveforms))
+    with write_whole(args.out) as file:
+        result = relocation.Relocation.of(pairing_of(args, waveforms), stations, speeds)
+        write_rows(result.rows(), file)
+    print(f"{args.out}: {result.describe()}")
+    if not waveforms:
+        print("Each was compared with its own template only. With --templates and --data, several serve each.")

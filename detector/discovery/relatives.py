@@ -1,0 +1,85 @@
+"""Some events' relatives: the index says where to look, and correlation decides."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from detector.arrays import I64
+from detector.config import Config
+from detector.config_file import override
+from detector.detection import Detection
+from detector.discovery.index import Index
+from detector.engine.detector import Detector, context_ns
+from detector.engine.screen import Screen
+from detector.engine.search import Search
+from detector.errors import InputError, some
+from detector.hashing.pairs import NO_CODE
+from detector.library.library import Library
+from detector.sources.archive import Archive, packets
+from detector.timebase import Grid, merged_spans
+
+_CHUNK_SCORES = 2**22
+_PACKET_SAMPLES = 2048
+
+
+def relatives(
+    config: Config,
+    library: Library,
+    index: Index,
+    archive: Archive,
+    candidates: int,
+    on_share: Callable[[float], object],
+) -> Iterator[Detection]:
+    """The detections that a replay has in each template's nearest windows, and beside them."""
+    whole = {"search.mode": "cascade", "search.keep": None, "search.shortlist": len(library.ids)}
+    search = Search(override(config, whole), library)
+    library, grid, hop = search.library, Grid(config.sampling_rate), config.hop_samples
+    hops = index.hops(_nearest_windows(search, index, candidates))
+    # A code tolerates shifts, so the match may lie in the hop before or after.
+    wanted = merged_spans(
+        [
+            (grid.time_ns((at - 1) * hop) - delay_ns, grid.time_ns((at + 2) * hop) - delay_ns)
+            for own, delay_ns in zip(hops.tolist(), library.delay_ns.tolist(), strict=True)
+            for at in own
+        ]
+    )
+    margin_ns = context_ns(search.config, library)
+    needed = merged_spans([(start - margin_ns, end + margin_ns) for start, end in wanted])
+    pieces = archive.select(needed, library.channels)
+    total = sum(piece.size_bytes for piece in pieces)
+    stream = packets(pieces, _PACKET_SAMPLES / config.sampling_rate, lambda size_bytes: on_share(size_bytes / total))
+    found = Detector.on(search).run(packet for packet in stream if _touches(needed, packet.start_ns, packet.end_ns))
+    chosen = (detection for detection in found if _touches(wanted, detection.time_ns, detection.time_ns))
+    return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
+
+
+def _nearest_windows(search: Search, index: Index, count: int) -> I64:
+    """[template, rank]"""
+    library, indexed, lag = search.library, index.manifest.channels, search.geometry.code_lag
+    if not (shared := [number for number, name in enumerate(library.channels) if name in indexed]):
+        raise InputError(
+            f"{index.name}: has {some(indexed)}, and none of the data's channels: {some(library.channels)}"
+        )
+    columns = [indexed.index(library.channels[number]) for number in shared]
+    screen, size = (
+        Screen(library, search.encoder, search.geometry, search.workers),
+        _CHUNK_SCORES // max(len(library.ids), 64),
+    )
+    scores, windows = np.empty((0, len(library.ids)), np.float32), np.empty((0, len(library.ids)), np.int64)
+    for first in range(0, len(index.codes), size):
+        held = index.codes[first : first + size + lag, columns]
+        codes = np.full((min(size, len(held)) + lag, len(library.channels)), NO_CODE, np.uint64)
+        codes[: len(held), shared] = held
+        new = np.concatenate(screen.score(codes, codes != NO_CODE, lambda first_hop, scores: scores))
+        scores = np.concatenate([scores, new])
+        windows = np.concatenate([windows, np.broadcast_to(first + np.arange(len(new))[:, None], new.shape)])
+        best = np.argpartition(scores, min(count, len(scores)) - 1, axis=0)[:count]
+        scores, windows = np.take_along_axis(scores, best, 0), np.take_along_axis(windows, best, 0)
+    return windows.T
+
+
+def _touches(spans: list[tuple[int, int]], start_ns: int, end_ns: int) -> bool:
+    begun = bisect_right(spans, end_ns, key=lambda span: span[0])
+    return begun > 0 and spans[begun - 1][1] > start_ns

@@ -1,0 +1,74 @@
+"""The waveforms around the candidate windows, and where in them an event begins."""
+
+from typing import BinaryIO
+
+import numpy as np
+
+from detector.arrays import F32, I64
+from detector.config import WINDOW_SAMPLES
+from detector.library.cutter import Cutter
+from detector.library.triggers import FRAME_SAMPLES, energy_rises
+
+# All positions count from a window's first sample.
+FIRST_ONSET, LAST_ONSET = -256, 768
+KEPT = range(-768, 2 * WINDOW_SAMPLES)
+_PAST_SAMPLES = 2 * WINDOW_SAMPLES + 256
+_PEAK = 1e4  # Each trace is stored as float16 with this peak.
+_LEVEL_FRAMES = 16
+_DECAY, _STILL_UP = np.log(1.2), np.log(2.0)
+
+
+class Stretches:
+    """Read from the archive once, in time order, and kept in a file: the pairs need them in any order."""
+
+    def __init__(self, cutter: Cutter, firsts: I64, spool: BinaryIO) -> None:
+        shape, frames = (len(firsts), len(cutter.channels), len(KEPT)), (_PAST_SAMPLES + KEPT.stop) // FRAME_SAMPLES
+        self._samples = np.memmap(spool, np.float16, "w+", shape=shape)
+        self._scales = np.empty((*shape[:2], 1), np.float32)
+        self._rises, self._levels = np.empty((2, len(firsts), frames), np.float32)
+        for rows, cuts in cutter.cut(
+            np.repeat(firsts[:, None], shape[1], axis=1), _PAST_SAMPLES, frames * FRAME_SAMPLES
+        ):
+            kept = cuts[..., _PAST_SAMPLES + KEPT.start :]
+            self._scales[rows] = np.fmax(np.fmax.reduce(abs(kept), axis=2, keepdims=True) / _PEAK, 1e-37)
+            self._samples[rows] = kept / self._scales[rows]
+            self._rises[rows], self._levels[rows] = energy_rises(cuts), _levels(cuts)
+
+    def samples(self, row: int, first: int, stop: int) -> F32:
+        """[channel, sample], each channel in a unit of its own."""
+        return self._samples[row, :, first - KEPT.start : stop - KEPT.start].astype(np.float32)
+
+    def size(self, row: int, first: int, stop: int) -> float:
+        """The mean logarithm of the live channels' amplitudes."""
+        norms = np.linalg.norm(self.samples(row, first, stop), axis=1) * self._scales[row, :, 0].astype(np.float64)
+        return float(np.log10(norms[norms > 0]).mean())
+
+    def onset(self, row: int) -> tuple[float, int]:
+        """The window's steepest rise of energy, and its position."""
+        rises = self._rises[row, _frame(FIRST_ONSET) : _frame(LAST_ONSET)]
+        return float(rises.max()), FIRST_ONSET + FRAME_SAMPLES * int(rises.argmax())
+
+    def is_coda(self, row: int, onset: int) -> bool:
+        """Whether the energy is falling there, or is still up from a steeper rise within a window before."""
+        at, rises, levels = _frame(onset), self._rises[row], self._levels[row]
+
+        def level(stop: int) -> float:
+            return float(levels[stop - _LEVEL_FRAMES : stop].mean())
+
+        earlier = at - WINDOW_SAMPLES // FRAME_SAMPLES
+        earlier += int(rises[earlier : at - _LEVEL_FRAMES // 2].argmax())
+        follows = rises[earlier] > rises[at - 2 : at + 3].max() and level(at) > level(earlier) + _STILL_UP
+        return bool(follows or level(at) > level(at + _LEVEL_FRAMES) + _DECAY)
+
+
+def _frame(position: int) -> int:
+    return (_PAST_SAMPLES + position) // FRAME_SAMPLES
+
+
+def _levels(cuts: F32) -> F32:
+    """[stretch, frame] the logarithm of the power over its usual one, as the mean of the live channels'."""
+    power = np.square(cuts.reshape(*cuts.shape[:2], -1, FRAME_SAMPLES), dtype=np.float64).mean(axis=3)
+    live = power > 0
+    logs = np.log(np.where(live, power, 1))
+    logs -= logs.sum(axis=2, keepdims=True) / np.maximum(live.sum(axis=2, keepdims=True), 1)
+    return np.asarray((logs * live).sum(axis=1) / np.maximum(live.sum(axis=1), 1), np.float32)

@@ -1,0 +1,119 @@
+"""What a detection's waveforms say: lags, picks and size."""
+
+import math
+import statistics
+from dataclasses import replace
+
+import numpy as np
+
+from detector.arrays import F32, F64, I64
+from detector.detection import Detection, Pick, Trace
+from detector.engine.block import Block
+from detector.engine.energy import HISTORY_SAMPLES
+from detector.engine.lags import around, best_lags, lag_radius, lag_windows
+from detector.jit import kernel
+from detector.library.event import PHASES
+from detector.library.library import Library
+from detector.timebase import to_ns
+
+_FRAME_SAMPLES, _NOISE_FRAMES = 128, 16
+_QUIET_FRAME = 0.3  # The quantile of the frames' power that stands for the noise, whatever events lie among them.
+
+
+class Measurer:
+    def __init__(self, library: Library) -> None:
+        self._library, self._windows, self._radius = library, lag_windows(library), lag_radius(library.conditioning)
+
+    def __call__(self, found: Detection, block: Block, template: int, position: int) -> Detection:
+        library, radius, rate = self._library, self._radius, self._library.conditioning.sampling_rate
+        own = np.arange(*library.first_trace[template : template + 2])
+        own = own[block.weights[library.channel[own], position + library.offset[own]] > 0]
+        channels, starts = library.channel[own], HISTORY_SAMPLES + position + library.offset[own]
+        waveforms = library.waveform[own]
+        lags = best_lags(
+            waveforms, around(block.history, channels, starts, waveforms.shape[1], radius), self._windows[own], radius
+        )
+        lags[..., 2] /= rate
+        ratios = (
+            _amplitudes(block.history, channels, starts, waveforms.shape[1], lags[:, 0, 1].copy()) / library.scale[own]
+        )
+        traces = [
+            Trace(library.channels[channel], round(ncc, 4), round(peak, 4), _seconds(lag, rate), _digits(ratio), picks)
+            for channel, (ncc, peak, lag), ratio, picks in zip(
+                channels.tolist(),
+                np.nan_to_num(lags[:, 0]).tolist(),
+                ratios.tolist(),
+                self._picks(found, own, lags),
+                strict=True,
+            )
+        ]
+        ratio, seconds = statistics.median([t.amplitude_ratio for t in traces]), [trace.lag for trace in traces]
+        relative = round(math.log10(ratio), 3) + 0.0 if ratio > 0 else None
+        magnitude, middle = float(library.magnitude[template]), statistics.median(seconds)
+        return replace(
+            found,
+            lag_mad=_seconds(statistics.median([abs(lag - middle) for lag in seconds]), rate),
+            amplitude_ratio=_digits(ratio),
+            relative_magnitude=relative,
+            magnitude=None if relative is None or math.isnan(magnitude) else round(magnitude + relative, 3),
+            template_time_ns=int(library.event_ns[template]),
+            location=library.place_of(template),
+            traces=tuple(traces),
+        )
+
+    def _picks(self, found: Detection, traces: I64, lags: F64) -> list[tuple[Pick, ...]]:
+        """A phase that lies outside the template, or has no clear peak, takes the lag of the whole trace."""
+        library, rate = self._library, self._library.conditioning.sampling_rate
+
+        def pick(phase: str, arrival: float, picked: bool, own: list[float], whole: list[float]) -> Pick:
+            measured = not math.isnan(own[1])
+            lag = _seconds((own if measured else whole)[2], rate)
+            ncc = round(own[1], 4) if measured else None
+            return Pick(phase, found.time_ns + to_ns(arrival + lag), ncc, lag, predicted=not picked)
+
+        rows = zip(library.arrival[traces].tolist(), library.picked[traces].tolist(), lags.tolist(), strict=True)
+        return [
+            tuple(
+                pick(*each, row[0])
+                for each in zip(PHASES, arrivals, picked, row[1:], strict=True)
+                if each[1] == each[1]
+            )
+            for arrivals, picked, row in rows
+        ]
+
+
+def _seconds(value: float, rate: float) -> float:
+    """To about a thousandth of a sample."""
+    return 0.0 if math.isnan(value) else round(value, 3 + math.ceil(math.log10(rate))) + 0.0
+
+
+def _digits(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+@kernel("f8[::1](f4[:, ::1], i8[::1], i8[::1], i8, f8[::1])", reorder=True)
+def _amplitudes(history: F32, channels: I64, starts: I64, length: int, ncc: F64) -> F64:
+    """The norm of each trace's signal: its energy less that of the noise before it.
+
+    The projection on the template would be too low for any repeat that is not exact, and the plain norm too high
+    for a weak one. The projection still serves as the least value.
+    """
+    norms, powers = np.zeros(len(channels)), np.empty(_NOISE_FRAMES)
+    for trace in range(len(channels)):
+        samples, known = history[channels[trace]], 0
+        for frame in range(1, _NOISE_FRAMES + 1):
+            before, power = samples[starts[trace] - frame * _FRAME_SAMPLES :], 0.0
+            for n in range(_FRAME_SAMPLES):
+                power += np.float64(before[n]) ** 2
+            if power == power:
+                powers[known] = power / _FRAME_SAMPLES
+                known += 1
+        noise = np.sort(powers[:known])[int(_QUIET_FRAME * known)] if known else 0.0
+        match, total, square = samples[starts[trace] :], 0.0, 0.0
+        for n in range(length):
+            total += np.float64(match[n])
+            square += np.float64(match[n]) ** 2
+        energy = square - total * total / length
+        least = ncc[trace] ** 2 * energy if ncc[trace] > 0 else 0.0
+        norms[trace] = math.sqrt(max(energy - noise * length, least, 0.0))
+    return norms

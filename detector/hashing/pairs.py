@@ -1,0 +1,149 @@
+"""Every window against every other: the few nearest of each, without ever holding the matrix."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from detector.arrays import I64, U16, U64
+from detector.hashing.table import CodeTable
+from detector.jit import kernel
+from detector.workers import Workers
+
+NEAREST = 4
+NO_CODE = 0
+_NONE = np.iinfo(np.int64).max
+_INDEX_BITS = 40  # An entry is its distance above the other window's number, so that ties do not depend on the order.
+_TABLE_WINDOWS, _QUERY_WINDOWS, _COPIED_WINDOWS = 8192, 2**18, 2**13
+_CHUNK = 256
+
+
+class Tile(NamedTuple):
+    """The pairs of a later and an earlier window that lie at least `apart` from each other."""
+
+    later: slice
+    earlier: slice
+    apart: int
+
+
+def tiles(count: int, apart: int) -> Iterator[Tile]:
+    for first in range(0, count, _TABLE_WINDOWS):
+        earlier = slice(first, min(first + _TABLE_WINDOWS, count))
+        for start in range(first, count, _QUERY_WINDOWS):
+            yield Tile(slice(start, min(start + _QUERY_WINDOWS, count)), earlier, apart)
+
+
+def pairs_in(tile: Tile) -> int:
+    """How many distances it takes."""
+    return int((tile.later.stop - tile.later.start) * (tile.earlier.stop - tile.earlier.start))
+
+
+def compare(codes: U64, tile: Tile, bounds: U16 | None = None) -> tuple[I64, I64]:
+    """The nearest entries of the tile's later and of its earlier windows. None is further than its window's bound."""
+    earlier, channels = _filled(codes, tile.earlier), codes.shape[1]
+    numbers = np.divmod(np.arange(earlier.size), channels)
+    table = CodeTable(earlier.ravel(), *numbers, np.zeros(earlier.size, np.int64), channels)
+    sides = []
+    for side in (tile.later, tile.earlier):
+        limits = np.full(side.stop - side.start, 2**16 - 1, np.uint16) if bounds is None else bounds[side].copy()
+        sides.append((np.full((len(limits), NEAREST), _NONE), limits))
+    (rows, row_limits), columns = sides
+    for first in range(0, len(rows), _COPIED_WINDOWS):
+        start = tile.later.start + first
+        later = _filled(codes, slice(start, min(start + _COPIED_WINDOWS, tile.later.stop)))
+
+        def keep(some: slice, distances: U16, first: int = first) -> None:
+            at = first + some.start
+            places = tile.later.start + at, tile.earlier.start, tile.apart
+            _keep_nearest(np.ascontiguousarray(distances), *places, rows[at:], row_limits[at:], *columns)
+
+        table.scan(later, np.ones(later.shape, np.bool_), Workers(1), keep)
+    return rows, columns[0]
+
+
+class Nearest:
+    """What the tiles have found so far."""
+
+    def __init__(self, count: int) -> None:
+        self._entries = np.full((count, NEAREST), _NONE)
+        self.bounds = np.full(count, 2**16 - 1, np.uint16)
+
+    def add(self, tile: Tile, found: tuple[I64, I64]) -> None:
+        for side, entries in zip((tile.later, tile.earlier), found, strict=True):
+            (changed,) = np.nonzero(entries[:, 0] < self._entries[side, -1])
+            merged = np.sort(np.hstack([self._entries[side][changed], entries[changed]]), axis=1)[:, :NEAREST]
+            self._entries[side][changed] = merged
+            self.bounds[side][changed] = np.minimum(merged[:, -1] >> _INDEX_BITS, 2**16 - 1)
+
+    def pairs(self) -> tuple[I64, I64, I64]:
+        """Each window, one of its nearest, and their distance."""
+        windows, ranks = np.nonzero(self._entries != _NONE)
+        distances, others = np.divmod(self._entries[windows, ranks], 2**_INDEX_BITS)
+        return windows, others, distances
+
+
+def nearest(codes: U64, chosen: Iterable[Tile], workers: Workers, on_pairs: Callable[[int], object]) -> Nearest:
+    found, waiting = Nearest(len(codes)), deque[tuple[Tile, Future[tuple[I64, I64]]]]()
+
+    def collect(most: int) -> None:
+        while len(waiting) > most:
+            tile, future = waiting.popleft()
+            found.add(tile, future.result())
+            on_pairs(pairs_in(tile))
+
+    for tile in chosen:
+        waiting.append((tile, workers.submit(partial(compare, codes, tile, found.bounds))))
+        collect(workers.threads)
+    collect(0)
+    return found
+
+
+def _filled(codes: U64, windows: slice) -> U64:
+    """A channel without data gets an arbitrary code, so that it counts as unrelated and needs no special case."""
+    some = np.array(codes[windows])
+    if len(missing := np.flatnonzero(some == NO_CODE)):
+        mixed = (missing + (windows.start * some.shape[1] + 1)).astype(np.uint64)
+        for _ in range(3):
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(31)
+        some.flat[missing] = mixed
+    return some
+
+
+@kernel("void(i8[:, ::1], u2[::1], i8, i8)")
+def _insert(entries: I64, limits: U16, window: int, entry: int) -> None:
+    for rank in range(NEAREST):
+        if entry < entries[window, rank]:
+            entries[window, rank], entry = entry, entries[window, rank]
+    limits[window] = min(limits[window], entries[window, NEAREST - 1] >> _INDEX_BITS)
+
+
+@kernel("void(u2[:, ::1], i8, i8, i8, i8[:, ::1], u2[::1], i8[:, ::1], u2[::1])")
+def _keep_nearest(
+    distances: U16,
+    first_row: int,
+    first_column: int,
+    apart: int,
+    rows: I64,
+    row_limits: U16,
+    columns: I64,
+    column_limits: U16,
+) -> None:
+    """Nearly every chunk holds nothing that is near enough, which the vector unit can tell."""
+    for row in range(len(distances)):
+        stop = min(distances.shape[1], first_row + row - apart - first_column + 1)
+        for start in range(0, stop, _CHUNK):
+            limit, size, excess = row_limits[row], np.uint64(min(_CHUNK, stop - start)), np.uint16(1)
+            for n in range(size):
+                at = np.uint64(start) + n
+                value = distances[row, at]
+                excess = min(excess, np.uint16(value - min(value, max(limit, column_limits[at]))))
+            for column in range(start, start if excess else start + np.int64(size)):
+                distance = int(distances[row, column])
+                if distance <= row_limits[row]:
+                    _insert(rows, row_limits, row, distance << _INDEX_BITS | first_column + column)
+                if distance <= column_limits[column]:
+                    _insert(columns, column_limits, column, distance << _INDEX_BITS | first_row + row)

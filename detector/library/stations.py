@@ -1,0 +1,87 @@
+"""Where the sensors are, from StationXML or a text table."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from detector.channels import Codes
+from detector.errors import InputError
+from detector.files import read_text
+from detector.place import Place
+from detector.tables.numbers import Numbers, PlaceColumns
+from detector.tables.table import MOST_BYTES, SEPARATORS, Table, first_of
+from detector.tables.xml import checked_xml
+
+_ID_NAMES = ("station", "sta", "stationcode", "id", "seedid", "channel", "sensor", "code", "name")
+_NETWORK_NAMES = ("network", "net", "networkcode")
+
+
+@dataclass(frozen=True)
+class Stations:
+    name: str
+    places: dict[str, Place]  # By NET.STA.LOC.CHA, NET.STA.LOC, NET.STA or STA.
+
+    def of(self, channel: str) -> Place | None:
+        """By the most exact entry. A sensor without an elevation is at sea level."""
+        codes = Codes.of(channel)
+        keys = [channel, ".".join(codes[:3]), ".".join(codes[:2]), codes.station]
+        keys += [key for key in self.places if key.partition(".")[2] == codes.station] if not codes.network else []
+        place = next((self.places[key] for key in keys if key in self.places), None)
+        return place and replace(place, down=place.down or 0.0)
+
+
+def read_stations(path: Path) -> Stations:
+    """Of a station with several epochs, the last one listed counts."""
+    text = read_text(path, MOST_BYTES)
+    if not (places := dict(_from_xml(path, text) if text.lstrip().startswith("<") else _from_table(path, text))):
+        raise InputError(f"{path}: holds no station")
+    return Stations(str(path), places)
+
+
+def _from_xml(path: Path, text: str) -> Iterator[tuple[str, Place]]:
+    import obspy
+
+    root, content = checked_xml(path, text)
+    if root != "FDSNStationXML":
+        raise InputError(f"{path}: not StationXML: its root element is <{root}>")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            inventory = obspy.read_inventory(io.BytesIO(content), format="STATIONXML", level="channel")
+    except Exception as error:  # ObsPy raises many kinds.
+        raise InputError(f"{path}: not valid StationXML: {error}") from None
+    for network in inventory:
+        for station in network:
+            name = f"{network.code}.{station.code}"
+            # A channel's elevation is that of its sensor, so a borehole's depth is in it already.
+            for key, at in [(name, station), *((f"{name}.{c.location_code}.{c.code}", c) for c in station)]:
+                yield key, Place("geographic", float(at.latitude), float(at.longitude), -float(at.elevation) / 1000)
+
+
+def _is_header(names: list[str]) -> bool:
+    return bool(first_of(names, _ID_NAMES) and PlaceColumns(names, sensors=True).frame)
+
+
+def _from_table(path: Path, text: str) -> Iterator[tuple[str, Place]]:
+    if not (table := Table.find(path, text, _is_header, f"{SEPARATORS} ")):
+        raise InputError(
+            f"{path}: neither StationXML nor a table with the columns station, latitude, longitude and elevation_m,"
+            " or station, x_mm, y_mm and z_mm (or _m, or _km)"
+        )
+    places = PlaceColumns(table.names, sensors=True)
+    codes = [first_of(table.names, known) or "" for known in (_NETWORK_NAMES, _ID_NAMES, ("location", "loc"))]
+    rows = table.rows([*filter(None, codes), *places.columns])
+    number = Numbers((cells[name] for _, cells in rows for name in places.columns), table.separator)
+    for line, cells in rows:
+        network, station, location = (table.legible(line, cells.get(name, "")) for name in codes)
+        try:
+            if not station or not (place := places.place(cells, number)):
+                raise ValueError("a station needs its name and its coordinates")
+        except ValueError as error:
+            raise table.error(line, error) from None
+        name = f"{network}.{station}" if network and not station.startswith(f"{network}.") else station
+        yield name, place
+        if network and len(location) <= 2:
+            yield f"{name}.{location.strip('-')}", place

@@ -1,0 +1,101 @@
+"""A waveform file of any format as pieces."""
+
+import bz2
+import gzip
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from detector.config import RecordsConfig
+from detector.errors import InputError
+from detector.files import open_input
+from detector.packet import Packet
+from detector.sources import laboratory, legacy, mseed, sac
+from detector.sources.piece import Piece, whole_piece
+from detector.sources.signal import Timeline
+
+_MOST_MEMBERS = 100_000
+
+
+class Unreadable(Exception):
+    """Why a file gives no samples."""
+
+
+class Scanner:
+    """Files that do not state their time follow each other in the order in which they are scanned."""
+
+    def __init__(self, config: RecordsConfig) -> None:
+        self._config, self._timeline = config, Timeline(config)
+
+    def __call__(self, path: Path, *, named: bool) -> list[Piece]:
+        """A tar or ZIP archive is opened only if it is `named`: one that lies in a folder is mostly something else."""
+        return [replace(piece, read=partial(_read, path, piece.read)) for piece in self._pieces(path, named)]
+
+    def _pieces(self, path: Path, named: bool) -> list[Piece]:
+        start = _start(path)
+        try:
+            if reader := laboratory.reader_of(path, start):
+                return list(self._timeline.pieces(list(reader(path, self._config))))
+            if not start.startswith((b"\x1f\x8b", b"BZh", b"PK\3\4")) and start[257:262] != b"ustar":
+                return _seismic(path, start)
+            if not named and (start.startswith(b"PK") or tarfile.is_tarfile(path)):
+                raise ValueError("an archive, which is read only if --data names it")
+            return whole_piece(partial(_unpacked, path), path.stat().st_size)
+        except ModuleNotFoundError as error:
+            raise Unreadable(f"reading it needs {error.name}: in the source folder, run pip install '.[lab]'") from None
+        except Exception as error:  # The formats' libraries raise many kinds.
+            raise Unreadable(str(error).removeprefix(f"{path}: ") or type(error).__name__) from None
+
+
+def _read(path: Path, read: Callable[[], list[Packet]]) -> list[Packet]:
+    try:
+        return read()
+    except InputError:
+        raise
+    except Exception as error:  # As above.
+        raise InputError(f"{path}: its samples cannot be read: {str(error) or type(error).__name__}") from None
+
+
+def _start(path: Path) -> bytes:
+    with open_input(path) as file:
+        return file.read(sac.HEADER_BYTES)
+
+
+def _seismic(path: Path, start: bytes) -> list[Piece]:
+    if not start:
+        return []
+    return list((mseed if mseed.recognises(start) else sac if sac.recognises(start) else legacy).scan(path))
+
+
+def _unpacked(path: Path) -> list[Packet]:
+    """Each member goes through one temporary file, whatever it calls itself."""
+    packets, room = [], legacy.MOST_BYTES
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "member"
+        for number, member in enumerate(_members(path)):
+            with member, copy.open("wb") as file:
+                while room >= 0 and (part := member.read(2**20)):
+                    room -= file.write(part)
+            if room < 0 or number >= _MOST_MEMBERS:
+                raise ValueError(f"it holds more than {legacy.MOST_BYTES} bytes or {_MOST_MEMBERS} files; unpack it")
+            with suppress(ValueError):
+                packets += [packet for piece in _seismic(copy, _start(copy)) for packet in piece.read()]
+    return packets
+
+
+def _members(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    start = _start(path)
+    if start.startswith(b"PK"):
+        with zipfile.ZipFile(path) as zipped:
+            yield from (zipped.open(member) for member in zipped.infolist() if not member.is_dir())
+    elif tarfile.is_tarfile(path):
+        with tarfile.open(path) as tar:
+            yield from (file for member in tar if member.isreg() and (file := tar.extractfile(member)))
+    else:
+        yield bz2.BZ2File(path) if start.startswith(b"BZh") else gzip.GzipFile(path)

@@ -1,0 +1,42 @@
+"""The other formats that ObsPy reads. Such a file is decoded whole."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from detector.packet import Packet
+from detector.plugins import obspy_reader
+from detector.sources.piece import Piece, whole_piece
+
+MOST_BYTES = 2**31
+
+
+def scan(path: Path) -> Iterator[Piece]:
+    """Raises ValueError."""
+    if (size := path.stat().st_size) > MOST_BYTES:
+        raise ValueError(f"neither miniSEED nor SAC, and too large to try as another format ({size} bytes)")
+    if not (found := obspy_reader("waveform", path, other_than=["WAV"])):
+        raise ValueError("not a waveform file of any known format")
+    yield from whole_piece(partial(_read, path, *found), size)
+
+
+def _read(path: Path, name: str, read: Callable[[str], Any]) -> list[Packet]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            traces = read(str(path))
+    except Exception as error:  # ObsPy raises many kinds.
+        raise ValueError(f"not a valid {name} file: {error}") from None
+    traces = [trace for trace in traces if trace.data.dtype.kind in "iuf" and 1e-6 < trace.stats.sampling_rate < 1e12]
+    # Exploration formats name no channels, and only the order tells them apart.
+    return [
+        Packet(
+            trace.id if trace.id.strip(".") else f".CH{number:02}..",
+            trace.stats.starttime.ns,
+            float(trace.stats.sampling_rate),
+            trace.data,
+        )
+        for number, trace in enumerate(traces, 1)
+    ]

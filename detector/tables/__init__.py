@@ -1,0 +1,1 @@
+"""Tables and XML as people save them."""

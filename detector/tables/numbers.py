@@ -1,0 +1,80 @@
+"""Numbers and coordinates in a table's cells."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping
+
+from detector.place import KEYS, Frame, Place
+from detector.tables.table import first_of
+
+_MISSING = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none")
+_LATITUDE, _LONGITUDE = (
+    ("latitude", "lat", "latitudedeg", "latdeg"),
+    ("longitude", "lon", "long", "longitudedeg", "londeg"),
+)
+# Each with the kilometres down of its unit.
+_DEPTHS = {"depthkm": 1.0, "depth": 1.0, "dep": 1.0, "depthm": 1e-3}
+_ELEVATIONS = {"elevationm": -1e-3, "elevation": -1e-3, "elev": -1e-3, "elevm": -1e-3, "elevationkm": -1.0}
+_THOUSANDS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
+
+
+class Numbers:
+    """A file has one decimal mark. `1,234` does not tell which, but another of its cells mostly does."""
+
+    def __init__(self, cells: Iterable[str], separator: str) -> None:
+        marks = {mark for cell in cells if (mark := _decimal_mark(cell))}
+        self._mark = marks.pop() if len(marks) == 1 else None
+        self._separator = separator
+
+    def plain(self, cell: str) -> str:
+        """With a point, and nothing between the thousands. Raises ValueError."""
+        text = re.sub(r"[\s'\u2019]", "", cell).replace("\u2212", "-")
+        mark = _decimal_mark(text) or self._mark or ("," if "," in text and self._separator == ";" else None)
+        if mark is None and text.count(",") == 1:
+            raise ValueError(f"{cell!r} is ambiguous: its comma may mark decimals or thousands; write a point or none")
+        return text.replace(".", "").replace(",", ".") if mark == "," else text.replace(",", "")
+
+    def __call__(self, cell: str, signs: str = "") -> float | None:
+        """None for an empty cell. `signs` are the letters that may stand for plus and minus. Raises ValueError."""
+        if cell.lower() in _MISSING:
+            return None
+        text = self.plain(cell.upper().rstrip(f"{signs}° "))
+        if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?", text) or not math.isfinite(float(text)):
+            raise ValueError(f"{cell!r:.60} is not a number")
+        return -float(text) if signs and cell.upper().endswith(signs[1]) else float(text)
+
+
+def _decimal_mark(cell: str) -> str | None:
+    if not (marks := re.findall("[.,]", cell)) or not re.fullmatch(r"[-+\u2212\d.,\seE]+", cell):
+        return None
+    return None if re.fullmatch(_THOUSANDS % re.escape(marks[-1]), cell) else str(marks[-1])
+
+
+class PlaceColumns:
+    """Latitude, longitude and a depth or an elevation; or x, y and z with their unit."""
+
+    def __init__(self, names: Collection[str], *, sensors: bool) -> None:
+        downs = _ELEVATIONS if sensors else _DEPTHS
+        choices: dict[Frame, list[str | None]] = {
+            "geographic": [first_of(names, known) for known in (_LATITUDE, _LONGITUDE, list(downs))],
+            **{
+                frame: [first_of(names, [key.replace("_", "")]) for key in keys]
+                for frame, keys in KEYS.items()
+                if frame != "geographic"
+            },
+        }
+        self.frame = next((frame for frame, columns in choices.items() if all(columns[:2])), None)
+        self.columns = [name for name in choices[self.frame] if name] if self.frame else []
+        self._scale = downs.get("".join(self.columns[2:]), 1.0)
+
+    def place(self, cells: Mapping[str, str], number: Numbers) -> Place | None:
+        """Raises ValueError."""
+        if not self.frame:
+            return None
+        first, second = number(cells[self.columns[0]], "NS"), number(cells[self.columns[1]], "EW")
+        down = number(cells[self.columns[2]]) if self.columns[2:] else None
+        if first is None or second is None:
+            return None
+        if self.frame == "geographic" and (abs(first) > 90 or abs(second) > 360):
+            raise ValueError(f"{first:g}, {second:g} is not a latitude and a longitude")
+        return Place(self.frame, first, second, None if down is None else round(down * self._scale, 9))
