@@ -7,7 +7,7 @@ from detector import load_library
 from detector.service.trial import prepare
 from detector.simulation.scenario import SMALL_CONFIG, scenario
 from detector.timebase import format_time
-from tests.support import DATA, read_lines, wavehash
+from tests.support import DATA, inside, read_lines, wavehash
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -52,7 +52,22 @@ def case_library(tmp_path_factory):
         out, source = folder / case, DATA / case
         if not out.exists():
             inputs = "--catalog", next(source.glob("catalog.*")), "--data", source / "waveforms"
-            wavehash("templates", "build", source / "config.yaml", *inputs, "--out", out)
+            inside("templates", "build", source / "config.yaml", *inputs, "--out", out)
         return out
 
     return build
+
+
+@pytest.fixture(scope="session")
+def rig(tmp_path_factory):
+    """A simulated specimen whose templates have locations, magnitudes and arrivals, and a replay of it."""
+    folder = tmp_path_factory.mktemp("rig")
+    sizes = "--templates", 400, "--hops", 1200, "--event-rate", 0.3
+    inside("simulate", "--setting", "rig", *sizes, "--out", folder)
+    names = {"config": "yaml", "templates": "whlib", "past": "mseed", "present": "mseed", "found": "jsonl"}
+    names |= dict.fromkeys(("catalog", "stations", "truth"), "csv")
+    files = SimpleNamespace(**{name: folder / f"{name}.{ending}" for name, ending in names.items()})
+    inputs = "--catalog", files.catalog, "--stations", files.stations, "--data", files.past, files.present
+    inside("templates", "build", files.config, *inputs, "--out", files.templates)
+    inside("replay", files.config, "--templates", files.templates, "--data", files.present, "--out", files.found)
+    return files

@@ -1,12 +1,16 @@
 """Helpers that several test modules share."""
 
+import csv
 import http.client
+import io
 import json
+import logging
 import re
+import signal
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -15,6 +19,7 @@ import numpy as np
 import pytest
 
 from detector import Config, Detector
+from detector.cli.main import main
 from detector.config_file import override
 from detector.hashing.encoder import Encoder
 from detector.library.build import build_library
@@ -82,6 +87,27 @@ def wavehash(*arguments, status=0):
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr
     return result
+
+
+def inside(*arguments, status=0):
+    """A command in this process, which spares the start-up. Returns all that it printed and logged."""
+    handlers, hook = {number: signal.getsignal(number) for number in signal.valid_signals()}, sys.unraisablehook
+    log = logging.StreamHandler(output := io.StringIO())
+    logging.getLogger("detector").addHandler(log)
+    try:
+        with redirect_stdout(output), redirect_stderr(output):
+            assert main([*map(str, arguments)]) == status, output.getvalue()
+    finally:
+        logging.getLogger("detector").removeHandler(log)
+        sys.unraisablehook = hook
+        for number, handler in handlers.items():
+            if signal.getsignal(number) != handler:
+                signal.signal(number, handler)
+    return output.getvalue()
+
+
+def read_rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def run_arguments(site, folder, source, config=None, library=None):

@@ -55,3 +55,12 @@ def test_examples_load():
 def test_every_key_is_documented():
     page = (ROOT / "docs/configuration.md").read_text()
     assert [key for key in known_keys() if f"`{key}`" not in page and f"`{key}." not in page] == []
+
+
+def test_the_key_decides_what_a_value_is(tmp_path):
+    more = "records: {rate: 1e7, location: 00, network: NO, start: 2024-01-31 12:00:00.0000001}\nhop_samples: 0256\n"
+    (tmp_path / "c.yaml").write_text(f"{TEXT}{more}service: {{queue_packets: 1e4, seedlink_version: 3}}\nrepair: no\n")
+    config = load_config(tmp_path / "c.yaml")
+    assert (config.records.rate, config.records.location, config.records.network) == (1e7, "00", "NO")
+    assert (config.records.start, config.hop_samples, config.repair) == ("2024-01-31 12:00:00.0000001", 256, False)
+    assert (config.service.queue_packets, config.service.seedlink_version) == (10_000, 3)

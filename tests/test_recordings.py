@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ANY_PORT, CASES, DATA, ROOT, needs_recordings, read_lines, running, wavehash
+from tests.support import ANY_PORT, CASES, DATA, ROOT, inside, needs_recordings, read_lines, running, wavehash
 
 pytestmark = needs_recordings
 
@@ -14,7 +14,7 @@ pytestmark = needs_recordings
 def replay(case, library, out, *flags, more_config=""):
     config = out.with_name("config.yaml")
     config.write_text((DATA / case / "config.yaml").read_text() + more_config)
-    wavehash("replay", config, "--templates", library, "--data", DATA / case / "waveforms", "--out", out, *flags)
+    inside("replay", config, "--templates", library, "--data", DATA / case / "waveforms", "--out", out, *flags)
     return json.loads(subprocess.check_output([sys.executable, DATA.parent / "score", DATA / case, out]))
 
 
@@ -56,3 +56,12 @@ def test_the_cascade_keeps_real_emissions_that_are_buried_in_noise():
     for _, exhaustive, on_time, cascade, _ in rows:
         assert min(cascade, on_time) >= 0.95 * exhaustive
     assert sum(row[4] for row in rows) >= 0.95 * sum(row[1] for row in rows)
+
+
+@pytest.mark.parametrize("case", ["st-helens", "sanetsch"])
+def test_waveforms_alone_give_the_catalogue(case, tmp_path):
+    inputs = DATA / case / "config.yaml", "--data", DATA / case / "waveforms"
+    inside("discover", *inputs, "--out", tmp_path / "catalog.csv")
+    inside("templates", "build", *inputs, "--catalog", tmp_path / "catalog.csv", "--out", tmp_path / "library")
+    score = replay(case, tmp_path / "library", tmp_path / "out")
+    assert min(score["recall"], score["templates"]) >= 0.8

@@ -18,9 +18,9 @@ from detector.timebase import format_time, to_ns
 LEAST_TIMES, LEAST_STATIONS = 6, 4
 _ROUNDS = 8
 _OUTLIER_DEVIATIONS = 4.685  # Tukey's biweight, at its usual width.
-# A move costs as much as a residual of this share of the time that S takes for it. The times say little about where
-# a whole family lies, so a template is held much more firmly than a detection.
-_DAMPING, _TEMPLATE_DAMPING = 0.3, 10.0
+# A detection is expected to move by twice what its differential times amount to. They say little about where a whole
+# family lies, so a template's move costs ten times as much as a residual of the time that S takes for it.
+_EXPECTED_MOVE, _TEMPLATE_DAMPING = 2.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,6 @@ def relocate(start_km: F64, is_template: Bool, links: Links, sensors: F64, speed
     stations = np.unique(np.nan_to_num(sensors), axis=0, return_inverse=True)[1].ravel()
     # Every unknown is in seconds, so that one damping serves kilometres and millimetres.
     moves, trust = np.zeros((count, 4)), links.weight
-    damping = np.where(is_template, _TEMPLATE_DAMPING, _DAMPING)[:, None] * [1, 1, 1, 0.01]
     weights = trust
     for number in range(_ROUNDS + 1):
         residuals, slopes = _residuals(start_km + moves[:, :3] * slowest, moves[:, 3], links, sensors, speeds)
@@ -79,6 +78,9 @@ def relocate(start_km: F64, is_template: Bool, links: Links, sensors: F64, speed
             weights = trust * _robust_weights(residuals, links.phase)
         if number == _ROUNDS or not weights.any():
             break
+        # The better the times fit, the less the start counts.
+        loose = (np.median(abs(residuals)) + 1e-15) / (_EXPECTED_MOVE * np.median(abs(links.seconds)) + 1e-12)
+        damping = np.where(is_template, _TEMPLATE_DAMPING, min(max(loose, 0.003), 1))[:, None] * [1, 1, 1, 0.01]
         system = scipy.sparse.vstack([slopes.multiply(np.sqrt(weights)[:, None]), scipy.sparse.diags(damping.ravel())])
         wanted = np.concatenate([np.sqrt(weights) * residuals, -(damping * moves).ravel()])
         moves += scipy.sparse.linalg.lsmr(system.tocsr(), wanted, atol=1e-7, btol=1e-7)[0].reshape(count, 4)

@@ -39,7 +39,7 @@ class Confirmer:
         self._stations: I64 = np.unique([".".join(Codes.of(name)[:3]) for name in channels], return_inverse=True)[1]
 
     def __call__(self, pair: list[int]) -> Link | None:
-        """None if they do not correlate."""
+        """None if they do not correlate, or what does belongs to a later window."""
         stretches, length, rules = self._stretches, self._length, self._rules
         first, second = sorted(pair, key=stretches.onset, reverse=True)
         start = stretches.onset(first)[1] - self._lead
@@ -48,19 +48,21 @@ class Confirmer:
         by_channel = _correlations(template, data)
         live = np.isfinite(by_channel).sum(axis=0)
         ncc = np.where(live >= rules.min_channels, np.nansum(by_channel, axis=0) / np.maximum(live, 1), 0)
-        best, tried = int(ncc.argmax()), ncc[live >= rules.min_channels]
+        best, (tried,) = int(ncc.argmax()), np.nonzero(live >= rules.min_channels)
         if ncc[best] <= 0 or ncc[best] < (rules.threshold or 0):
             return None
-        kind: Kind | None = None
         # Hum matches again after every period, however far one goes.
-        if (
-            np.median([block.max() for block in np.array_split(tried, min(_BLOCKS, len(tried)))])
-            >= _STEADY_SHARE * ncc[best]
-        ):
+        peaks = [block[ncc[block].argmax()] for block in np.array_split(tried, min(_BLOCKS, len(tried)))]
+        steady = np.median(np.nan_to_num(by_channel[:, peaks]), axis=1)
+        least = (rules.mad_multiple or 0) * np.median(abs(ncc[tried]))
+        kind: Kind | None = None
+        if np.median(ncc[peaks]) >= _STEADY_SHARE * ncc[best]:
             kind = "hum"
-        elif ncc[best] < (rules.mad_multiple or 0) * np.median(abs(tried)):
+        elif ncc[best] < least or stretches.is_early(first, start + self._lead, length - self._lead):
             return None
-        elif self._is_local(by_channel[:, best]) or _is_electrical(template, _unit(data[:, best : best + length])):
+        elif self._is_local(by_channel[:, best] - steady) or _is_electrical(
+            template, _unit(data[:, best:][:, :length])
+        ):
             kind = "noise"
         one, other = (
             Sighting(row, at + self._lead, stretches.size(row, at, at + length))

@@ -15,6 +15,7 @@ KEPT = range(-768, 2 * WINDOW_SAMPLES)
 _PAST_SAMPLES = 2 * WINDOW_SAMPLES + 256
 _PEAK = 1e4  # Each trace is stored as float16 with this peak.
 _LEVEL_FRAMES = 16
+_FAR_STEEPER = 2.0
 _DECAY, _STILL_UP = np.log(1.2), np.log(2.0)
 
 
@@ -47,6 +48,11 @@ class Stretches:
         """The window's steepest rise of energy, and its position."""
         rises = self._rises[row, _frame(FIRST_ONSET) : _frame(LAST_ONSET)]
         return float(rises.max()), FIRST_ONSET + FRAME_SAMPLES * int(rises.argmax())
+
+    def is_early(self, row: int, onset: int, length: int) -> bool:
+        """Whether a far steeper rise follows within `length`. That event is another window's."""
+        rises = self._rises[row, _frame(onset) : _frame(onset + length)]
+        return bool(rises.max() > _FAR_STEEPER * max(rises[0], 0))
 
     def is_coda(self, row: int, onset: int) -> bool:
         """Whether the energy is falling there, or is still up from a steeper rise within a window before."""

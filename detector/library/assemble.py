@@ -39,7 +39,8 @@ class Template:
         norms = np.linalg.norm(waveforms, axis=1)
         channel = np.flatnonzero(norms > 1e-30)  # False for NaN, which is a gap.
         if len(channel) < min_channels:
-            raise Uncut(f"{len(channel)} channels cover it, and detection.min_channels is {min_channels}")
+            needed = f", and detection.min_channels is {min_channels}" if min_channels > 1 else ""
+            raise Uncut(f"{len(channel)} channels cover it{needed}")
         if len(channel) > MOST_CHANNELS:
             raise Uncut(f"{len(channel)} channels cover it, and the most is {MOST_CHANNELS}")
         start = int(starts[channel].min())

@@ -60,9 +60,10 @@ def as_event(event: Any, *, has_ids: bool) -> Event:
     """Raises ValueError."""
     origin = _preferred(event.origins, event.preferred_origin_id)
     picks, phases = _picks(event, origin)
-    if (origin is None and not picks) or (origin is not None and origin.time is None):
+    timed = [pick.time.ns for pick in event.picks if pick.time is not None]
+    if (origin is None and not timed) or (origin is not None and origin.time is None):
         raise ValueError("it has no readable origin time")
-    time_ns = min(picks.values()) if origin is None else origin.time.ns
+    time_ns = min(picks.values() or timed) if origin is None else origin.time.ns
     if any(abs(at_ns) >= LIMIT_NS for at_ns in (time_ns, *picks.values())):
         raise ValueError("it has a time outside the years 1685 to 2254")
     place = None

@@ -15,7 +15,7 @@ import scipy.signal
 from detector.arrays import F32, F64
 from detector.channels import is_chosen, renamed
 from detector.config import WINDOW_SAMPLES, Config
-from detector.errors import InputError
+from detector.errors import InputError, some
 from detector.hashing.encoder import Encoder
 from detector.library.assemble import Template, Uncut, assemble
 from detector.library.build import BACKGROUND_WINDOWS
@@ -58,6 +58,8 @@ def import_tribe(members: Sequence[Member], name: str, config: Config, encoder: 
             log.warning("%s: left out %s: %s", name, member.event.id, cause := str(reason))
     if not templates:
         raise InputError(f"{name}: none of its {len(members)} templates fits the config: {cause}")
+    if few := [template.event.id for template in templates if len(template.channel) < config.detection.min_channels]:
+        log.warning("%s: with fewer than detection.min_channels channels, these cannot match: %s", name, some(few))
     if (
         longest := max(len(trace.samples) for member in members for trace in member.traces)
     ) > config.template_samples + 1:
@@ -77,7 +79,7 @@ def _template(member: Member, channels: list[str], config: Config) -> Template:
             starts[channels.index(name)] = Grid(config.sampling_rate).index(trace.start_ns)
             samples = np.asarray(trace.samples[: 2 * WINDOW_SAMPLES], np.float64)
             cut[channels.index(name)] = _made_causal(samples, member.processing, config.band)[:length]
-    return Template.of(member.event, starts, cut, config.detection.min_channels)
+    return Template.of(member.event, starts, cut, 1)
 
 
 def _made_causal(samples: F64, theirs: Processing, band: tuple[float, float]) -> F64:

@@ -63,7 +63,7 @@ class _Painter:
 
     def counts(self) -> Chart:
         figure, (axes,) = _figure(2.8)
-        width, name = _bin_of(self._span_ns[1] - self._span_ns[0])
+        width, name = _bin_of(self._span_ns[1] - self._span_ns[0], min(150, 20 + len(self._times) // 8))
         edges = self._x(np.arange(self._span_ns[0] // width, self._span_ns[1] // width + 2) * width)
         parts, labels = [self._times[self._new], self._times[~self._new]], ["new events", "templates' own events"]
         axes.hist(parts, edges.tolist(), stacked=True, color=[_NEW, _TEMPLATE], label=labels)
@@ -83,7 +83,7 @@ class _Painter:
         figure, (history, spread) = _figure(3.0, [3, 1])
         sizes, absolute = self._run.column(self._run.magnitude_field), self._run.magnitude_field == "magnitude"
         label = "Magnitude" if absolute else "Magnitude less the template's"
-        self._scatter(history, self._times, sizes)
+        self._scatter(history, self._times, np.where(absolute | self._new, sizes, np.nan))
         history.set_ylabel(label)
         self._time_axis(history)
         known = np.sort(sizes[np.isfinite(sizes) & (absolute | self._new)])
@@ -143,18 +143,19 @@ class _Painter:
     def quality(self) -> Chart:
         figure, (by_ncc, by_bits, both) = _figure(2.8, [1, 1, 1])
         ncc, bits = self._run.column("ncc"), self._run.column("hamming") / self._run.column("channels").clip(1)
-        for axes, values, label in ((by_ncc, ncc, "ncc"), (by_bits, bits, "Hamming distance a channel")):
+        for axes, values, label in ((by_ncc, ncc, "ncc"), (by_bits, bits, "Hamming distance per channel")):
             axes.hist(values[self._new], 30, color=_NEW)
             axes.set(xlabel=label, ylabel="New events")
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         self._scatter(both, bits, ncc)
-        both.set(xlabel="Hamming distance a channel", ylabel="ncc")
+        both.set(xlabel="Hamming distance per channel", ylabel="ncc")
         return _chart(figure, "Correlation and Hamming distance", "A template's own event, in orange, has an ncc of 1.")
 
     def coverage(self, coverage: Coverage) -> Chart:
         count, (left, right) = len(coverage.channels), self._x(np.array(self._span_ns))
         figure, (axes,) = _figure(0.9 + 0.19 * min(count, _MOST_LABELS))
-        colours = matplotlib.colors.LinearSegmentedColormap.from_list("", ["#b2182b", "#f4a582", "#cfe3f2"])
+        shades = [(0, "#7f0000"), (0.98, "#ef6548"), (1, "#cfe3f2")]  # A short gap must show too.
+        colours = matplotlib.colors.LinearSegmentedColormap.from_list("", shades)
         style: dict[str, Any] = {
             "cmap": colours.with_extremes(bad="0.85"),
             "vmin": 0,
@@ -185,14 +186,14 @@ class _Painter:
             axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz="UTC"))
 
 
-def _bin_of(span_ns: int) -> tuple[int, str]:
-    """The shortest round duration that gives at most 150 bins."""
+def _bin_of(span_ns: int, most: int) -> tuple[int, str]:
+    """The shortest round duration that gives at most so many bins."""
     units = {"µs": 10**3, "ms": 10**6, "s": NS, "min": 60 * NS, "h": 3600 * NS, "d": DAY_NS}
     counts = {"s": (1, 2, 5, 10, 30), "min": (1, 2, 5, 10, 30), "h": (1, 3, 6, 12)}
     steps = (
         (n * size, f"{n} {unit}") for unit, size in units.items() for n in counts.get(unit, (1, 3, 10, 30, 100, 300))
     )
-    return next((step for step in steps if 150 * step[0] >= span_ns), (3650 * DAY_NS, "3650 d"))
+    return next((step for step in steps if most * step[0] >= span_ns), (3650 * DAY_NS, "3650 d"))
 
 
 def _figure(height: float, widths: list[int] | None = None) -> tuple[Figure, list[Axes]]:

@@ -6,7 +6,7 @@ const fixed = (digits) => (value) => value.toFixed(digits);
 const [lagUnit, lagScale] = rows.some((row) => row[7] > 1e-4) ? ["ms", 1e3] : ["\u00b5s", 1e6];
 // A title, and for numbers their format.
 const COLUMNS = [
-  ["Time (UTC)"], ["Template"], ["Family"], ["ncc", fixed(3)], ["Hamming a channel", fixed(1)], ["Channels", fixed(0)],
+  ["Time (UTC)"], ["Template"], ["Family"], ["ncc", fixed(3)], ["Hamming per channel", fixed(1)], ["Channels", fixed(0)],
   [relative ? "Relative magnitude" : "Magnitude", fixed(2)], [`Lag MAD (${lagUnit})`, (v) => (v * lagScale).toFixed(2)],
 ];
 const state = { column: 0, sign: 1, page: 0, order: [] };
@@ -117,7 +117,8 @@ if (waves) element(byId("head"), "th", "Best channel", "text");
 const lacking = waves ? waves.own.filter((own) => !own).length : 0;
 byId("hint").textContent = !waves
   ? "Make the report with --templates and --data to see the waveforms."
-  : "The detection in black over its template in orange, filtered, and each scaled to its own peak. Click a row for " +
+  : `The detection in black over its template in orange, filtered to ${waves.band}, each scaled to its own peak. ` +
+    "Click a row for " +
     (waves.shown > 1 ? `up to ${waves.shown} of its best channels.` : "a larger view.") +
     (lacking ? ` ${lacking} have no waveforms: the data or the library lacks them, or the page has no room.` : "");
 byId("filter").oninput = arrange;

@@ -41,7 +41,12 @@ def waves(
             if first + trace not in templates:
                 templates[first + trace] = names[trace], _packed(library.waveform[first + trace, None, ::step])
         on_share(1 / len(rows))
-    return {"points": points, "seconds": config.template.length, "shown": shown, "own": own, "templates": templates}
+    facts = {
+        "points": points,
+        "seconds": config.template.length,
+        "band": "{:,.10g} to {:,.10g} Hz".format(*config.band),
+    }
+    return facts | {"shown": shown, "own": own, "templates": templates}
 
 
 def _packed(traces: F32) -> str:

@@ -143,7 +143,9 @@ def decode_record(content: bytes) -> Packet | None:
 def encode(packet: Packet, record_bytes: int = 4096, version: int = 3) -> list[bytes]:
     """The records that hold a packet. Only version 3 keeps nanoseconds. Raises ValueError."""
     record = pymseed.MS3Record()
-    record.sourceid = pymseed.nslc2sourceid(*Codes.of(packet.channel))
+    *sensor, code = Codes.of(packet.channel)
+    letters = [code] if len(code) > 3 else [letter.strip() for letter in code.ljust(3)]
+    record.sourceid = f"FDSN:{'_'.join(sensor + letters)}"
     record.starttime, record.samprate = packet.start_ns, packet.rate
     record.reclen, record.formatversion = record_bytes, version
     kind, dtype, record.encoding = _ENCODINGS.get(packet.samples.dtype.str[1:], _ENCODINGS["f8"])
@@ -184,7 +186,9 @@ def _channel(record: pymseed.MS3Record) -> str:
 
 @lru_cache(maxsize=4096)
 def _seed_id(source: str) -> str:
-    try:
-        return ".".join(pymseed.sourceid2nslc(source))
-    except ValueError:  # miniSEED 3 allows any text as the source.
-        return source
+    """A channel code of up to three letters is written as SEED and ObsPy write it."""
+    if not source.startswith("FDSN:") or len(codes := source[5:].split("_")) < 4:
+        return source  # miniSEED 3 allows any text as the source.
+    letters = codes[3:]
+    channel = "".join(code or " " for code in letters).strip() if max(map(len, letters)) <= 1 else "_".join(letters)
+    return ".".join([*codes[:3], channel])

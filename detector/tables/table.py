@@ -14,7 +14,7 @@ from detector.files import is_legible
 
 log = logging.getLogger(__name__)
 
-MOST_BYTES, MOST_ROWS = 2**28, 1_000_000
+MOST_BYTES, _MOST_LINES = 2**28, 1_000_000
 SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 100_000
 
@@ -37,13 +37,15 @@ class Table:
         plain = [(number, line) for number, line in numbered if not _is_comment(line)]
         for number, line in plain + numbered[::-1]:
             line = line[:_LONGEST_LINE].lstrip("# ")
-            for separator in sorted(separators, key=line.count, reverse=True):
+            for separator in sorted(separators, key=lambda mark: (mark == " ", -line.count(mark))):
                 if fits(names := _plain(next(_cells([line], separator), []))):
                     return cls(path, text, separator, names, number)
         return None
 
     def rows(self, columns: Collection[str]) -> list[tuple[int, dict[str, str]]]:
         """Each row's line, and its cells in those of the columns that the table has."""
+        if self.text.count("\n") > _MOST_LINES:
+            raise InputError(f"{self.path}: more than {_MOST_LINES} lines, which is the limit")
         places = {name: self.names.index(name) for name in columns if name in self.names}
         reader = _cells(self._body(), self.separator)
         rows: list[tuple[int, dict[str, str]]] = []
@@ -56,8 +58,6 @@ class Table:
                 if any(cells[len(self.names) :]):
                     cause = f"{len(cells)} fields under a header of {len(self.names)}"
                     raise ValueError(f"{cause}; quote values that hold the separator")
-                if len(rows) == MOST_ROWS:
-                    raise ValueError(f"more than {MOST_ROWS} rows, which is the limit")
             except StopIteration:
                 return rows
             except (ValueError, csv.Error) as error:

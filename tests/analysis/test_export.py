@@ -4,7 +4,9 @@ import subprocess
 import pytest
 
 from detector import Detection
-from tests.support import T0, command, wavehash
+from detector.analysis.export import read_jsonl
+from detector.library.catalog import read_catalog
+from tests.support import T0, command, inside, wavehash
 
 NAMES = ["plain", 'é, "quoted"', "=1+1", "-2", "@a"]
 LINES = "".join(f"{Detection(time_ns=T0 + 1, template=n, ncc=0.5, hamming=3, channels=2).to_json()}\n" for n in NAMES)
@@ -22,7 +24,8 @@ def test_csv_keeps_text_as_text(tmp_path):
         "ncc": "0.5",
         "hamming": "3",
         "channels": "2",
-        "sequence": "",
+        **dict.fromkeys(("sequence", "lag_mad", "amplitude_ratio", "relative_magnitude", "magnitude"), ""),
+        **dict.fromkeys(("latitude", "longitude", "depth_km"), ""),
     }
 
 
@@ -45,3 +48,11 @@ def test_appending_through_standard_output_keeps_what_was_there(tmp_path):
     with (tmp_path / "all").open("a") as file:
         subprocess.run(command("export", tmp_path / "in", "--format", "jsonl", "--out", "/dev/stdout"), stdout=file)
     assert (tmp_path / "all").read_text() == "old\n" + LINES
+
+
+def test_measurements_come_back_whole_and_csv_is_a_catalogue(rig, tmp_path):
+    inside("export", rig.found, "--format", "jsonl", "--out", tmp_path / "again")
+    assert (tmp_path / "again").read_text() == rig.found.read_text()
+    inside("export", rig.found, "--format", "csv", "--out", tmp_path / "out")
+    expected = [(d.id, d.time_ns, d.location, d.magnitude) for d in read_jsonl(rig.found)]
+    assert [(e.id, e.time_ns, e.place, e.magnitude) for e in read_catalog(tmp_path / "out")] == expected

@@ -193,4 +193,4 @@ def test_a_channel_that_returns_is_taken_back(story, library):
 def test_a_clock_that_falls_back_counts_as_late(story, library):
     detector = Detector(make_config(), library)
     detector.push(*split(story.present, 500), replace(story.present[0].part(0, 70), start_ns=T0))
-    assert detector.summary()["dropped_samples"] == {"overlap": 0, "late": 70, "not_finite": 0}
+    assert detector.summary()["dropped_samples"] == {"overlap": 0, "late": 70, "not_finite": 0, "fill": 0, "spike": 0}

@@ -5,13 +5,13 @@ from dataclasses import replace
 from detector import load_library
 from detector.library.edit import joined, without
 from detector.library.storage import save_library
-from tests.support import detect, make_config, make_library, split, wavehash
+from tests.support import detect, inside, make_config, make_library, split, wavehash
 
 
 def test_adding_a_grown_catalogue_gives_the_library_of_all_of_it(site, tmp_path):
     (tmp_path / "half.csv").write_text("".join(site.catalog.read_text().splitlines(keepends=True)[:5]))
     for name, catalog in (("grown", tmp_path / "half.csv"), ("whole", site.catalog)):
-        wavehash("templates", "build", site.config, "--catalog", catalog, "--data", site.past, "--out", tmp_path / name)
+        inside("templates", "build", site.config, "--catalog", catalog, "--data", site.past, "--out", tmp_path / name)
     first_calibration = load_library(tmp_path / "grown").calibration
     (tmp_path / "grown").chmod(0o640)
     arguments = "templates", "add", site.config, "--templates", tmp_path / "grown", "--data", site.past, "--catalog"

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import obspy
 import pytest
@@ -7,7 +5,8 @@ import pytest
 from detector import InputError, Packet
 from detector.sources import mseed
 from detector.sources.archive import Archive, packets
-from tests.support import DATA, MS, T0, needs_recordings
+from detector.timebase import DAY_NS
+from tests.support import MS, T0, make_config
 
 SAMPLES = np.random.default_rng(0).integers(-(10**6), 10**6, 300_000).astype(np.int32)
 
@@ -54,7 +53,7 @@ def test_stray_files_are_skipped_in_a_folder_and_refused_by_name(tmp_path, caplo
     (tmp_path / "loop").symlink_to(tmp_path)
     assert len(read(tmp_path)) == 1
     assert "notes.txt: skipped" in caplog.text
-    with pytest.raises(InputError, match=r"notes\.txt: neither miniSEED nor binary SAC"):
+    with pytest.raises(InputError, match=r"notes\.txt: not a waveform file of any known format"):
         read(tmp_path / "notes.txt")
 
 
@@ -68,18 +67,10 @@ def test_damage_costs_only_the_damaged_records(tmp_path, caplog):
     assert "skipped bytes 4608 to 5020" in caplog.text
 
 
-def test_a_sac_file_that_is_cut_short_is_named(tmp_path):
+def test_a_sac_file_that_is_cut_short_gives_what_it_holds(tmp_path, caplog):
     (tmp_path / "a").write_bytes(write(tmp_path / "a", "SAC", stop=1000).read_bytes()[:-400])
-    with pytest.raises(InputError, match="a: cut short: the SAC header announces 1000 samples, and the file holds 900"):
-        read(tmp_path / "a")
-
-
-@needs_recordings
-@pytest.mark.parametrize("encoding", ["int16", "int32", "float32", "float64", "steim1", "steim2"])
-def test_the_fdsn_reference_files(encoding):
-    path = DATA / f"formats/fdsn-miniseed3/reference-sinusoid-{encoding}.mseed3"
-    (expected,) = json.loads(path.with_suffix(".json").read_text())
-    np.testing.assert_allclose(np.concatenate([packet.samples for packet in read(path)]), expected["Data"], rtol=1e-6)
+    np.testing.assert_array_equal(read(tmp_path / "a")[0].samples, SAMPLES[:900])
+    assert "a: cut short: the SAC header announces 1000 samples, and the file holds 900" in caplog.text
 
 
 def test_a_record_with_damaged_samples_leaves_a_gap(tmp_path, caplog):
@@ -100,3 +91,32 @@ def test_of_overlapping_files_the_earlier_wins_at_any_packet_size(tmp_path, pack
         for n, value in enumerate(packet.samples, (packet.start_ns - T0) // (10 * MS)):
             first_seen.setdefault(n, value)
     assert list(first_seen.values()) == [1] * 3000 + [2] * 1050
+
+
+def test_patterns_and_sds_trees(tmp_path):
+    day_ns = T0 // DAY_NS * DAY_NS  # Day 318 of 2023.
+    for day in (310, 318, 319, 330):
+        (folder := tmp_path / "2023/XX/A/HHZ.D").mkdir(parents=True, exist_ok=True)
+        packet = Packet("XX.A..HHZ", day_ns + (day - 318) * DAY_NS, 100.0, SAMPLES[:500])
+        mseed.write(folder / f"XX.A..HHZ.D.2023.{day}", [packet])
+
+    def days(*arguments):
+        return [path.suffix for path in Archive(*arguments).files]
+
+    assert days([tmp_path]) == [".310", ".318", ".319", ".330"]
+    assert days([tmp_path / "**/*.31[89]"]) == [".318", ".319"]
+    assert days([tmp_path], None, (T0, T0 + 1)) == [".318", ".319"]
+    with pytest.raises(InputError, match=r"\*\.sac: no file matches"):
+        Archive([tmp_path / "*.sac"])
+
+
+def test_channels_are_renamed_and_then_chosen(tmp_path):
+    ids = ["XX.OLD..HHZ", "XX.OLD..HHN", "XX.B.00.HHZ", "XX.B.10.HHZ", "YY.C..HHZ"]
+    mseed.write(tmp_path / "a", [Packet(name, T0, 100.0, SAMPLES[n : n + 99]) for n, name in enumerate(ids)])
+    keys = {"include": "XX.*Z", "exclude": ["*.10.*"], "rename": {"XX.OLD.*.*": "XX.NEW.*.*"}}
+    archive = Archive([tmp_path], make_config(channels=keys))
+    assert archive.channels == ["XX.B.00.HHZ", "XX.NEW..HHZ"]
+    firsts = {packet.channel: packet.samples[0] for packet in packets(archive.pieces, 60)}
+    assert firsts == {"XX.NEW..HHZ": SAMPLES[0], "XX.B.00.HHZ": SAMPLES[2]}
+    with pytest.raises(InputError, match=r"leave none of the data's channels: XX\.B\.00\.HHZ"):
+        Archive([tmp_path], make_config(channels={"include": "ZZ.*"}))

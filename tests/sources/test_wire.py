@@ -1,11 +1,15 @@
 import json
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from detector import Packet
+from detector.service.pipeline import Pipeline
 from detector.sources import mseed, wire
-from tests.support import T0
+from tests.support import T0, make_config
 
 HEADER = {"v": 1, "start_ns": T0 + 1, "rate": 100, "dtype": "<i2"}
 
@@ -43,3 +47,26 @@ def test_a_bad_field_is_named(key, value):
 def test_malformed_messages(frames):
     with pytest.raises(ValueError, match=r"frames|JSON|bytes"):
         wire.decode(frames)
+
+
+@given(
+    channel=st.text(st.characters(codec="utf-8")),
+    start_ns=st.integers(-(2**63), 2**63),
+    rate=st.floats(1e-9, 1e12),
+    dtype=st.sampled_from(["<i2", ">i4", "<f4", ">f8", "u1", "<i8"]),
+    values=st.lists(st.integers(0, 255)),
+)
+def test_any_packet_comes_back(channel, start_ns, rate, dtype, values):
+    packet = wire.decode(wire.encode(Packet(channel, start_ns, rate, np.array(values, dtype))))
+    assert (packet.channel, packet.start_ns, packet.rate, packet.samples.tolist()) == (channel, start_ns, rate, values)
+
+
+@given(version=st.sampled_from([None, 2, 3]), edits=st.lists(st.tuples(st.integers(0, 90), st.integers(0, 255))))
+def test_a_damaged_message_is_refused_or_harmless(library, version, edits):
+    packet = Packet("XX.S01..HHZ", T0, 100.0, np.arange(50, dtype=np.int32))
+    frames = [packet.channel.encode(), *mseed.encode(packet, 512, version)] if version else wire.encode(packet)
+    frames[1] = bytes(dict(edits).get(place, byte) for place, byte in enumerate(frames[1]))
+    decoded = []
+    with suppress(ValueError):
+        decoded.append(wire.decode(frames))
+    assert Pipeline(make_config(), library).process(decoded, last=True) == []

@@ -1,0 +1,82 @@
+"""`init` and `check`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from detector import load_config
+from detector.sources import mseed
+from tests.support import ANY_PORT, configured, inside, read_lines, running
+
+
+def test_a_starting_config_finds_the_events(site, story, tmp_path):
+    inside("init", "--data", site.past, site.present, "--out", tmp_path / "c.yaml")
+    config = load_config(tmp_path / "c.yaml")
+    assert (config.sampling_rate, config.detection.min_channels) == (100, 3)
+    assert config.band[0] < 8 < config.band[1]
+    inside(
+        "templates",
+        "build",
+        tmp_path / "c.yaml",
+        "--catalog",
+        site.catalog,
+        "--data",
+        site.past,
+        "--out",
+        tmp_path / "l",
+    )
+    inside(
+        "replay", tmp_path / "c.yaml", "--templates", tmp_path / "l", "--data", site.present, "--out", tmp_path / "out"
+    )
+    assert [line["template"] for line in read_lines(tmp_path / "out")] == [event.id for event in story.planted]
+    assert "exists already" in inside("init", "--data", site.past, "--out", tmp_path / "c.yaml", status=2)
+
+
+def test_init_passes_on_what_a_file_does_not_say(story, tmp_path):
+    np.save(tmp_path / "a.npy", [packet.samples for packet in story.past])
+    arguments = "init", "--data", tmp_path / "a.npy", "--out", tmp_path / "c.yaml"
+    assert "records.rate" in inside(*arguments, status=2)
+    inside(*arguments, "--rate", "1e7", "--start", "2024-01-31T12:00:00.0000001")
+    assert "5 channels, 2024-01-31T12:00:00.000000100Z" in inside(
+        "check", tmp_path / "c.yaml", "--data", tmp_path / "a.npy"
+    )
+
+
+def test_sound_inputs_get_no_warning(site):
+    said = inside("check", site.config, "--templates", site.templates, "--data", site.past, "--catalog", site.catalog)
+    assert {line.split()[0] for line in said.splitlines()} == {"ok"}
+
+
+def test_each_fault_is_named_and_none_hides_another(site, story, tmp_path):
+    first, second, third, fourth, _ = story.present
+    spiked = np.where(np.arange(32_000) == 500, 2**23, second.samples).astype(np.int32)
+    mseed.write(tmp_path / "data", [replace(first, samples=0 * first.samples), replace(second, samples=spiked), fourth])
+    mseed.write(tmp_path / "short", [third.part(0, 9000)])
+    (tmp_path / "c.yaml").write_text(site.config.read_text().replace("0.25", "0.1"))
+    inputs = "--templates", site.templates, "--data", tmp_path / "data", tmp_path / "short", "--catalog", site.catalog
+    said = inside("check", tmp_path / "c.yaml", *inputs, "--stations", tmp_path / "absent", status=2)
+    for text in (
+        "the threshold is under 7 MADs",
+        "lacks the library's XX.S05..HHZ",
+        "XX.S01..HHZ is dead",
+        "XX.S02..HHZ, these would be left out: 1 samples (spike)",
+        "XX.S03..HHZ covers 28%",
+        "error   catalogue: the data does not cover ev01",
+        "absent: cannot be read",
+    ):
+        assert text in said
+
+
+def test_a_source(site, story, tmp_path):
+    arguments = "--templates", site.templates, "--source"
+    assert "no connection" in inside(
+        "check", site.config, *arguments, f"ipc://{tmp_path}/none", "--seconds", 0.3, status=2
+    )
+    mseed.write(tmp_path / "data", [replace(p, channel=p.channel.replace("XX", "YY")) for p in story.present])
+    config = configured(site, tmp_path, "channels: {rename: {YY.*.*.*: XX.*.*.*}}")
+    with running(tmp_path / "log", "feed", "--data", tmp_path / "data", "--bind", ANY_PORT, "--speed", 2) as feed:
+        url = feed.says(r"on (tcp://\S+)\n")
+        assert f"source: {url}: 5 channels" in inside("check", config, *arguments, url)
+        said = inside("check", site.config, *arguments, url, "--seconds", 4, status=2)
+    assert "it has YY.S01..HHZ" in said
+    assert "the library XX.S01..HHZ" in said
