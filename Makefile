@@ -14,6 +14,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy benchmarks detector tools/*
+	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/.dev peer
 	$(BIN)/pip install --quiet -e '.[bench]'

@@ -62,7 +62,8 @@ def built(folder: Path, name: str = "shipped", *flags: object) -> Workload:
     workload = Workload(folder / "config.yaml", folder / f"{name}.whlib", folder / "present.mseed")
     if not workload.library.exists():
         inputs = "--catalog", folder / "catalog.csv", "--data", folder / "past.mseed", workload.data
-        wavehash("templates", "build", workload.config, *inputs, "--out", workload.library, *flags)
+        more = "--stations", folder / "stations.csv", *flags
+        wavehash("templates", "build", workload.config, *inputs, *more, "--out", workload.library)
     return workload
 
 

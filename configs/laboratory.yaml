@@ -13,6 +13,11 @@ detection:
   min_separation: 0.0001    # seconds
   min_channels: 8
 
+# For files that do not state them:
+# records: {rate: 1e7, start: 2024-01-31T12:00:00Z}
+
+medium: {p_speed: 5.0}      # km/s, which is mm per microsecond; for --stations and relocate
+
 max_latency: 0.1            # seconds; more than the digitiser's block of one channel lasts
 
 service:

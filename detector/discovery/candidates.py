@@ -27,13 +27,13 @@ def candidates(
     if codes.shape[1] > MOST_CHANNELS:
         raise InputError(f"{index.name}: has {codes.shape[1]} channels, and the most is {MOST_CHANNELS}; choose some")
     tiles = list(pairs.tiles(len(codes), -(-_APART_SAMPLES // config.hop_samples)))
-    total = sum(map(pairs.pairs_in, tiles))
+    found, total = pairs.Nearest(len(codes)), sum(map(pairs.pairs_in, tiles))
     if cluster == (None, None):
-        found = pairs.nearest(codes, tiles, Workers(config.threads), lambda count: on_share(count / total))
+        found.search(codes, tiles, Workers(config.threads), lambda count: on_share(count / total))
     else:
         from detector.batch.cluster import spread
 
-        found, supply = pairs.Nearest(len(codes)), partial(np.asarray, np.asarray(codes))
+        supply = partial(np.asarray, np.asarray(codes))
         with closing(spread(supply, pairs.compare, dict(enumerate(tiles)), *cluster)) as results:
             for number, result in results:
                 found.add(tiles[number], result)

@@ -69,36 +69,37 @@ class Nearest:
 
     def __init__(self, count: int) -> None:
         self._entries = np.full((count, NEAREST), _NONE)
-        self.bounds = np.full(count, 2**16 - 1, np.uint16)
+        self._bounds = np.full(count, 2**16 - 1, np.uint16)
 
     def add(self, tile: Tile, found: tuple[I64, I64]) -> None:
         for side, entries in zip((tile.later, tile.earlier), found, strict=True):
             (changed,) = np.nonzero(entries[:, 0] < self._entries[side, -1])
             merged = np.sort(np.hstack([self._entries[side][changed], entries[changed]]), axis=1)[:, :NEAREST]
             self._entries[side][changed] = merged
-            self.bounds[side][changed] = np.minimum(merged[:, -1] >> _INDEX_BITS, 2**16 - 1)
+            self._bounds[side][changed] = np.minimum(merged[:, -1] >> _INDEX_BITS, 2**16 - 1)
+
+    def search(self, codes: U64, chosen: Iterable[Tile], workers: Workers, on_pairs: Callable[[int], object]) -> None:
+        """Compare and add these tiles, each on one of the threads."""
+        waiting: deque[tuple[Tile, Future[tuple[I64, I64]]]] = deque()
+
+        def collect(most: int) -> None:
+            while len(waiting) > most:
+                tile, future = waiting.popleft()
+                self.add(tile, future.result())
+                on_pairs(pairs_in(tile))
+
+        for tile in chosen:
+            waiting.append((tile, workers.submit(partial(compare, codes, tile, self._bounds))))
+            collect(workers.threads)
+        collect(0)
 
     def pairs(self) -> tuple[I64, I64, I64]:
         """Each window, one of its nearest, and their distance."""
-        windows, ranks = np.nonzero(self._entries != _NONE)
-        distances, others = np.divmod(self._entries[windows, ranks], 2**_INDEX_BITS)
-        return windows, others, distances
-
-
-def nearest(codes: U64, chosen: Iterable[Tile], workers: Workers, on_pairs: Callable[[int], object]) -> Nearest:
-    found, waiting = Nearest(len(codes)), deque[tuple[Tile, Future[tuple[I64, I64]]]]()
-
-    def collect(most: int) -> None:
-        while len(waiting) > most:
-            tile, future = waiting.popleft()
-            found.add(tile, future.result())
-            on_pairs(pairs_in(tile))
-
-    for tile in chosen:
-        waiting.append((tile, workers.submit(partial(compare, codes, tile, found.bounds))))
-        collect(workers.threads)
-    collect(0)
-    return found
+        known = self._entries != _NONE
+        entries = self._entries[known]
+        distances = entries >> _INDEX_BITS
+        entries &= 2**_INDEX_BITS - 1
+        return np.arange(len(known)).repeat(known.sum(axis=1)), entries, distances
 
 
 def _filled(codes: U64, windows: slice) -> U64:

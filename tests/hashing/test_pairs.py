@@ -8,7 +8,9 @@ from detector.workers import Workers
 
 
 def found(codes, tiles, threads=1):
-    return pairs.nearest(codes, tiles, Workers(threads), lambda count: None).pairs()
+    nearest = pairs.Nearest(len(codes))
+    nearest.search(codes, tiles, Workers(threads), lambda count: None)
+    return nearest.pairs()
 
 
 @settings(max_examples=25)
