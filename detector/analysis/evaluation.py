@@ -12,7 +12,7 @@ from detector.batch.census import Census
 from detector.batch.replay import Replay
 from detector.config import Config
 from detector.config_file import override
-from detector.engine.cascade import SHORTLIST, searched_whole
+from detector.engine.cascade import searched_whole
 from detector.library.library import Library
 from detector.sources.archive import Archive
 from detector.timebase import to_ns
@@ -70,8 +70,7 @@ class Evaluation:
 def settings(config: Config, library: Library) -> dict[str, dict[str, object]]:
     """By name, the keys that each setting changes."""
     cascade: dict[str, object] = {"search.mode": "cascade", "search.keep": None}
-    own = None if searched_whole(len(library.ids), config.search.shortlist) else config.search.shortlist or SHORTLIST
-    shorter = [n for n in _SHORTLISTS if n != own and not searched_whole(len(library.ids), n)]
+    shorter = [n for n in _SHORTLISTS if n != config.search.shortlist and not searched_whole(len(library.ids), n)]
     return {
         "exhaustive": cascade | {"search.mode": "exhaustive"},
         "cascade": cascade,

@@ -7,20 +7,20 @@ from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.coarse import CoarsePass
 from detector.engine.energy import surges
+from detector.engine.exact import PROBES_A_PERIOD, narrowed
 from detector.engine.geometry import Geometry
 from detector.engine.quota import Quota
-from detector.engine.screen import Screen
+from detector.engine.screen import Screen, shortlisted
 from detector.hashing.encoder import Encoder
 from detector.library.library import Library
 from detector.workers import Workers
 
 _SURGE_DEVIATIONS = 5.0
-SHORTLIST = 128
-_WHOLE_TEMPLATES = 1024  # Hashing a window costs about as much as the coarse pass of this many.
 
 
-def searched_whole(templates: int, shortlist: int | None) -> bool:
-    return templates <= (2 * shortlist if shortlist else _WHOLE_TEMPLATES)
+def searched_whole(templates: int, shortlist: int) -> bool:
+    """With the default shortlist, hashing a window costs about as much as it can spare such a library."""
+    return templates <= 2 * shortlist
 
 
 class Cascade:
@@ -28,8 +28,10 @@ class Cascade:
         self, config: Config, library: Library, geometry: Geometry, encoder: Encoder, workers: Workers
     ) -> None:
         self._geometry, self._templates = geometry, len(library.ids)
-        self._shortlist = config.search.shortlist or SHORTLIST
+        self._shortlist = config.search.shortlist
         self._coarse = CoarsePass(library, config, geometry, workers)
+        self._library, self._thresholds, self._workers = library, library.thresholds(config.detection), workers
+        self._steps = np.maximum(self._coarse.periods // PROBES_A_PERIOD, 1).astype(np.int64)
         whole = searched_whole(self._templates, config.search.shortlist) and not config.search.keep
         self._screen = None if whole else Screen(library, encoder, geometry, workers)
 
@@ -54,17 +56,12 @@ class Cascade:
                 # Where one template comes close there is an event, and another may fit it better.
                 wide[spans.start // self._geometry.hop] = True
                 spans = self._coarse.search_hops(data, np.flatnonzero(wide))
+        with block.timing("exact"):
+            spans = narrowed(block, spans, self._library, self._steps, self._thresholds, self._workers)
         return spans, np.where(wide, self._templates, np.bincount(hops, minlength=block.hops))
 
     def _nearest(self, first_hop: int, scores: F32) -> I64:
-        """[hop or template, pair]: the shortlist, and the templates on which the hash has no opinion."""
-        templates = np.argpartition(scores, self._shortlist - 1, axis=1)[:, : self._shortlist].ravel()
-        hops = np.arange(len(scores)).repeat(self._shortlist)
-        if scores.max() == np.inf:
-            chosen = np.isinf(scores)
-            chosen[hops, templates] = True
-            hops, templates = np.nonzero(chosen)
-        return np.stack([first_hop + hops, templates])
+        return shortlisted(scores, first_hop, self._shortlist)
 
     def _by_quota(self, block: Block, screen: Screen, quota: Quota) -> tuple[I64, I64]:
         scores = np.concatenate(screen.scan(block, lambda first_hop, scores: scores))

@@ -39,8 +39,8 @@ class CoarsePass:
         self._stride = spectra.size / len(self._plan.places)
         self._sources = spectra.lags * len(library.channels) + library.channel
         # The correlation peaks within half a period of its envelope, and that within half a stride of a sample.
-        mean_period = np.add.reduceat(spectra.periods, library.first_trace[:-1]) / np.diff(library.first_trace)
-        self._radius = np.ceil((mean_period + self._stride) / 2).astype(np.int64)
+        self.periods = np.add.reduceat(spectra.periods, library.first_trace[:-1]) / np.diff(library.first_trace)
+        self._radius = np.ceil((self.periods + self._stride) / 2).astype(np.int64)
 
     def search_pairs(self, data: DataSpectra, hops: I64, templates: I64) -> Spans:
         """The spans around the high peaks of these pairs' envelopes."""

@@ -16,7 +16,7 @@ from detector.detection import Detection
 from detector.engine.block import Block
 from detector.engine.decluster import Declusterer
 from detector.engine.energy import HISTORY_SAMPLES
-from detector.engine.exact import PADDING_SAMPLES, Matches
+from detector.engine.exact import Matches
 from detector.engine.geometry import Geometry
 from detector.engine.quota import MEMORY_HOPS, Quota
 from detector.engine.search import Findings, Search
@@ -190,7 +190,7 @@ class Detector:
     def _search_block(self, first_hop: int, hops: int) -> None:
         geometry = self._geometry
         with timing(self._stats.seconds, "normalise"):
-            length = HISTORY_SAMPLES + (hops - 1) * geometry.hop + geometry.reach + PADDING_SAMPLES
+            length = HISTORY_SAMPLES + (hops - 1) * geometry.hop + geometry.reach
             history = self._network.read(first_hop * geometry.hop - HISTORY_SAMPLES, length)
         search = partial(self._searcher, first_hop, hops, history, self._quota)
         if self._most_under_way:

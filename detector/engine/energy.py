@@ -41,13 +41,15 @@ def _levels(history: F32, skipped: int) -> F64:
 
 @kernel("f8[::1](f8[:, ::1], i8[::1], i8[::1])")
 def _surges(levels: F64, firsts: I64, stops: I64) -> F64:
-    found = np.zeros(len(firsts))
+    found, missing = np.zeros(len(firsts)), np.isnan(levels).sum(axis=0)
     for hop in range(len(firsts)):
         start, size = firsts[hop] - _PAST_FRAMES, _PAST_FRAMES + stops[hop] - firsts[hop]
         rise, live = np.zeros(size), np.zeros(size)
+        # A channel's usual level is a constant, which only matters where channels come and go.
+        steady = (missing[start : start + size] == 0).all()
         for channel in range(len(levels)):
             own = levels[channel, start : start + size]
-            usual = np.nanmedian(own)
+            usual = 0.0 if steady else np.nanmedian(own)
             for frame in range(size):
                 if own[frame] == own[frame]:
                     rise[frame] += own[frame] - usual

@@ -12,7 +12,9 @@ from detector.library.library import Library
 from detector.workers import Workers
 
 _TOGETHER = 8  # Positions that share each load of the template.
-PADDING_SAMPLES = _TOGETHER - 1  # A block must be this much longer than its hops need. The values are not used.
+PROBES_A_PERIOD = 6.5
+_PROBE_SHARE = 0.75  # Of the threshold. Half a step from its peak, a cosine has lost 11%.
+_LEAST_STEP = 3
 
 
 class Matches(NamedTuple):
@@ -52,21 +54,87 @@ def correlate(
     return Matches(spans.template[span], positions, ncc[kept], live[kept], span, ncc[kept])
 
 
-@kernel("void(f4[::1], f4[::1], f4[::1])", reorder=True)
-def _products(waveform: F32, samples: F32, products: F32) -> None:
+def narrowed(block: Block, spans: Spans, library: Library, steps: I64, thresholds: F64, workers: Workers) -> Spans:
+    """The parts of the spans that can reach the threshold, by the correlation at every few positions.
+
+    `steps` and `thresholds` are each template's. Between two probes the correlation must have no room to swing.
+    """
+    traces = library.first_trace, library.channel, library.offset, library.waveform
+
+    def run(part: slice) -> I64:
+        where = spans.template[part], spans.start[part], spans.stop[part]
+        return _narrowed(block.samples, block.weights, *traces, *where, steps, thresholds)
+
+    return Spans.of_rows(workers.map(run, len(spans.start), 1024, least=128))
+
+
+@kernel("void(f4[::1], f4[::1], i8, i8, f4[::1])", reorder=True)
+def _products(waveform: F32, samples: F32, step: int, last: int, products: F32) -> None:
+    """At positions `step` apart, and none beyond `last`."""
+    second, third, fourth = samples[min(step, last) :], samples[min(2 * step, last) :], samples[min(3 * step, last) :]
+    fifth, sixth = samples[min(4 * step, last) :], samples[min(5 * step, last) :]
+    seventh, eighth = samples[min(6 * step, last) :], samples[min(7 * step, last) :]
     a = b = c = d = e = f = g = h = np.float32(0)
     for n in range(len(waveform)):
         value = waveform[n]
         a += value * samples[n]
-        b += value * samples[n + 1]
-        c += value * samples[n + 2]
-        d += value * samples[n + 3]
-        e += value * samples[n + 4]
-        f += value * samples[n + 5]
-        g += value * samples[n + 6]
-        h += value * samples[n + 7]
+        b += value * second[n]
+        c += value * third[n]
+        d += value * fourth[n]
+        e += value * fifth[n]
+        f += value * sixth[n]
+        g += value * seventh[n]
+        h += value * eighth[n]
     for k, product in enumerate((a, b, c, d, e, f, g, h)):
         products[k] = product
+
+
+@kernel(
+    "i8[:, ::1](f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], i8[::1], f4[:, ::1], i8[::1], i8[::1], i8[::1], i8[::1],"
+    " f8[::1])"
+)
+def _narrowed(
+    samples: F32,
+    weights: F32,
+    first_trace: I64,
+    channels: I64,
+    offsets: I64,
+    waveforms: F32,
+    templates: I64,
+    starts: I64,
+    stops: I64,
+    steps: I64,
+    thresholds: F64,
+) -> I64:
+    """Rows of (template, start, stop). A span in which a channel comes or goes stays whole."""
+    kept, found = np.empty((len(starts) + (stops - starts).sum() // _LEAST_STEP, 3), np.int64), 0
+    products = np.empty(_TOGETHER, np.float32)
+    for span, template in enumerate(templates):
+        start, size, step, own = starts[span], stops[span] - starts[span], steps[template], found
+        sums, live, whole = np.zeros(-(-size // step)), 0, step < _LEAST_STEP
+        for trace in range(first_trace[template], first_trace[template + 1] * (not whole)):
+            scales, count = weights[channels[trace], start + offsets[trace] :], 0
+            for n in range(size):
+                count += scales[n] > 0
+            live, whole = live + (count > 0), whole or 0 < count < size
+            for first in range(0, len(sums), _TOGETHER):
+                at = min(first * step + step // 2, size - 1)
+                _products(
+                    waveforms[trace],
+                    samples[channels[trace], start + offsets[trace] + at :],
+                    step,
+                    size - 1 - at,
+                    products,
+                )
+                for k in range(first, min(first + _TOGETHER, len(sums))):
+                    sums[k] += np.float64(products[k - first]) * scales[min(k * step + step // 2, size - 1)]
+        for k in range(len(sums)):
+            if whole or sums[k] >= _PROBE_SHARE * thresholds[template] * live:
+                if found == own or kept[found - 1, 2] < start + k * step:
+                    kept[found, 0], kept[found, 1] = template, start + k * step
+                    found += 1
+                kept[found - 1, 2] = start + min(size, (k + 1) * step)
+    return kept[:found].copy()
 
 
 @kernel(
@@ -93,7 +161,7 @@ def _correlate(
         for trace in range(first_trace[templates[span]], first_trace[templates[span] + 1]):
             channel, start = channels[trace], starts[span] + offsets[trace]
             for first in range(0, size, _TOGETHER):
-                _products(waveforms[trace], samples[channel, start + first :], products)
+                _products(waveforms[trace], samples[channel, start + first :], 1, size - 1 - first, products)
                 for k in range(first, min(first + _TOGETHER, size)):
                     weight = weights[channel, start + k]
                     if weight > 0:

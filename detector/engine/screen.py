@@ -16,6 +16,7 @@ from detector.workers import Result, Workers
 
 # The background's statistics start from this many windows' worth of random codes, in case it has few of its own.
 _PRIOR_WINDOWS = 8
+_BISECTIONS = 12
 
 
 class Screen:
@@ -110,3 +111,40 @@ def _standardise(
                 scale[t] = 1 / np.sqrt(scale[t])
         for t in range(templates):
             scores[h, t] = (distances[h, t] - mean[t]) * scale[t] if mean[t] > 0 else np.inf
+
+
+@kernel("i8(f4[::1], f8)")
+def _count_below(scores: F32, level: float) -> int:
+    count = 0
+    for n in range(len(scores)):
+        count += scores[n] < np.float32(level)
+    return count
+
+
+@kernel("i8[:, ::1](f4[:, ::1], i8, i8)")
+def shortlisted(scores: F32, first_hop: int, size: int) -> I64:
+    """[hop or template, pair]: each hop's `size` lowest scores, and the templates on which the hash has no opinion.
+
+    Counting is vectorised and a partition is not, so the level is found by bisection. Near ties go by their order.
+    """
+    hops, templates = scores.shape
+    unknown = scores.size - _count_below(scores.ravel(), np.inf)
+    pairs, found = np.empty((2, hops * size + unknown), np.int64), 0
+    for hop in range(hops):
+        row, low, high = scores[hop], -4.0, 4.0
+        wanted = min(size, _count_below(row, np.inf))
+        while _count_below(row, low) > wanted:
+            low *= 2
+        while _count_below(row, high) < wanted:
+            high *= 2
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if _count_below(row, middle) <= wanted else (low, middle)
+        ties = wanted - _count_below(row, low)
+        for template in range(templates):
+            score = row[template]
+            if score < low or score == np.inf or (score < high and ties):
+                ties -= low <= score < high
+                pairs[0, found], pairs[1, found] = first_hop + hop, template
+                found += 1
+    return pairs[:, :found].copy()

@@ -75,7 +75,7 @@ def _from_table(path: Path, text: str) -> Iterator[tuple[str, Place]]:
     rows = table.rows([*filter(None, codes), *places.columns])
     number = Numbers((cells[name] for _, cells in rows for name in places.columns), table.separator)
     for line, cells in rows:
-        network, station, location = (table.legible(line, cells.get(name, "")) for name in codes)
+        network, station, location = (table.legible(line, cells.get(name, "")).rstrip(".") for name in codes)
         try:
             if not station or not (place := places.place(cells, number)):
                 raise ValueError("a station needs its name and its coordinates")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 
 from detector.place import KEYS, Frame, Place
@@ -28,7 +29,7 @@ class Numbers:
 
     def plain(self, cell: str) -> str:
         """With a point, and nothing between the thousands. Raises ValueError."""
-        text = re.sub(r"[\s'\u2019]", "", cell).replace("\u2212", "-")
+        text = re.sub(r"[\s'\u2019]", "", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
         mark = _decimal_mark(text) or self._mark or ("," if "," in text and self._separator == ";" else None)
         if mark is None and text.count(",") == 1:
             raise ValueError(f"{cell!r} is ambiguous: its comma may mark decimals or thousands; write a point or none")
@@ -66,13 +67,16 @@ class PlaceColumns:
         self.frame = next((frame for frame, columns in choices.items() if all(columns[:2])), None)
         self.columns = [name for name in choices[self.frame] if name] if self.frame else []
         self._scale = downs.get("".join(self.columns[2:]), 1.0)
+        self._units = ["deg", "deg", "km" if abs(self._scale) == 1 else "m"] if self.frame == "geographic" else []
 
     def place(self, cells: Mapping[str, str], number: Numbers) -> Place | None:
         """Raises ValueError."""
         if not self.frame:
             return None
-        first, second = number(cells[self.columns[0]], "NS"), number(cells[self.columns[1]], "EW")
-        down = number(cells[self.columns[2]]) if self.columns[2:] else None
+        units = self._units or [self.frame] * 3
+        texts = [re.sub(rf"(?<=\d)\s*{unit}$", "", cells[name]) for name, unit in zip(self.columns, units, strict=False)]
+        first, second = number(texts[0], "NS"), number(texts[1], "EW")
+        down = number(texts[2]) if texts[2:] else None
         if first is None or second is None:
             return None
         if self.frame == "geographic" and (abs(first) > 90 or abs(second) > 360):

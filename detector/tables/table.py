@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 MOST_BYTES, _MOST_LINES = 2**28, 1_000_000
 SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 100_000
+_UNITS = {"utc", "s", "sec", "deg", "degree", "degrees", "km", "m", "mm"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Table:
             except (ValueError, csv.Error) as error:
                 raise self.error(line, error) from None
             # Files that were joined end to end repeat their header.
-            if any(cells) and not (_plain(cells[:1]) == self.names[:1] and _plain(cells) == self.names):
+            repeated = _plain(cells[:1]) == self.names[:1] and _plain(cells) == self.names
+            if any(cells) and not repeated and (rows or not _names_units(cells)):
                 rows.append((line, {name: "".join(cells[at : at + 1]) for name, at in places.items()}))
 
     def legible(self, line: int, cell: str) -> str:
@@ -106,6 +108,10 @@ def _cells(lines: Iterable[str], separator: str) -> Any:
 
 def _plain(cells: list[str]) -> list[str]:
     return [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
+
+
+def _names_units(cells: list[str]) -> bool:
+    return not re.search(r"\d", "".join(cells)) and not _UNITS.isdisjoint(_plain(cells))
 
 
 def _is_comment(line: str) -> bool:

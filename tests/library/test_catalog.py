@@ -191,3 +191,18 @@ def test_any_text_gives_events_or_a_message(tmp_path, parts):
     for header in ("id,time,lat,lon,mag\n", "year,month,day,hour,min,sec\n", "date;time;epoch\n"):
         with suppress(InputError):
             assert all(abs(event.time_ns) < 2**63 for event in read(tmp_path, header + "".join(parts), "cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "place"),
+    [
+        (",UTC,deg,deg,km\na,{},46.2,7.3,1.5", Place("geographic", 46.2, 7.3, 1.5)),
+        ("a,{},46.2 deg,7.3deg,1.5 km", Place("geographic", 46.2, 7.3, 1.5)),
+        ("a,{},\uff14\uff16\uff0e\uff12,7.3,1.5", Place("geographic", 46.2, 7.3, 1.5)),
+        ("a,{},46.2,7.3,1500 m", None),
+    ],
+    ids=["a row of units", "units in cells", "full-width digits", "another unit"],
+)
+def test_units_and_digits_as_people_type_them(tmp_path, rows, place):
+    (tmp_path / "events.csv").write_text("id,time,lat,lon,depth_km\n" + rows.format(format_time(AT)), "utf-8")
+    assert [(event.time_ns, event.place) for event in read_catalog(tmp_path / "events.csv")] == [(AT, place)]

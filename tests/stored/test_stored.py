@@ -33,3 +33,11 @@ def test_detections(stored, tmp_path, name):
     with open_store(stored / "state"):
         wavehash("export", stored / name, "--format", "jsonl", "--out", tmp_path / "out")
     assert_same_detections(tmp_path / "out", stored)
+
+
+def test_a_code_index(tmp_path):
+    folder = Path(__file__).with_name("v3")
+    inputs = "--index", folder / "codes.whidx", "--data", folder / "waveforms.mseed", "--candidates", 1
+    wavehash("search", folder / "config.yaml", *inputs, "--time", "2024-01-01T00:00:22.56Z", "--out", tmp_path / "out")
+    (found,), expected = read_lines(tmp_path / "out"), read_lines(folder / "detections.jsonl")[0]
+    assert (found["time"], found["hamming"]) == (expected["time"], expected["hamming"])
