@@ -43,7 +43,8 @@ def _measure(path: str, threads: int) -> list[float]:
     numbers = np.divmod(np.arange(TEMPLATES * CHANNELS), CHANNELS)
     table = CodeTable(codes[:TEMPLATES].ravel(), *numbers, np.zeros_like(numbers[0]), CHANNELS)
     queries, live = np.array(codes[-8192:]), np.ones((8192, CHANNELS), bool)
-    tiles, found, seconds, turns = list(pairs.tiles(WINDOWS, 4)), pairs.Nearest(WINDOWS), 0.0, []
+    tiles, found, seconds = list(pairs.tiles(WINDOWS, 4)), pairs.Nearest(WINDOWS), 0.0
+    turns: list[float] = []
     for turn in range(_TURNS):
         began = time.perf_counter()
         found.search(

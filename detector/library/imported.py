@@ -4,7 +4,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from detector.timebase import Grid
 log = logging.getLogger(__name__)
 
 # Where the Tribe's filter passes less than about this, too little is left to restore.
-_LEAST_GAIN = 0.03
+_LEAST_GAIN = 0.01
 _TRANSFORM_SAMPLES = 8192
 
 
@@ -77,20 +77,18 @@ def _template(member: Member, channels: list[str], config: Config) -> Template:
     for trace in member.traces:
         if (name := renamed(trace.channel, config.channels)) in channels and len(trace.samples) >= length:
             starts[channels.index(name)] = Grid(config.sampling_rate).index(trace.start_ns)
-            samples = np.asarray(trace.samples[: 2 * WINDOW_SAMPLES], np.float64)
-            cut[channels.index(name)] = _made_causal(samples, member.processing, config.band)[:length]
+            samples = np.asarray(trace.samples[:length], np.float64)
+            cut[channels.index(name)] = _to_causal(member.processing, config.band, length) @ samples
     return Template.of(member.event, starts, cut, 1)
 
 
-def _made_causal(samples: F64, theirs: Processing, band: tuple[float, float]) -> F64:
-    """Undo their forward and backward pass as far as that is stable, and apply our forward one."""
-    spectrum = scipy.fft.rfft(samples, _TRANSFORM_SAMPLES) * _transfer(theirs, band)
-    causal: F64 = scipy.fft.irfft(spectrum)
-    return causal
+@lru_cache(maxsize=16)
+def _to_causal(theirs: Processing, band: tuple[float, float], size: int) -> F64:
+    """The matrix that undoes their forward and backward pass over a cut trace, and applies our forward one.
 
-
-@cache
-def _transfer(theirs: Processing, band: tuple[float, float]) -> Any:
+    It is the least-squares estimate for white ground motion. A plain inverse filter would take the trace for zero
+    beyond its ends, and ring there.
+    """
     frequencies = scipy.fft.rfftfreq(_TRANSFORM_SAMPLES, 1 / theirs.rate)
 
     def response(order: int, low: float | None, high: float | None) -> Any:
@@ -102,7 +100,9 @@ def _transfer(theirs: Processing, band: tuple[float, float]) -> Any:
         return scipy.signal.sosfreqz(sections, frequencies, fs=theirs.rate)[1]
 
     gain = abs(response(theirs.order, theirs.lowcut, theirs.highcut)) ** 2
-    return response(4, *band) * (1 + _LEAST_GAIN) / (gain + _LEAST_GAIN)
+    own, cross = scipy.fft.irfft(gain**2 + _LEAST_GAIN**2), scipy.fft.irfft(gain * response(4, *band))
+    lags = np.arange(size)[:, None] - np.arange(size)
+    return np.asarray(np.linalg.solve(own[lags], cross[-lags]).T)
 
 
 def _noise_like(templates: Sequence[Template], channels: int) -> F32:

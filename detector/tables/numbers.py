@@ -74,7 +74,9 @@ class PlaceColumns:
         if not self.frame:
             return None
         units = self._units or [self.frame] * 3
-        texts = [re.sub(rf"(?<=\d)\s*{unit}$", "", cells[name]) for name, unit in zip(self.columns, units, strict=False)]
+        texts = [
+            re.sub(rf"(?<=\d)\s*{unit}$", "", cells[name]) for name, unit in zip(self.columns, units, strict=False)
+        ]
         first, second = number(texts[0], "NS"), number(texts[1], "EW")
         down = number(texts[2]) if texts[2:] else None
         if first is None or second is None:

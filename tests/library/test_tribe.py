@@ -4,9 +4,12 @@ import tarfile
 import numpy as np
 import obspy
 import pytest
+import scipy.signal
 from obspy.core import event as qml
 
 from detector import load_config, load_library
+from detector.library.imported import _to_causal
+from detector.library.tribe import Processing
 from detector.place import Place
 from detector.timebase import format_time
 from tests.support import DATA, inside, needs_recordings, read_lines
@@ -77,7 +80,7 @@ def test_an_imported_template_finds_its_own_event(story, site, tmp_path, order):
     assert [(line["template"], line["time"]) for line in found] == [
         (e.id, format_time(e.time_ns)) for e in story.catalog
     ]
-    assert min(line["ncc"] for line in found) >= 0.95
+    assert min(line["ncc"] for line in found) >= 0.99
     np.testing.assert_allclose([line["amplitude_ratio"] for line in found], 1, atol=0.1)
 
 
@@ -110,3 +113,12 @@ def test_what_does_not_fit_is_named(story, site, tmp_path):
 def test_eqcorrscans_own_archives(tmp_path, name, count):
     assert f"{count} of {count} templates" in imported(DATA / f"formats/eqcorrscan/{name}.tgz", tmp_path)
     assert np.isfinite(load_library(tmp_path / "library").place).all()
+
+
+def test_a_trace_that_is_cut_off_at_its_loudest_is_restored():
+    sections = scipy.signal.butter(4, [2, 8], "bandpass", fs=100, output="sos")
+    motion = np.random.default_rng(0).normal(size=(20, 3000)) * np.where(np.arange(3000) < 1170, 1, 10)
+    causal = scipy.signal.sosfilt(sections, motion)
+    theirs = scipy.signal.sosfilt(sections, causal[:, ::-1])[:, ::-1]
+    restored = theirs[:, 1000:1200] @ _to_causal(Processing(100, 2, 8, 4), (2, 8), 200).T
+    assert np.diag(np.corrcoef(restored, causal[:, 1000:1200]), 20).mean() >= 0.98
