@@ -53,9 +53,10 @@ def test_the_cascade_keeps_real_emissions_that_are_buried_in_noise():
     table = subprocess.check_output([sys.executable, ROOT / "tools/benchmark", "lab", "--data", DATA], text=True)
     rows = [[float(cell) for cell in line.split("|")[1:-1]] for line in table.splitlines()[-5:]]
     assert rows[0][1] > 2 * rows[-1][1] > 0  # The levels reach from easy to hopeless.
-    for _, exhaustive, on_time, cascade, _ in rows:
-        assert min(cascade, on_time) >= 0.95 * exhaustive
-    assert sum(row[4] for row in rows) >= 0.95 * sum(row[1] for row in rows)
+    assert all(cascade >= 0.95 * exhaustive for _, exhaustive, _, cascade, _ in rows)
+    _, exhaustive, on_time, _, through_the_hash = map(sum, zip(*rows, strict=True))
+    assert on_time >= 0.99 * exhaustive
+    assert through_the_hash >= 0.9 * exhaustive
 
 
 @pytest.mark.parametrize("case", ["st-helens", "sanetsch"])

@@ -16,9 +16,9 @@ def test_the_tutorial(tmp_path):
     assert result.returncode == 0, result.stderr
     found = read_lines(tmp_path / "found.jsonl")
     assert len(found) >= 20
-    assert sum(row["relocated"] == "1" for row in read_rows(tmp_path / "located.csv") if row["template"]) > 0.8 * len(
-        found
-    )
+    relocated = [row for row in read_rows(tmp_path / "located.csv") if row["template"] and row["relocated"] == "1"]
+    assert len(relocated) > 0.8 * len(found)
+    assert sum(bool(row["family"]) for row in read_rows(tmp_path / "families.csv")) >= 20
     assert (tmp_path / "found.xml").read_text().count("<event ") == len(found)
     assert (tmp_path / "hypodd/dt.cc").read_text().count("#") > 0.8 * len(found)
     assert found[0]["template"] in (tmp_path / "report.html").read_text()
