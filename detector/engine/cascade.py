@@ -7,7 +7,7 @@ from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.coarse import CoarsePass
 from detector.engine.energy import surges
-from detector.engine.exact import PROBES_A_PERIOD, narrowed
+from detector.engine.exact import narrowed, probe_steps
 from detector.engine.geometry import Geometry
 from detector.engine.quota import Quota
 from detector.engine.screen import Screen, shortlisted
@@ -31,7 +31,7 @@ class Cascade:
         self._shortlist = config.search.shortlist
         self._coarse = CoarsePass(library, config, geometry, workers)
         self._library, self._thresholds, self._workers = library, library.thresholds(config.detection), workers
-        self._steps = np.maximum(self._coarse.periods // PROBES_A_PERIOD, 1).astype(np.int64)
+        self._steps = probe_steps(self._coarse.periods, config)
         whole = searched_whole(self._templates, config.search.shortlist) and not config.search.keep
         self._screen = None if whole else Screen(library, encoder, geometry, workers)
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from detector.arrays import F32, F64, I64
-from detector.config import DetectionConfig
+from detector.config import Config, DetectionConfig
 from detector.engine.block import Block, Spans
 from detector.jit import kernel
 from detector.library.library import Library
 from detector.workers import Workers
 
 _TOGETHER = 8  # Positions that share each load of the template.
-PROBES_A_PERIOD = 6.5
+_PROBES_A_PERIOD, _PROBES_A_SHORTEST_PERIOD = 6.5, 4
 _PROBE_SHARE = 0.75  # Of the threshold. Half a step from its peak, a cosine has lost 11%.
 _LEAST_STEP = 3
 
@@ -52,6 +52,12 @@ def correlate(
         kept, span = kept[high], span[high]
     positions = spans.start[span] + kept - places[span]
     return Matches(spans.template[span], positions, ncc[kept], live[kept], span, ncc[kept])
+
+
+def probe_steps(periods: F64, config: Config) -> I64:
+    """From each template's mean period. What two events share may lie higher in the band than most of their energy."""
+    most = config.sampling_rate / config.band[1] / _PROBES_A_SHORTEST_PERIOD
+    return np.asarray(np.minimum(periods / _PROBES_A_PERIOD, most).clip(1), np.int64)
 
 
 def narrowed(block: Block, spans: Spans, library: Library, steps: I64, thresholds: F64, workers: Workers) -> Spans:

@@ -64,9 +64,12 @@ def hard_record(seed):
     return packets, events
 
 
-@pytest.mark.parametrize(("seed", "length", "hop"), [(0, 8.0, 512), (1, 10.24, 256), (2, 1.5, 512), (3, 3.33, 1000)])
-def test_both_modes_give_the_matched_filters_detections(tmp_path, seed, length, hop):
-    keys = {"template__length": length, "hop_samples": hop, "detection__threshold": 0.4}
+@pytest.mark.parametrize(
+    ("seed", "length", "hop", "high"),
+    [(0, 8.0, 512, 15), (1, 10.24, 256, 15), (2, 1.5, 512, 15), (3, 3.33, 1000, 15), (4, 8.0, 512, 5), (5, 6, 512, 3)],
+)
+def test_both_modes_give_the_matched_filters_detections(tmp_path, seed, length, hop, high):
+    keys = {"band": (high / 7.5, high), "template__length": length, "hop_samples": hop, "detection__threshold": 0.4}
     keys["repair"] = False  # These waves passed no anti-alias filter, so an onset can look like a spike.
     packets, events = hard_record(seed)
     library = make_library(tmp_path, make_config(**keys), packets, events)
