@@ -1,6 +1,7 @@
 """`wavehash replay`."""
 
 import argparse
+import gc
 import json
 import sys
 import time
@@ -43,6 +44,9 @@ def register(commands: Commands) -> None:
 def replay(args: argparse.Namespace) -> None:
     """Run the detector over waveform files."""
     began = time.perf_counter()
+    # Collecting garbage among all that the imports make, now and at the exit, would be a tenth of a short replay.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
     config = config_of(args)
     from detector.engine.detector import context_ns
     from detector.library.edit import fitted
@@ -57,6 +61,8 @@ def replay(args: argparse.Namespace) -> None:
     refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.files])
     from detector.batch.replay import Replay, Shard
 
+    gc.freeze()
+    gc.set_threshold(*thresholds)
     with ExitStack() as outputs:
         job: ShardedReplay | Replay
         if progress:
