@@ -83,9 +83,12 @@ def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | N
         taken.append(os.path.realpath(output))
 
 
+def is_descriptor(path: Path) -> bool:
+    return bool(re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path)))
+
+
 def _is_stream(path: Path) -> bool:
-    is_descriptor = re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path))
-    return bool(is_descriptor) or (os.path.exists(path) and not os.path.isfile(path))
+    return is_descriptor(path) or (os.path.exists(path) and not os.path.isfile(path))
 
 
 def beside(output: Path, ending: str) -> Path:

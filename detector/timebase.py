@@ -1,6 +1,7 @@
 """Time as integer nanoseconds since 1970 (UTC) and as sample counts. Float seconds would lose 10 MHz samples."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
@@ -98,3 +99,9 @@ def format_time(time_ns: int) -> str:
 def compact_time(time_ns: int) -> str:
     """`format_time` without the punctuation that ids and file names avoid."""
     return format_time(time_ns).replace("-", "").replace(":", "")
+
+
+def touches(spans: list[tuple[int, int]], start_ns: int, end_ns: int) -> bool:
+    """`spans` are merged."""
+    begun = bisect_right(spans, end_ns, key=lambda span: span[0])
+    return begun > 0 and spans[begun - 1][1] > start_ns

@@ -1,5 +1,6 @@
 """Differential travel times between detections and their templates."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from detector.detection import SELF_MATCH, Detection
 from detector.errors import InputError
 from detector.library.event import PHASES
 from detector.place import Place
+
+log = logging.getLogger(__name__)
 
 
 class Node(NamedTuple):
@@ -46,6 +49,7 @@ class PairingBuilder:
         self._numbers: dict[tuple[str, int], int] = {}
         self._channels: dict[str, int] = {}
         self._parts = [np.empty((0, 6))]
+        self.unlocated = 0  # Detections whose template has no hypocentre.
 
     def number(self, node: Node) -> int:
         if (number := self._numbers.setdefault((node.id, node.time_ns), len(self._nodes))) == len(self._nodes):
@@ -74,6 +78,10 @@ class PairingBuilder:
         if not timed:
             raise InputError(f"{self._name}: no template has a P or S time; build the library with picks or --stations")
         *numbers, seconds, weight = np.concatenate(self._parts).T
+        if not len(seconds):
+            raise InputError(f"{self._name}: no detection has a time with a correlation of {self._least_ncc} or more")
+        if self.unlocated:
+            log.warning("%s: left out %d detections whose templates have no hypocentre", self._name, self.unlocated)
         first, second, channel, phase = np.array(numbers, np.int64)
         return Pairing(self._nodes, list(self._channels), Links(first, second, channel, phase, seconds, weight))
 
@@ -94,4 +102,6 @@ def stored_pairing(detections: Iterable[Detection], name: str, least_ncc: float)
             times = [(trace.channel, p.phase, p.lag, p.ncc) for trace in found.traces for p in trace.picks]
             builder.link(node_of(found, template), template, times)
             timed |= bool(times)
+        else:
+            builder.unlocated += 1
     return builder.build(timed=timed)

@@ -38,11 +38,12 @@ class Matched:
         if unknown := sorted({found.template for found in every} - numbers.keys()):
             if not known:
                 raise InputError(f"{library.name}: has none of the detections' templates ({some(unknown)})")
-            log.warning("%s: lacks %s, whose detections get no waveforms", library.name, some(unknown))
+            log.warning("%s: lacks the detections' templates %s", library.name, some(unknown))
         templates = np.array([numbers[found.template] for found in known], np.int64)
-        shifts = [
-            grid.index(f.time_ns - at_ns) for f, at_ns in zip(known, library.event_ns[templates].tolist(), strict=True)
-        ]
+        both = list(zip(known, library.event_ns[templates].tolist(), strict=True))
+        if others := sorted({found.template for found, at_ns in both if found.template_time_ns not in (None, at_ns)}):
+            raise InputError(f"{library.name}: not the detections' library: it has other events as {some(others)}")
+        shifts = [grid.index(found.time_ns - at_ns) for found, at_ns in both]
         return cls(library, known, templates, np.array(shifts, np.int64))
 
     def as_library(self, config: Config, archive: Archive) -> Library:
@@ -71,7 +72,9 @@ class Matched:
         if not set(library.channels) & set(cutter.channels):
             cause = f"has {some(cutter.channels)}, and none of the library's channels: {some(library.channels)}"
             raise InputError(f"{archive.name}: {cause}")
-        places = cutter.places_of(library)
+        places, grid = cutter.places_of(library), Grid(config.sampling_rate)
+        starts_ns = [grid.time_ns(at) for at in (library.start[self.templates] + self.shifts).tolist()]
+        archive.check_holds(starts_ns, grid.time_ns(config.template_samples + int(library.offset.max())), "detections")
         for rows, cuts in cutter.cut(cutter.like(library, self.templates, self.shifts), lead, length):
             for row, cut in zip(rows.tolist(), cuts, strict=True):
                 own = places[library.channel[library.traces(self.templates[row])]]

@@ -47,6 +47,8 @@ def measured_pairing(
                 others = [other for other in located[nearest[1]].tolist() if nodes[other] != node]
                 for other, times, trust in measure(template, others, cut):
                     builder.link(node, nodes[other], times, trust)
+            else:
+                builder.unlocated += 1
             on_detection()
     elif nodes:
         builder.number(next(iter(nodes.values())))

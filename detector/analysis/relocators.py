@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detector.analysis.export import write_rows
-from detector.analysis.links import Pairing
+from detector.analysis.links import Links, Pairing
 from detector.channels import Codes
 from detector.errors import InputError
 from detector.library.arrivals import sensors_km
@@ -24,14 +24,17 @@ class Layout(NamedTuple):
     times: str
     events: str
     stations: str
-    longest_name: int
+    name_pattern: str
     weight_power: float  # hypoDD takes a weight, and GrowClust a correlation.
     event_line: str
 
 
 LAYOUTS = {
-    "hypodd": Layout("dt.cc", "event.dat", "station.dat", 7, 1.0, "{}{}{} {}{}{}{fraction:.2}"),
-    "growclust": Layout("xcordata.txt", "evlist.txt", "stlist.txt", 5, 0.5, "{} {} {} {} {} {}.{fraction:.6}"),
+    "hypodd": Layout("dt.cc", "event.dat", "station.dat", r"\w{1,7}", 1.0, "{}{}{} {}{}{}{fraction:.2}"),
+    # GrowClust takes two letters for a network.
+    "growclust": Layout(
+        "xcordata.txt", "evlist.txt", "stlist.txt", r"\w|\w{3,5}", 0.5, "{} {} {} {} {} {}.{fraction:.6}"
+    ),
 }
 NAMES = "names.csv"
 
@@ -42,13 +45,16 @@ def relocator_files(pairing: Pairing, layout: Layout, stations: Stations | None)
     if plane.frame in ("m", "mm"):
         raise InputError(f"hypoDD and GrowClust take no specimen in {plane.frame}; use 'wavehash relocate'")
     sensors = [".".join(Codes.of(channel)[:3]) for channel in pairing.channels]
-    names = _short_names(sorted(set(sensors)), layout.longest_name)
+    names = _short_names(sorted(set(sensors)), layout.name_pattern)
+    links = pairing.links
+    if stations:  # GrowClust stops at a time whose station is not listed.
+        known = np.isfinite(sensors_km(pairing.channels, stations, plane)[:, 0])
+        links = Links._make(column[known[links.channel]] for column in links)
     lines = {
-        layout.times: _times(pairing, [names[sensor] for sensor in sensors], layout.weight_power),
+        layout.times: _times(links, [names[sensor] for sensor in sensors], layout.weight_power),
         layout.events: _events(pairing, layout.event_line),
     }
-    if stations and pairing.channels:
-        known = np.isfinite(sensors_km(pairing.channels, stations, plane)[:, 0])
+    if stations:
         places = {names[s]: stations.of(c) for s, c, has in zip(sensors, pairing.channels, known, strict=True) if has}
         spots = ((name, *_geographic(place)) for name, place in sorted(places.items()) if place)
         lines[layout.stations] = (f"{name} {lat:.6f} {lon:.6f} {-1000 * down:.0f}" for name, lat, lon, down in spots)
@@ -61,21 +67,21 @@ def relocator_files(pairing: Pairing, layout: Layout, stations: Stations | None)
     }
 
 
-def _short_names(sensors: list[str], longest: int) -> dict[str, str]:
+def _short_names(sensors: list[str], pattern: str) -> dict[str, str]:
     """A sensor keeps its station's code where that is short, plain and its alone."""
     codes = {sensor: Codes.of(f"{sensor}.").station for sensor in sensors}
     counts = Counter(codes.values())
     spare = (name for number in range(1, 10**4) if (name := f"S{number:04}") not in counts)
     return {
-        sensor: code if counts[code] == 1 and re.fullmatch(rf"[A-Za-z0-9]{{1,{longest}}}", code) else next(spare)
+        sensor: code if counts[code] == 1 and re.fullmatch(pattern, code, re.ASCII) else next(spare)
         for sensor, code in codes.items()
     }
 
 
-def _times(pairing: Pairing, stations: list[str], power: float) -> Iterator[str]:
+def _times(links: Links, stations: list[str], power: float) -> Iterator[str]:
     """Of a station's channels, the one with the highest weight gives each phase."""
     seen = set()
-    rows = zip(*(column.tolist() for column in pairing.links), strict=True)
+    rows = zip(*(column.tolist() for column in links), strict=True)
     for (first, second), own in groupby(rows, key=lambda row: row[:2]):
         if (second, first) not in seen:  # Two templates may each have measured the other.
             seen.add((first, second))

@@ -29,7 +29,8 @@ def bare_config(rate: float) -> Config:
 
 def starting_config(archive: Archive, records: dict[str, object]) -> str:
     """`records` are the keys of that section which it took to read the archive."""
-    by_rate = Counter(rate for _, rate in {(channel, float(f"{rate:.4g}")) for channel, rate in archive.rates})
+    nominal = {(channel, rate if rate.is_integer() else float(f"{rate:.4g}")) for channel, rate in archive.rates}
+    by_rate = Counter(rate for _, rate in nominal)
     rate = max(by_rate, key=lambda rate: (by_rate[rate], rate))
     cutter = Cutter(archive, bare_config(rate))
     band, why = _band(cutter, rate)

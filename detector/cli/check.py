@@ -61,9 +61,9 @@ def check(args: argparse.Namespace) -> None:
         attempt(True, lambda: say(checks.check_library(config, library)))
     if archive := attempt(args.data, lambda: Archive(args.data, config)):
         attempt(True, lambda: say(checks.check_data(config, archive, library)))
-    attempt(args.catalog, lambda: say(checks.check_catalog(catalog.read_catalog(args.catalog), archive)))
+    attempt(args.catalog, lambda: say(checks.check_catalog(config, catalog.read_catalog(args.catalog), archive)))
     if known := attempt(args.stations, lambda: stations.read_stations(args.stations)):
-        say(checks.check_stations(known, library.channels if library else archive.channels if archive else []))
+        say(checks.check_stations(config, known, library.channels if library else archive.channels if archive else []))
     if library and (url := config.service.source) and (args.source or not args.data):
         attempt(True, lambda: say(checks.check_source(url, config, library, args.seconds)))
     if levels["error"]:

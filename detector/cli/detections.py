@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -48,7 +49,7 @@ def input_files(args: argparse.Namespace, waveforms: Waveforms | None) -> list[P
 
     found = state_files(args.detections) if args.detections and os.path.isdir(args.detections) else [args.detections]
     named = (getattr(args, name, None) for name in ("config", "templates", "stations", "locations"))
-    return [*found, *named, *(waveforms.archive.files if waveforms else [])]
+    return [*found, *named, *(waveforms.archive.recordings if waveforms else [])]
 
 
 def waveforms_of(args: argparse.Namespace) -> Waveforms | None:
@@ -68,13 +69,17 @@ def waveforms_of(args: argparse.Namespace) -> Waveforms | None:
 def pairing_of(args: argparse.Namespace, waveforms: Waveforms | None) -> "Pairing":
     from detector.analysis.links import stored_pairing
 
+    detections = read_detections(args.detections)
+    if not (first := next(detections, None)):
+        raise InputError(f"{args.detections}: holds no detections")
+    detections = chain([first], detections)
     if not waveforms:
         if args.templates:
             raise InputError("--templates needs --data here: differential times are measured on the waveforms")
-        return stored_pairing(read_detections(args.detections), str(args.detections), args.min_ncc)
+        return stored_pairing(detections, str(args.detections), args.min_ncc)
     from detector.analysis.matched import Matched
     from detector.analysis.neighbours import measured_pairing
 
-    matched = Matched.of(read_detections(args.detections), waveforms.library)
+    matched = Matched.of(detections, waveforms.library)
     with progress_bar("correlating", len(matched.detections), unit=" events", delay=2) as bar:
         return measured_pairing(matched, waveforms.config, waveforms.archive, args.min_ncc, bar.update)

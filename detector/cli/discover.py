@@ -55,7 +55,7 @@ def discover(args: argparse.Namespace) -> None:
     from detector.sources.archive import Archive
 
     archive = Archive(args.data, config, (args.start, args.end))
-    refuse_overwriting([args.out], [args.config, args.model, args.index, *archive.files])
+    refuse_overwriting([args.out], [args.config, args.model, args.index, *archive.recordings])
     with write_whole(args.out) as file, tempfile.TemporaryFile() as spool:
         if not args.index:
             encode_archive(args, config, archive, spool)

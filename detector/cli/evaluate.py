@@ -38,7 +38,7 @@ def evaluate(args: argparse.Namespace) -> None:
     library = fitted(load_library(args.templates), config)
     archive = Archive(args.data, config)
     outputs = [args.out / "evaluation.json", args.out / "evaluation.png"]
-    refuse_overwriting(outputs, [args.config, args.templates, *archive.files])
+    refuse_overwriting(outputs, [args.config, args.templates, *archive.recordings])
     with write_whole(outputs[0]) as figures, write_whole(outputs[1]) as picture:
         with share_bar("evaluate", len(evaluation.settings(config, library))) as bar:
 

@@ -66,7 +66,7 @@ def index(args: argparse.Namespace) -> None:
     from detector.sources.archive import Archive
 
     archive = Archive(args.data, config, (args.start, args.end))
-    refuse_overwriting([args.out], [args.config, args.model, *archive.files])
+    refuse_overwriting([args.out], [args.config, args.model, *archive.recordings])
     with write_whole(args.out) as file:
         described = encode_archive(args, config, archive, file)
     print(f"{args.out}: {described}")
@@ -88,7 +88,7 @@ def search(args: argparse.Namespace) -> None:
     codes.check_fits(config)
     events = read_catalog(args.catalog) if args.catalog else [Event(compact_time(args.time), args.time)]
     archive, encoder = Archive(args.data, config), Encoder(codes.encoder, f"{codes.name}: its encoder", config.device)
-    refuse_overwriting([args.out], [args.config, args.index, args.catalog, *archive.files])
+    refuse_overwriting([args.out], [args.config, args.index, args.catalog, *archive.recordings])
     with write_whole(args.out) as file:
         library = build_library(config, events, str(args.catalog or "--time"), archive, encoder)
         with share_bar("confirming") as bar:

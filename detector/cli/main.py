@@ -6,6 +6,8 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
 
 from detector import __version__
 from detector.cli import (
@@ -28,6 +30,7 @@ from detector.cli import (
 )
 from detector.cli.interrupts import unwind_on_signals
 from detector.errors import InputError, RunError
+from detector.files import is_descriptor
 
 _COMMANDS = (
     *(demo, init, check, templates, replay, run, feed),
@@ -53,7 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logging.getLogger("detector").setLevel(logging.INFO)
     unwind_on_signals()
     try:
-        args.command(args)
+        # What a command says must not mix with an output that is piped.
+        with redirect_stdout(sys.stderr if is_descriptor(getattr(args, "out", Path())) else sys.stdout):
+            args.command(args)
         sys.stdout.flush()
     except (InputError, RunError) as error:
         print(f"wavehash: error: {error}", file=sys.stderr)

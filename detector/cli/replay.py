@@ -58,7 +58,7 @@ def replay(args: argparse.Namespace) -> None:
     margin_ns, paths = context_ns(config, library), [path.absolute() if spread else path for path in args.data]
     archive = Archive(paths, config, (args.start and args.start - margin_ns, args.end and args.end + margin_ns))
     progress = beside(args.out, ".progress") if spread else None
-    refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.files])
+    refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.recordings])
     from detector.batch.replay import Replay, Shard
 
     gc.freeze()

@@ -19,6 +19,7 @@ def register(commands: Commands) -> None:
 
 def report(args: argparse.Namespace) -> None:
     """Show a state folder's or a replay's detections as one HTML page."""
+    from detector.analysis.matched import Matched
     from detector.library.catalog import read_catalog
     from detector.library.storage import load_library
     from detector.report import charts, coverage, page, run, waves
@@ -29,13 +30,9 @@ def report(args: argparse.Namespace) -> None:
     refuse_overwriting([args.out], input_files(args, waveforms))
     with write_whole(args.out) as file:
         found = run.Run.of(read_detections(args.detections), library)
-        if (
-            len(frames := {place.frame for place in (*located, *(each.location for each in found.detections)) if place})
-            > 1
-        ):
-            raise InputError(
-                f"{args.locations or args.detections}: the coordinates differ: {', '.join(sorted(frames))}"
-            )
+        places = [*located, *(each.location for each in found.detections)]
+        if len(frames := sorted({place.frame for place in places if place})) > 1:
+            raise InputError(f"{args.locations or args.detections}: the coordinates differ: {', '.join(frames)}")
         span_ns, shown = coverage.span_of(found, waveforms and waveforms.archive), None
         if waveforms:
             config, library, archive = waveforms
@@ -43,6 +40,8 @@ def report(args: argparse.Namespace) -> None:
                 shown = waves.waves(found, library, config, archive, advance(bar))
             covered = coverage.Coverage.of_data(library.channels, span_ns, config, archive)
         else:
+            if library:
+                Matched.of(found.detections, library)  # Raises if it is another run's.
             covered = coverage.Coverage.of_detections(found, span_ns)
         file.write(
             page.page(args.detections.resolve().name, found, charts.charts(found, span_ns, covered, located), shown)

@@ -1,6 +1,7 @@
 """`wavehash templates`: build, import, add, remove and info."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from detector.library.event import Event
     from detector.library.library import Library
     from detector.sources.archive import Archive
+
+log = logging.getLogger(__name__)
 
 
 def register(commands: Commands) -> None:
@@ -78,7 +81,7 @@ def build(args: argparse.Namespace) -> None:
 
     events, archive = read_catalog(args.catalog), Archive(args.data, config)
     encoder = Encoder.from_file(args.model or SHIPPED, config.device)
-    refuse_overwriting([args.out], [args.config, args.catalog, args.stations, args.model, *archive.files])
+    refuse_overwriting([args.out], [args.config, args.catalog, args.stations, args.model, *archive.recordings])
     with write_whole(args.out) as file:
         save_library(library := _cut(args, config, events, archive, encoder), file)
     print(f"{args.out}: {len(library.ids)} templates from {len(events)} events, on {len(library.channels)} channels")
@@ -111,6 +114,7 @@ def add(args: argparse.Namespace) -> None:
     config = config_of(args)
     from detector.hashing.encoder import Encoder
     from detector.library import catalog, edit, storage
+    from detector.library.build import NothingCut
     from detector.sources.archive import Archive
 
     events = catalog.read_catalog(args.catalog)
@@ -119,9 +123,14 @@ def add(args: argparse.Namespace) -> None:
         old.check_conditioning(config)
         if new := edit.new_events(old, events, str(args.catalog)):
             encoder = Encoder(old.encoder, f"{old.name}: its encoder", config.device)
-            with write_whole(args.templates) as file:
-                added = _cut(args, config, new, Archive(args.data, config), encoder)
-                storage.save_library(library := edit.joined(old, added), file)
+            try:
+                with write_whole(args.templates) as file:
+                    added = _cut(args, config, new, Archive(args.data, config), encoder)
+                    storage.save_library(library := edit.joined(old, added), file)
+            except NothingCut as error:
+                if len(new) == len(events):
+                    raise
+                log.warning("%s", error)  # These are the events that were left out the last time too.
     print(f"{args.templates}: added {len(library.ids) - len(old.ids)}, and now has {len(library.ids)} templates")
 
 

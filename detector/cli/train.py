@@ -48,7 +48,7 @@ def train(args: argparse.Namespace) -> None:
     start = Encoder.from_file(args.model or SHIPPED) if args.model or (ours and not args.from_scratch) else None
     events, archive = read_catalog(args.catalog) if args.catalog else None, Archive(args.data, config)
     picture, checkpoint = beside(args.out, ".png"), beside(args.out, ".checkpoint")
-    refuse_overwriting([args.out, picture, checkpoint], [args.config, args.catalog, args.model, *archive.files])
+    refuse_overwriting([args.out, picture, checkpoint], [args.config, args.catalog, args.model, *archive.recordings])
     with write_whole(args.out) as file, write_whole(picture) as drawing:
         corpus = site.cut_corpus(config, archive, events, str(args.catalog or "the energy trigger"), taught=ours)
         training = job.Job(args.recipe, corpus, start, device, seed)

@@ -10,17 +10,18 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from detector.analysis.families import numbered_groups
 from detector.arrays import F64, I64
-from detector.config import Config
+from detector.config import WINDOW_SAMPLES, Config
 from detector.discovery.confirm import Confirmer, Link, Sighting
 from detector.discovery.stretches import Stretches
 from detector.library.cutter import Cutter
 from detector.library.triggers import FRAME_SAMPLES, event_at
 from detector.sources.archive import Archive
-from detector.timebase import format_time
+from detector.timebase import Grid, format_time
 from detector.workers import Workers
 
 _MACHINE_EVENTS = 4
 _CLOCKWORK_JITTER, _CLOCKWORK_SHARE = 0.005, 0.8
+_LEAST_TOLERANCES = 16
 _SAME_SIZE, _SAME_NCC = 0.01, 0.9
 
 
@@ -50,6 +51,8 @@ def discover(
     """`hops` is [pair, 2]. The kinds of pairs that are `allowed` are not rejected."""
     cutter, (used, rows) = Cutter(archive, config), np.unique(hops, return_inverse=True)
     firsts, found = used * config.hop_samples, list[Link | None]()
+    grid = Grid(config.sampling_rate)
+    archive.check_holds([grid.time_ns(at) for at in firsts.tolist()], grid.time_ns(WINDOW_SAMPLES), "candidate windows")
     if len(hops):
         with tempfile.TemporaryFile() as spool:
             confirm = Confirmer(Stretches(cutter, firsts, spool), cutter.channels, config)
@@ -102,6 +105,9 @@ def _is_machine(onsets: I64, sizes: F64, ncc: F64) -> bool:
         return False
     waits = np.diff(np.sort(onsets))
     period = np.median(waits[waits < 1.1 * waits.min()])
-    on_time = abs(waits - np.rint(waits / period) * period) <= max(_CLOCKWORK_JITTER * period, 2 * FRAME_SAMPLES)
+    tolerance = max(_CLOCKWORK_JITTER * period, 2 * FRAME_SAMPLES)
+    # Ticks may have been missed, but any wait is near some multiple of a short period.
+    ticks = np.rint(waits / period) if period >= _LEAST_TOLERANCES * tolerance else 1
+    on_time = abs(waits - ticks * period) <= tolerance
     one_size = np.median(abs(sizes - np.median(sizes))) < _SAME_SIZE and np.median(ncc) > _SAME_NCC
     return bool(on_time.mean() >= _CLOCKWORK_SHARE or one_size)

@@ -1,13 +1,12 @@
 """Some events' relatives: the index says where to look, and correlation decides."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from detector.arrays import I64
-from detector.config import Config
+from detector.config import WINDOW_SAMPLES, Config
 from detector.config_file import override
 from detector.detection import Detection
 from detector.discovery.index import Index
@@ -18,7 +17,7 @@ from detector.errors import InputError, some
 from detector.hashing.pairs import NO_CODE
 from detector.library.library import Library
 from detector.sources.archive import Archive, packets
-from detector.timebase import Grid, merged_spans
+from detector.timebase import Grid, merged_spans, touches
 
 _CHUNK_SCORES = 2**22
 _PACKET_SAMPLES = 2048
@@ -37,6 +36,8 @@ def relatives(
     search = Search(override(config, whole), library)
     library, grid, hop = search.library, Grid(config.sampling_rate), config.hop_samples
     hops = index.hops(_nearest_windows(search, index, candidates))
+    starts_ns = [grid.time_ns(at * hop) for at in np.unique(hops).tolist()]
+    archive.check_holds(starts_ns, grid.time_ns(WINDOW_SAMPLES), "nearest windows")
     # A code tolerates shifts, so the match may lie in the hop before or after.
     wanted = merged_spans(
         [
@@ -50,8 +51,8 @@ def relatives(
     pieces = archive.select(needed, library.channels)
     total = sum(piece.size_bytes for piece in pieces)
     stream = packets(pieces, _PACKET_SAMPLES / config.sampling_rate, lambda size_bytes: on_share(size_bytes / total))
-    found = Detector.on(search).run(packet for packet in stream if _touches(needed, packet.start_ns, packet.end_ns))
-    chosen = (detection for detection in found if _touches(wanted, detection.time_ns, detection.time_ns))
+    found = Detector.on(search).run(packet for packet in stream if touches(needed, packet.start_ns, packet.end_ns))
+    chosen = (detection for detection in found if touches(wanted, detection.time_ns, detection.time_ns))
     return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
 
 
@@ -78,8 +79,3 @@ def _nearest_windows(search: Search, index: Index, count: int) -> I64:
         best = np.argpartition(scores, min(count, len(scores)) - 1, axis=0)[:count]
         scores, windows = np.take_along_axis(scores, best, 0), np.take_along_axis(windows, best, 0)
     return windows.T
-
-
-def _touches(spans: list[tuple[int, int]], start_ns: int, end_ns: int) -> bool:
-    begun = bisect_right(spans, end_ns, key=lambda span: span[0])
-    return begun > 0 and spans[begun - 1][1] > start_ns

@@ -18,6 +18,10 @@ log = logging.getLogger(__name__)
 BACKGROUND_WINDOWS = 512
 
 
+class NothingCut(InputError):
+    """The data covers none of the events."""
+
+
 def build_library(
     config: Config,
     events: Sequence[Event],
@@ -26,7 +30,7 @@ def build_library(
     encoder: Encoder,
     on_cut: Callable[[int], object] = lambda events: None,
 ) -> Library:
-    """Events that cannot be cut are left out with a warning. If that is all of them, it is an InputError."""
+    """Events that cannot be cut are left out with a warning. If that is all of them, it raises NothingCut."""
     cutter = Cutter(archive, config)
     starts = cutter.template_starts(events)
     made: dict[int, Template] = {}
@@ -42,7 +46,7 @@ def build_library(
                 uncut[row] = str(reason)
         on_cut(len(rows))
     if not made:
-        raise InputError(_nothing_cut(events, catalog_name, archive, cutter.channels, uncut[0]))
+        raise NothingCut(_nothing_cut(events, catalog_name, archive, cutter.channels, uncut[0]))
     for row, cause in sorted(uncut.items()):
         log.warning("%s: left out %s at %s: %s", catalog_name, events[row].id, format_time(events[row].time_ns), cause)
     noise = cutter.cut_all(cutter.spread_starts(BACKGROUND_WINDOWS, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)

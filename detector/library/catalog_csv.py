@@ -1,6 +1,7 @@
 """Catalogues as text tables."""
 
 import logging
+import re
 from collections.abc import Iterator
 
 from detector.library.event import Event
@@ -12,7 +13,7 @@ from detector.timebase import compact_time
 log = logging.getLogger(__name__)
 
 _ID_NAMES = ("id", "eventid", "evid", "publicid")
-_MAGNITUDE_NAMES = ("magnitude", "mag", "ml", "mw")
+_MAGNITUDE_NAMES = [*(name + kind for name in ("magnitude", "mag") for kind in ("", "ml", "mw", "md")), "ml", "mw"]
 
 
 def is_header(names: list[str]) -> bool:
@@ -22,6 +23,8 @@ def is_header(names: list[str]) -> bool:
 def table_events(table: Table) -> Iterator[tuple[str, Event]]:
     """Each event with its place in the file."""
     times, places = TimeColumns(table.names), PlaceColumns(table.names, sensors=False)
+    if not places.frame and (unread := [name for name in table.names if name.startswith(("lat", "lon"))]):
+        log.warning("%s: %s give no location; name them latitude and longitude", table.path, " and ".join(unread))
     id_column, size_column = (first_of(table.names, known) or "" for known in (_ID_NAMES, _MAGNITUDE_NAMES))
     numeric = [*times.numeric, *places.columns, *filter(None, [size_column])]
     rows = table.rows([*times.columns, *numeric, *filter(None, [id_column])])
@@ -42,4 +45,5 @@ def table_events(table: Table) -> Iterator[tuple[str, Event]]:
         except ValueError as error:
             log.warning("%s; the event has no magnitude", table.error(line, error))
         name = table.legible(line, cells.get(id_column, "")) or compact_time(time_ns)
+        name = re.sub(r"^'(?=[-+=@])", "", name)  # Our own tables guard against formulas so.
         yield f"line {line}", Event(name, time_ns, place=place, magnitude=magnitude)

@@ -1,6 +1,7 @@
 """Where the sensors are, from StationXML or a text table."""
 
 import io
+import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +14,8 @@ from detector.place import Place
 from detector.tables.numbers import Numbers, PlaceColumns
 from detector.tables.table import MOST_BYTES, SEPARATORS, Table, first_of
 from detector.tables.xml import checked_xml
+
+log = logging.getLogger(__name__)
 
 _ID_NAMES = ("station", "sta", "stationcode", "id", "seedid", "channel", "sensor", "code", "name")
 _NETWORK_NAMES = ("network", "net", "networkcode")
@@ -71,6 +74,8 @@ def _from_table(path: Path, text: str) -> Iterator[tuple[str, Place]]:
             " or station, x_mm, y_mm and z_mm (or _m, or _km)"
         )
     places = PlaceColumns(table.names, sensors=True)
+    if len(places.columns) < 3:
+        log.warning("%s: has no column of elevation or z, so every sensor is at zero", path)
     codes = [first_of(table.names, known) or "" for known in (_NETWORK_NAMES, _ID_NAMES, ("location", "loc"))]
     rows = table.rows([*filter(None, codes), *places.columns])
     number = Numbers((cells[name] for _, cells in rows for name in places.columns), table.separator)
@@ -83,5 +88,5 @@ def _from_table(path: Path, text: str) -> Iterator[tuple[str, Place]]:
             raise table.error(line, error) from None
         name = f"{network}.{station}" if network and not station.startswith(f"{network}.") else station
         yield name, place
-        if network and len(location) <= 2:
+        if name.count(".") == 1 and len(location) <= 2:
             yield f"{name}.{location.strip('-')}", place

@@ -89,19 +89,25 @@ def check_data(config: Config, archive: Archive, library: Library | None) -> Ite
             yield Finding("warning", f"data: in a sample of {channel}, these would be left out: {', '.join(odd)}")
 
 
-def check_catalog(events: Sequence[Event], archive: Archive | None) -> Iterator[Finding]:
+def check_catalog(config: Config, events: Sequence[Event], archive: Archive | None) -> Iterator[Finding]:
     picked, located = sum(bool(event.picks_ns) for event in events), sum(bool(event.place) for event in events)
     yield Finding("ok", f"catalogue: {len(events)} events, {picked} with picks, {located} with a location")
     if archive:
-        edges = np.ravel(held_spans(archive.pieces))
-        inside = np.searchsorted(edges, [event.time_ns for event in events], side="right") % 2
+        inside = archive.holds([event.time_ns for event in events])
         if outside := [event.id for event, covered in zip(events, inside, strict=True) if not covered]:
-            level: Literal["warning", "error"] = "warning" if inside.any() else "error"
+            level: Literal["warning", "error"] = "warning" if any(inside) else "error"
             yield Finding(level, f"catalogue: the data does not cover {some(outside)}")
+        least = config.detection.min_channels
+        few = [event.id for event in events if sum(event.arrival_ns(c) is not None for c in archive.channels) < least]
+        if few:
+            level = "warning" if len(few) < len(events) else "error"
+            yield Finding(level, f"catalogue: fewer than {least} of the data's channels have a pick of {some(few)}")
 
 
-def check_stations(stations: Stations, channels: Sequence[str]) -> Iterator[Finding]:
+def check_stations(config: Config, stations: Stations, channels: Sequence[str]) -> Iterator[Finding]:
     yield Finding("ok", f"stations: {len(set(stations.places.values()))} places")
+    if not config.medium.speeds:
+        yield Finding("warning", "stations: templates build and relocate need medium.p_speed to use them")
     if missing := [channel for channel in channels if not stations.of(channel)]:
         yield Finding("warning", f"stations: no coordinates for {some(missing)}")
 

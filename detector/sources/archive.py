@@ -18,9 +18,11 @@ from detector.errors import InputError, some
 from detector.packet import Packet
 from detector.sources.formats import Scanner, Unreadable
 from detector.sources.piece import Piece, held_spans
-from detector.timebase import DAY_NS, format_time, parse_time
+from detector.timebase import DAY_NS, NS, format_time, parse_time, touches
 
 log = logging.getLogger(__name__)
+
+_Rank = tuple[int, int]  # A stretch's file's start, and the order of reading.
 
 
 class Archive:
@@ -32,18 +34,23 @@ class Archive:
         """Data outside `span_ns` is not needed, and may be left out."""
         self.name = some([str(path) for path in paths], 3)
         scan = Scanner(config.records if config else RecordsConfig.model_validate({}))
-        self.files: list[Path] = []
+        self.files: list[Path] = []  # Those that gave samples.
         pieces, named, files = list[Piece](), set(paths), list(_files(paths))
-        for path in [path for path in files if not _outside(path, span_ns)] or files[:1]:
+        # No output may replace one of these, whether or not it was read.
+        self.recordings = {path for path in files if _outside(path, span_ns)}
+        for path in [path for path in files if path not in self.recordings] or files[:1]:
             try:
                 own, cause = scan(path, named=path in named), "holds no samples"
             except Unreadable as error:
                 if len(files) == 1 and path in named:
                     raise InputError(f"{path}: {error}") from None
                 own, cause = [], str(error)
+                self.recordings |= {path} if error.is_recording else set()
             if own:
                 self.files.append(path)
-                pieces += own
+                self.recordings.add(path)
+                start_ns = min(piece.start_ns for piece in own)
+                pieces += [replace(piece, file_start_ns=start_ns) for piece in own]
             else:
                 log.warning("%s: skipped: %s", path, cause)
         if not pieces:
@@ -58,6 +65,19 @@ class Archive:
 
     def describe_span(self) -> str:
         return f"{format_time(self.start_ns)} to {format_time(self.end_ns)}"
+
+    def holds(self, starts_ns: Sequence[int], length_ns: int = 0) -> list[bool]:
+        """Whether there is any data from each start up to that much later."""
+        spans = held_spans(self.pieces)
+        return [touches(spans, start_ns, start_ns + length_ns) for start_ns in starts_ns]
+
+    def check_holds(self, starts_ns: Sequence[int], length_ns: int, what: str) -> None:
+        """Warns if some of those spans have no data, and raises InputError if none has."""
+        if lacking := self.holds(starts_ns, length_ns).count(False):
+            message = f"{self.name}: lacks {lacking} of the {len(starts_ns)} {what}; it spans {self.describe_span()}"
+            if lacking == len(starts_ns):
+                raise InputError(message)
+            log.warning("%s", message)
 
     def select(self, spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
         """The pieces that hold any of the channels and touch any of the (start, end) spans."""
@@ -82,29 +102,36 @@ def packets(
     """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start.
 
     A stretch that overlaps an earlier one of its channel waits for that one's end. Otherwise the two would take
-    turns packet by packet, and the packets' size would decide which samples win.
+    turns packet by packet, and the packets' size would decide which samples win. Of those that wait, the one whose file
+    starts first goes on.
     """
-    waiting: list[tuple[int, int, int, Packet]] = []  # (when it is next due, order of reading, samples sent, itself)
+    waiting: list[tuple[int, _Rank, int, Packet]] = []  # (when it is next due, its rank, samples sent, itself)
     order = itertools.count()
-    taken_ns: dict[str, tuple[int, int]] = {}  # The (end, order) of the stretch that each channel is in.
+    taken_ns: dict[str, tuple[int, _Rank]] = {}  # The (end, rank) of the stretch that each channel is in.
+    sent_ns: dict[str, int] = {}
 
     def release(before_ns: float) -> Iterator[Packet]:
         while waiting and waiting[0][0] < before_ns:
             due_ns, rank, sent, whole = heapq.heappop(waiting)
             end_ns, owner = taken_ns.get(whole.channel, (due_ns, rank))
-            if owner != rank and due_ns < end_ns:
-                heapq.heappush(waiting, (end_ns, rank, sent, whole))
+            # One that has lost all its samples goes out to be counted, and does not pile up here.
+            lost = whole.end_ns <= sent_ns.get(whole.channel, whole.start_ns)
+            if owner != rank and due_ns < end_ns and not lost:
+                # A sample later, so that the owner's sequel is here, whatever the jitter of its time stamp.
+                heapq.heappush(waiting, (end_ns + round(NS / whole.rate), rank, sent, whole))
                 continue
-            taken_ns[whole.channel] = whole.end_ns, rank
             stop = sent + max(1, round(packet_seconds * whole.rate))
-            yield whole.part(sent, stop)
+            yield (packet := whole.part(sent, stop))
+            if not lost:
+                taken_ns[whole.channel] = whole.end_ns, rank
+                sent_ns[whole.channel] = max(packet.end_ns, sent_ns.get(whole.channel, packet.end_ns))
             if stop < len(whole.samples):
-                heapq.heappush(waiting, (max(due_ns, whole.part(stop, stop).start_ns), rank, stop, whole))
+                heapq.heappush(waiting, (max(due_ns, packet.end_ns), rank, stop, whole))
 
     for piece in pieces:
         yield from release(piece.start_ns)
         for packet in piece.read():
-            heapq.heappush(waiting, (packet.start_ns, next(order), 0, packet))
+            heapq.heappush(waiting, (packet.start_ns, (piece.file_start_ns, next(order)), 0, packet))
         on_read(piece.size_bytes)
     yield from release(float("inf"))
 

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import logging
 import tarfile
 import tempfile
 import zipfile
@@ -13,18 +14,24 @@ from pathlib import Path
 from typing import IO
 
 from detector.config import RecordsConfig
-from detector.errors import InputError
+from detector.errors import InputError, some
 from detector.files import open_input
 from detector.packet import Packet
 from detector.sources import laboratory, legacy, mseed, sac
 from detector.sources.piece import Piece, whole_piece
 from detector.sources.signal import Timeline
 
+log = logging.getLogger(__name__)
+
 _MOST_MEMBERS = 100_000
 
 
 class Unreadable(Exception):
     """Why a file gives no samples."""
+
+    def __init__(self, cause: str, *, is_recording: bool) -> None:
+        super().__init__(cause)
+        self.is_recording = is_recording
 
 
 class Scanner:
@@ -39,18 +46,21 @@ class Scanner:
 
     def _pieces(self, path: Path, named: bool) -> list[Piece]:
         start = _start(path)
+        reader = laboratory.reader_of(path, start)
         try:
-            if reader := laboratory.reader_of(path, start):
+            if reader:
                 return list(self._timeline.pieces(list(reader(path, self._config))))
             if not start.startswith((b"\x1f\x8b", b"BZh", b"PK\3\4")) and start[257:262] != b"ustar":
                 return _seismic(path, start)
             if not named and (start.startswith(b"PK") or tarfile.is_tarfile(path)):
                 raise ValueError("an archive, which is read only if --data names it")
-            return whole_piece(partial(_unpacked, path), path.stat().st_size)
+            pieces = whole_piece(partial(_unpacked, path, warn=True), path.stat().st_size)
+            return [replace(piece, read=partial(_unpacked, path, warn=False)) for piece in pieces]
         except ModuleNotFoundError as error:
-            raise Unreadable(f"reading it needs {error.name}: in the source folder, run pip install '.[lab]'") from None
+            cause = f"reading it needs {error.name}: in the source folder, run pip install '.[lab]'"
         except Exception as error:  # The formats' libraries raise many kinds.
-            raise Unreadable(str(error).removeprefix(f"{path}: ") or type(error).__name__) from None
+            cause = str(error).removeprefix(f"{path}: ") or type(error).__name__
+        raise Unreadable(cause, is_recording=bool(reader))
 
 
 def _read(path: Path, read: Callable[[], list[Packet]]) -> list[Packet]:
@@ -73,29 +83,40 @@ def _seismic(path: Path, start: bytes) -> list[Piece]:
     return list((mseed if mseed.recognises(start) else sac if sac.recognises(start) else legacy).scan(path))
 
 
-def _unpacked(path: Path) -> list[Packet]:
+def _unpacked(path: Path, *, warn: bool) -> list[Packet]:
     """Each member goes through one temporary file, whatever it calls itself."""
-    packets, room = [], legacy.MOST_BYTES
+    packets, skipped, room = list[Packet](), [], legacy.MOST_BYTES
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "member"
-        for number, member in enumerate(_members(path)):
-            with member, copy.open("wb") as file:
-                while room >= 0 and (part := member.read(2**20)):
+        for number, (name, member) in enumerate(_members(path)):
+            with member, _decompressed(member) as content, copy.open("wb") as file:
+                while room >= 0 and (part := content.read(2**20)):
                     room -= file.write(part)
             if room < 0 or number >= _MOST_MEMBERS:
                 raise ValueError(f"it holds more than {legacy.MOST_BYTES} bytes or {_MOST_MEMBERS} files; unpack it")
+            before = len(packets)
             with suppress(ValueError):
                 packets += [packet for piece in _seismic(copy, _start(copy)) for packet in piece.read()]
+            skipped += [name] if len(packets) == before else []
+    if warn and packets and skipped:
+        log.warning("%s: skipped its members that give no samples: %s", path, some(skipped))
     return packets
 
 
-def _members(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    start = _start(path)
-    if start.startswith(b"PK"):
+def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    if _start(path).startswith(b"PK"):
         with zipfile.ZipFile(path) as zipped:
-            yield from (zipped.open(member) for member in zipped.infolist() if not member.is_dir())
+            yield from ((member.filename, zipped.open(member)) for member in zipped.infolist() if not member.is_dir())
     elif tarfile.is_tarfile(path):
         with tarfile.open(path) as tar:
-            yield from (file for member in tar if member.isreg() and (file := tar.extractfile(member)))
+            yield from ((member.name, file) for member in tar if member.isreg() and (file := tar.extractfile(member)))
     else:
-        yield bz2.BZ2File(path) if start.startswith(b"BZh") else gzip.GzipFile(path)
+        yield path.name, path.open("rb")
+
+
+def _decompressed(file: IO[bytes]) -> IO[bytes] | gzip.GzipFile:
+    start = file.read(3)
+    file.seek(0)
+    return (
+        gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else bz2.BZ2File(file) if start == b"BZh" else file
+    )

@@ -21,7 +21,7 @@ Reader = Callable[[Path, RecordsConfig], Iterator[Signal]]
 _MOST_NPZ_BYTES = 2**32  # It is read whole.
 _MOST_FACTS = 10**6
 _UNNAMED = ("data", "waveform", "waveforms", "signal", "samples", "arr_0")
-_AXES = ("t", "time", "times", "timestamps", "start_ns", "starttime", "start_time")
+_AXIS = re.compile(r"(t|times?|timestamps?|start|start_?time)(_[mun]?s)?", re.IGNORECASE)
 _TDMS_EPOCH_NS = int(datetime(1904, 1, 1, tzinfo=UTC).timestamp()) * NS
 
 
@@ -45,13 +45,13 @@ def _holds_samples(name: str, array: Any, config: RecordsConfig) -> bool:
         return False
     if config.dataset:
         return fnmatchcase(name.lstrip("/"), config.dataset.lstrip("/"))
-    return name.rpartition("/")[2].lower() not in _AXES
+    return not _AXIS.fullmatch(name.rpartition("/")[2])
 
 
 def _npy(path: Path, config: RecordsConfig) -> Iterator[Signal]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if _holds_samples(config.dataset or "", array, config):
-        yield from array_signals(path.stem, array.shape, {}, partial(_read_npy, path))
+        yield from array_signals(path.stem, "", array.shape, {}, partial(_read_npy, path))
 
 
 def _read_npy(path: Path, index: tuple[Any, ...]) -> NDArray[Any]:
@@ -64,7 +64,7 @@ def _npz(path: Path, config: RecordsConfig) -> Iterator[Signal]:
     for name in [name for name in names if name in _UNNAMED] or names:
         facts = {key: array for key, array in arrays.items() if key != name and array.size <= _MOST_FACTS}
         label = path.stem if name in _UNNAMED else name
-        yield from array_signals(label, arrays[name].shape, facts, partial(_read_npz, path, stamp, name))
+        yield from array_signals(label, name, arrays[name].shape, facts, partial(_read_npz, path, stamp, name))
 
 
 @lru_cache(maxsize=1)
@@ -102,7 +102,7 @@ def _hdf5(path: Path, config: RecordsConfig) -> Iterator[Signal]:
                 facts |= beside.get(place, {}) | dict(file[place].attrs)
             # ASDF names a trace ID__START__END__TAG.
             label = parts[-1].partition("__")[0] if parts[-1].lower() not in _UNNAMED else parts[-2] or path.stem
-            yield from array_signals(label, node.shape, facts, partial(_read_hdf5, path, name))
+            yield from array_signals(label, name, node.shape, facts, partial(_read_hdf5, path, name))
 
 
 def _read_hdf5(path: Path, name: str, index: tuple[Any, ...]) -> NDArray[Any]:
@@ -117,7 +117,7 @@ def _tdms(path: Path, config: RecordsConfig) -> Iterator[Signal]:
 
     for group in TdmsFile.read_metadata(path, raw_timestamps=True).groups():
         for channel in group.channels():
-            if len(channel) < LEAST_SAMPLES or channel.dtype.kind not in "iuf" or channel.name.lower() in _AXES:
+            if len(channel) < LEAST_SAMPLES or channel.dtype.kind not in "iuf" or _AXIS.fullmatch(channel.name):
                 continue
             facts, start_ns = channel.properties, None
             if (stamp := facts.get("wf_start_time")) is not None and stamp.seconds:
@@ -126,7 +126,7 @@ def _tdms(path: Path, config: RecordsConfig) -> Iterator[Signal]:
             # LabVIEW writes an increment of 1 where it has no timing.
             rate = rate_of(facts["wf_increment"]) if facts.get("wf_increment", 1) != 1 else None
             read = partial(_read_tdms, path, group.name, channel.name)
-            yield Signal([channel.name], len(channel), rate, start_ns, read)
+            yield Signal([channel.name], len(channel), rate, start_ns, read, path=(group.name,) if start_ns else ())
 
 
 def _read_tdms(path: Path, group: str, channel: str, first: int, stop: int) -> NDArray[Any]:

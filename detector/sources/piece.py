@@ -16,6 +16,7 @@ class Piece:
     rates: frozenset[tuple[str, float]]  # (channel, rate) of all that it holds.
     size_bytes: int
     read: Callable[[], list[Packet]]
+    file_start_ns: int = 0
 
 
 def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece]:

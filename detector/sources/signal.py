@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +33,7 @@ class Signal:
     start_ns: int | None
     read: Callable[[int, int], NDArray[Any]]  # (first, stop) to [channel, sample]
     delay_ns: int | None = None  # After `records.start`, where a file has only such times.
+    path: tuple[str, ...] = ()  # Of its array within the file.
 
 
 def numbered(count: int, name: str) -> list[str]:
@@ -43,7 +44,11 @@ def numbered(count: int, name: str) -> list[str]:
 
 
 def array_signals(
-    name: str, shape: tuple[int, ...], facts: Mapping[str, Any], read: Callable[[tuple[Any, ...]], NDArray[Any]]
+    name: str,
+    path: str,
+    shape: tuple[int, ...],
+    facts: Mapping[str, Any],
+    read: Callable[[tuple[Any, ...]], NDArray[Any]],
 ) -> Iterator[Signal]:
     """Of an array [sample], [channel, sample], [sample, channel] or [record, channel, sample]. Raises ValueError.
 
@@ -63,9 +68,19 @@ def array_signals(
         raise ValueError(f"its {records} records need an array start_ns of as many times")
     for record in range(records):
         lead = (record,) if len(shape) == 3 else ()
-        yield Signal(
-            names, count, rate, _start_ns(starts[record]) if starts else None, partial(_part, read, lead, across)
-        )
+        start_ns = _start_ns(starts[record]) if starts else None
+        yield Signal(names, count, rate, start_ns, partial(_part, read, lead, across), path=tuple(path.split("/")))
+
+
+def _told_apart(signals: list[Signal]) -> Iterator[Signal]:
+    """Arrays of one name and one start are different sensors. Each adds what sets its path apart to the name."""
+    paths: dict[object, set[tuple[str, ...]]] = {}
+    for signal in signals:
+        paths.setdefault((signal.start_ns, *signal.names), set()).add(signal.path)
+    for signal in signals:
+        alike = paths[signal.start_ns, *signal.names]
+        own = [part for n, part in enumerate(signal.path) if any(path[n : n + 1] != (part,) for path in alike)]
+        yield replace(signal, names=["_".join([name, *own]) for name in signal.names])
 
 
 def _start_ns(text: str) -> int:
@@ -87,6 +102,7 @@ class Timeline:
 
     def pieces(self, signals: list[Signal]) -> Iterator[Piece]:
         """Raises ValueError."""
+        signals = list(_told_apart(signals))
         ids = self._ids(list(dict.fromkeys(name for signal in signals for name in signal.names)))
         for signal in signals:
             channels, rate = tuple(ids[name] for name in signal.names), signal.rate or self._config.rate
@@ -115,7 +131,8 @@ class Timeline:
         }
 
     def _start_ns(self, signal: Signal, channels: tuple[str, ...], clock: Grid) -> int:
-        if signal.start_ns is not None:
+        # Many files count their time from zero.
+        if signal.start_ns is not None and (signal.start_ns or self._config.start is None):
             return signal.start_ns
         if self._config.start is None:
             raise ValueError("it does not state its start time; set records.start in the config")

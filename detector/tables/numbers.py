@@ -9,13 +9,15 @@ from detector.place import KEYS, Frame, Place
 from detector.tables.table import first_of
 
 _MISSING = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none")
-_LATITUDE, _LONGITUDE = (
-    ("latitude", "lat", "latitudedeg", "latdeg"),
-    ("longitude", "lon", "long", "longitudedeg", "londeg"),
-)
+_LATITUDE = [name + unit for name in ("latitude", "lat") for unit in ("", "deg", "degrees", "n", "degn")]
+_LONGITUDE = [name + unit for name in ("longitude", "lon", "long") for unit in ("", "deg", "degrees", "e", "dege")]
 # Each with the kilometres down of its unit.
-_DEPTHS = {"depthkm": 1.0, "depth": 1.0, "dep": 1.0, "depthm": 1e-3}
-_ELEVATIONS = {"elevationm": -1e-3, "elevation": -1e-3, "elev": -1e-3, "elevm": -1e-3, "elevationkm": -1.0}
+_DEPTHS = {name + unit: km for name in ("depth", "dep") for unit, km in {"km": 1.0, "": 1.0, "m": 1e-3}.items()}
+_ELEVATIONS = {
+    name + unit: km
+    for name in ("elevation", "elev", "altitude", "alt", "height")
+    for unit, km in {"m": -1e-3, "masl": -1e-3, "": -1e-3, "km": -1.0}.items()
+}
 _THOUSANDS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 

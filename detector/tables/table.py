@@ -4,8 +4,8 @@ import csv
 import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 MOST_BYTES, _MOST_LINES = 2**28, 1_000_000
 SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES, _LONGEST_LINE = 200, 100_000
-_UNITS = {"utc", "s", "sec", "deg", "degree", "degrees", "km", "m", "mm"}
+_LENGTHS = ("km", "m", "mm")
+_UNITS = {"utc", "s", "sec", "deg", "degree", "degrees", *_LENGTHS}
 
 
 @dataclass(frozen=True)
@@ -30,18 +31,28 @@ class Table:
 
     @classmethod
     def find(cls, path: Path, text: str, fits: Callable[[list[str]], bool], separators: str) -> "Table | None":
-        """By the first line whose names fit.
+        """By the last line whose names fit ahead of the first numbers: a title may happen to fit too.
 
         A comment serves only if no other line does, as in the FDSN's text format; and then the last such comment.
         """
-        numbered = list(enumerate(islice(_lines(text), _MOST_TITLE_LINES), 1))
-        plain = [(number, line) for number, line in numbered if not _is_comment(line)]
-        for number, line in plain + numbered[::-1]:
-            line = line[:_LONGEST_LINE].lstrip("# ")
+
+        def headed(number: int, line: str) -> "Table | None":
             for separator in sorted(separators, key=lambda mark: (mark == " ", -line.count(mark))):
-                if fits(names := _plain(next(_cells([line], separator), []))):
+                if fits(names := _names(line, separator)) and not _has_numbers(names):
                     return cls(path, text, separator, names, number)
-        return None
+            return None
+
+        numbered = [(n, line[:_LONGEST_LINE]) for n, line in enumerate(islice(_lines(text), _MOST_TITLE_LINES), 1)]
+        table = None
+        for number, line in numbered:
+            if _is_comment(line):
+                continue
+            if table and _has_numbers(cells := _names(line, table.separator)):
+                break
+            if table and len(cells) <= len(table.names) and _are_units(cells):
+                return replace(table, names=_with_units(table.names, cells), header_line=number)
+            table = headed(number, line) or table
+        return table or next(filter(None, (headed(*each) for each in numbered[::-1])), None)
 
     def rows(self, columns: Collection[str]) -> list[tuple[int, dict[str, str]]]:
         """Each row's line, and its cells in those of the columns that the table has."""
@@ -65,7 +76,7 @@ class Table:
                 raise self.error(line, error) from None
             # Files that were joined end to end repeat their header.
             repeated = _plain(cells[:1]) == self.names[:1] and _plain(cells) == self.names
-            if any(cells) and not repeated and (rows or not _names_units(cells)):
+            if any(cells) and not repeated:
                 rows.append((line, {name: "".join(cells[at : at + 1]) for name, at in places.items()}))
 
     def legible(self, line: int, cell: str) -> str:
@@ -110,8 +121,22 @@ def _plain(cells: list[str]) -> list[str]:
     return [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
 
 
-def _names_units(cells: list[str]) -> bool:
-    return not re.search(r"\d", "".join(cells)) and not _UNITS.isdisjoint(_plain(cells))
+def _names(line: str, separator: str) -> list[str]:
+    return _plain(next(_cells([line.lstrip("# ")], separator), []))
+
+
+def _has_numbers(names: list[str]) -> bool:
+    return any(re.match(r"\d+$|\d{4}", name) for name in names)
+
+
+def _are_units(names: list[str]) -> bool:
+    return not _UNITS.isdisjoint(names) and "time" not in names
+
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    """A length's unit belongs to its name, as in `depth_m`."""
+    pairs = zip_longest(names, units, fillvalue="")
+    return [name + unit * (unit in _LENGTHS and not name.endswith(unit)) for name, unit in pairs]
 
 
 def _is_comment(line: str) -> bool:

@@ -8,8 +8,19 @@ from detector.tables.numbers import Numbers
 from detector.tables.table import first_of
 from detector.timebase import NS, parse_epoch, parse_time
 
-_TIME = ("time", "origintime", "timeutc", "origintimeutc", "datetime", "datetimeutc", "eventtime", "utc", "otime")
-_DATE = ("date", "dateutc", "origindate")
+_TIME = (
+    "timeutc",
+    "origintimeutc",
+    "datetimeutc",
+    "utctime",
+    "time",
+    "origintime",
+    "datetime",
+    "eventtime",
+    "utc",
+    "otime",
+)
+_DATE = ("dateutc", "utcdate", "date", "origindate")
 _EPOCH = ("epochutc", "epoch", "epochtime", "unixtime", "timestamp")
 _PARTS = (
     ("year", "yr", "yyyy"),
@@ -63,8 +74,8 @@ class TimeColumns:
 
     def _parse(self, cell: str, number: Numbers) -> int:
         text = " ".join(cell.lower().split())
-        if compact := re.fullmatch(r"((?:19|20)\d{6})[ _]?(\d{6}(?:[.,]\d+)?)", text):
-            text = f"{compact[1]}T{compact[2]}"
+        if compact := re.fullmatch(r"((?:19|20)\d{6})[ _]?(\d{4}|\d{6}(?:[.,]\d+)?)", text):
+            text = f"{compact[1]}T{compact[2]:0<6}"
         elif re.fullmatch(r"[+-]?\d[\d,. ]*(e\+?\d+)?", text) and not re.match(r"\d{1,4}\. ?\d\d?\.", text):
             return _from_epoch(cell, number.plain(text))
         try:

@@ -16,7 +16,7 @@ from detector.library.catalog import read_catalog
 from detector.place import Place, Plane
 from detector.sources import mseed
 from detector.timebase import format_time
-from tests.support import MS, T0, inside, read_rows
+from tests.support import MS, T0, inside, read_rows, wavehash
 
 PLANE, SPEEDS = Plane(Place("geographic", 60.0, 179.99, 0)), {"P": 6.0, "S": 3.5}
 SENSORS = np.array([[15.0, 0, 0], [-15, 0, 0], [0, 14, -1], [0, -16, 0], [9, 9, 0], [-3, 2, 0]])
@@ -160,3 +160,31 @@ def test_quakeml_is_valid_and_comes_back(known, rig, tmp_path):
         assert [arrival.pick_id for arrival in origin.arrivals] == [pick.resource_id for pick in event.picks]
     assert format_time(odd.time_ns) in (tmp_path / "out").read_text()
     assert len(read_catalog(tmp_path / "out")) == len(found)
+
+
+def test_inputs_that_do_not_belong_together_are_refused(known, tmp_path):
+    def refusal(found, data):
+        inputs = "--stations", known.stations, "--templates", known.library, "--data", data
+        return inside("relocate", known.config, found, *inputs, "--out", tmp_path / "out", status=2)
+
+    mseed.write(tmp_path / "later", [Packet(name, T0 + 10**15, 100.0, np.arange(500.0)) for name in IDS])
+    assert "lacks 3 of the 3 detections" in refusal(known.found, tmp_path / "later")
+    (tmp_path / "other").write_text(known.found.read_text().replace('"template_time": "2023', '"template_time": "2022'))
+    assert "it has other events as first one" in refusal(tmp_path / "other", known.data)
+    (tmp_path / "none").touch()
+    assert "holds no detections" in refusal(tmp_path / "none", known.data)
+
+
+def test_detections_without_a_depth_are_counted_and_a_pipe_gets_only_the_table(known, tmp_path):
+    (tmp_path / "found").write_text(known.found.read_text().replace('"depth_km": 8.0', '"depth_km": null', 2))
+    result = wavehash(
+        "relocate", known.config, tmp_path / "found", "--stations", known.stations, "--out", "/dev/stdout"
+    )
+    assert "left out 2 detections" in result.stderr
+    assert len(result.stdout.splitlines()) == 3
+
+
+def test_growclust_gets_times_only_at_listed_stations(known, tmp_path):
+    (tmp_path / "stations").write_text("".join(known.stations.read_text().splitlines(keepends=True)[:3]))
+    inside("export", known.found, "--format", "growclust", "--stations", tmp_path / "stations", "--out", tmp_path)
+    assert {line.split()[0] for line in (tmp_path / "xcordata.txt").read_text().splitlines()} == {"#", "EAST", "WEST"}

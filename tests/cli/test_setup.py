@@ -80,3 +80,15 @@ def test_a_source(site, story, tmp_path):
         said = inside("check", site.config, *arguments, url, "--seconds", 4, status=2)
     assert "it has YY.S01..HHZ" in said
     assert "the library XX.S01..HHZ" in said
+
+
+def test_a_recording_that_was_skipped_is_not_overwritten(site, tmp_path):
+    np.save(tmp_path / "raw.npy", np.zeros(500))
+    inputs = "--catalog", site.catalog, "--data", site.past, tmp_path
+    assert "already uses" in inside("templates", "build", site.config, *inputs, "--out", tmp_path / "raw.npy", status=2)
+
+
+def test_an_odd_rate_is_kept(story, tmp_path):
+    mseed.write(tmp_path / "data", [replace(packet, rate=15_625.0) for packet in story.past])
+    inside("init", "--data", tmp_path / "data", "--out", tmp_path / "c.yaml")
+    assert load_config(tmp_path / "c.yaml").sampling_rate == 15_625

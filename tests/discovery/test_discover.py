@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from detector import Packet
+from detector.discovery.discover import _is_machine
 from detector.library.catalog import read_catalog
 from detector.simulation.network import Quake, SimulatedNetwork, coloured_noise
 from detector.simulation.scenario import CONFIG
 from detector.sources import mseed
-from tests.support import MS, T0, inside, read_rows, wavehash
+from tests.support import MS, T0, configured, inside, read_rows, wavehash
 
 WIDE = "sampling_rate: 250\nband: [5, 80]\ntemplate: {before: 0.2, length: 3}\n"
 WIDE += "detection: {threshold: 0.25, min_separation: 1, min_channels: 4}\n"
@@ -99,3 +100,17 @@ def test_an_index_and_workers_change_nothing(swarm, tmp_path):
     inside("index", *inputs, "--out", tmp_path / "index")
     wavehash("discover", *inputs, "--index", tmp_path / "index", "--workers", 1, "--out", tmp_path / "again")
     assert read_rows(tmp_path / "again") == expected
+
+
+def test_one_short_wait_makes_no_clockwork():
+    rng = np.random.default_rng(0)
+    sizes, ncc = rng.normal(size=12), np.full(12, 0.6)
+    assert not _is_machine(np.cumsum([0, 60, *rng.integers(500, 50_000, 10)]), sizes, ncc)
+    assert _is_machine(np.arange(12) * 60, sizes, ncc)
+    assert _is_machine(np.cumsum([0, 1, *rng.integers(1, 9, 10)]) * 3000, sizes, ncc)
+
+
+def test_one_channel_in_windows_that_do_not_overlap(story, site, tmp_path):
+    mseed.write(tmp_path / "data", story.present[:1])
+    config = configured(site, tmp_path, "hop_samples: 1024")
+    assert "windows of 1 channels" in inside("index", config, "--data", tmp_path / "data", "--out", tmp_path / "index")

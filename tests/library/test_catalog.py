@@ -206,3 +206,22 @@ def test_any_text_gives_events_or_a_message(tmp_path, parts):
 def test_units_and_digits_as_people_type_them(tmp_path, rows, place):
     (tmp_path / "events.csv").write_text("id,time,lat,lon,depth_km\n" + rows.format(format_time(AT)), "utf-8")
     assert [(event.time_ns, event.place) for event in read_catalog(tmp_path / "events.csv")] == [(AT, place)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,time_utc,lat,lon,depth,mag\n2024-01-31 04:00,2024-01-31 12:00,46,7,1.5,2",
+        "Date,Time,Date (UTC),Time (UTC),lat,lon,depth,mag\n2024-02-01,01:00,2024-01-31,12:00,46,7,1.5,2",
+        "time,lat,lon,depth,mag\nUTC,deg,deg,m,\n2024-01-31 12:00,46,7,1500,2",
+        "Time,Latitude (°N),Longitude (°E),Depth (km),Magnitude (ML)\n202401311200,46,7,1.5,2",
+        "Our events, UTC\n\ntime,lat,lon,depth,mag\n2024-01-31 12:00,46,7,1.5,2",
+        "Date,2024-05-01\ntime,zone,lat,lon,depth,mag\n2024-01-31 12:00,UTC,46,7,1.5,2",
+        "Events sorted by time\ntime lat lon depth mag\n2024-01-31T12:00 46 7 1.5 2",
+    ],
+)
+def test_the_right_header_and_columns_are_chosen(tmp_path, text):
+    (tmp_path / "events.csv").write_text(text, "utf-8")
+    (event,) = read_catalog(tmp_path / "events.csv")
+    assert event.time_ns == parse_time("2024-01-31T12:00:00")
+    assert (event.place, event.magnitude) == (Place("geographic", 46, 7, 1.5), 2)

@@ -42,3 +42,11 @@ def test_removing_an_unknown_template_changes_nothing(site, tmp_path):
     library = shutil.copy(site.templates, tmp_path)
     assert "has no template named ev99" in wavehash("templates", "remove", library, "ev01", "ev99", status=2).stderr
     assert len(load_library(library).ids) == 10
+
+
+def test_a_catalogue_with_an_uncovered_event_can_be_added_again(site, tmp_path):
+    (tmp_path / "more.csv").write_text(f"{site.catalog.read_text()}late,2030-01-01T00:00:00\n")
+    inputs = "--templates", shutil.copy(site.templates, tmp_path), "--data", site.past
+    said = inside("templates", "add", site.config, *inputs, "--catalog", tmp_path / "more.csv")
+    assert "for late" in said
+    assert "added 0" in said

@@ -20,6 +20,8 @@ def read(tmp_path, text):
         "Stations\nNet;Sta;Lat;Lon;Elev\nCI;CCC;35,5249;-117,3645;1.670\n",
         "#Network | Station | Latitude | Longitude | Elevation | SiteName\nCI|CCC|35.5249|-117.3645|1670|Hill\n",
         'name,lat,lon,elevation\nCCC,35.5249,-117.3645,"1,670"\n',
+        "station,lat,lon,Elevation (m asl)\nCCC,35.5249,-117.3645,1670\n",
+        "station,lat,lon,altitude\n,deg,deg,km\nCCC,35.5249,-117.3645,1.67\n",
     ],
 )
 def test_tables(tmp_path, text):
@@ -31,6 +33,8 @@ def test_sensors_that_differ_in_one_code_stay_apart(tmp_path):
     stations = read(tmp_path, "network,station,location,x_m,y_m,z_m\nX,A,00,1,0,0\nX,A,10,1,0,90\nY,A,,5,0,0\n")
     places = [stations.of(channel) for channel in ("X.A.00.Z", "X.A.10.Z", "Y.A..Z")]
     assert places == [Place("m", 1, 0, 0), Place("m", 1, 0, 90), Place("m", 5, 0, 0)]
+    stations = read(tmp_path, "station,location,x_m,y_m,z_m\nX.A,00,1,0,0\nX.A,10,1,0,90\n")
+    assert [stations.of(channel) for channel in ("X.A.00.Z", "X.A.10.Z")] == places[:2]
 
 
 def test_stationxml(tmp_path):

@@ -1,3 +1,6 @@
+import gzip
+import zipfile
+
 import numpy as np
 import obspy
 import pytest
@@ -120,3 +123,23 @@ def test_channels_are_renamed_and_then_chosen(tmp_path):
     assert firsts == {"XX.NEW..HHZ": SAMPLES[0], "XX.B.00.HHZ": SAMPLES[2]}
     with pytest.raises(InputError, match=r"leave none of the data's channels: XX\.B\.00\.HHZ"):
         Archive([tmp_path], make_config(channels={"include": "ZZ.*"}))
+
+
+@pytest.mark.parametrize("packet_seconds", [7, 1000])
+def test_the_earlier_file_wins_across_its_pieces(tmp_path, packet_seconds):
+    mseed.write(tmp_path / "b", [Packet("XX.A..HHZ", T0, 100.0, np.full(200_000, 1.0))])
+    mseed.write(tmp_path / "a", [Packet("XX.A..HHZ", T0 + 100_000 * MS, 100.0, np.full(200_000, 2.0))])
+    first_seen = np.zeros(210_000)
+    for packet in packets(Archive([tmp_path]).pieces, packet_seconds):
+        span = first_seen[(packet.start_ns - T0) // (10 * MS) :][: len(packet.samples)]
+        span[span == 0] = packet.samples[span == 0]
+    assert first_seen.tolist() == [1] * 200_000 + [2] * 10_000
+
+
+def test_an_archives_members_may_be_compressed_and_skipped_ones_are_named(tmp_path, caplog):
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as zipped:
+        zipped.write(write(tmp_path / "z", "MSEED", stop=500), "z")
+        zipped.writestr("n.gz", gzip.compress(write(tmp_path / "n", "MSEED", "HHN", stop=500).read_bytes()))
+        zipped.writestr("notes.txt", "nothing")
+    assert sorted(packet.channel for packet in read(tmp_path / "all.zip")) == ["XX.A.00.HHN", "XX.A.00.HHZ"]
+    assert caplog.text.count("notes.txt") == 1

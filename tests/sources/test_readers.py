@@ -217,3 +217,12 @@ def test_a_real_vallen_recording():
     first = next(packets(archive.pieces, 1))
     assert (first.channel, first.rate, len(first.samples)) == ("XX.CH03..AE", 5e6, 98_960)
     assert format_time(first.start_ns) == "2019-09-20T08:54:55.992671000Z"
+
+
+def test_arrays_of_one_name_stay_different_sensors(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["left/voltage"], file["right/voltage"] = SAMPLES
+    np.savez(tmp_path / "b.npz", Z=SAMPLES[0], N=SAMPLES[1], station="SEP", start_time=0.0, time_s=np.arange(300_000.0))
+    archive = Archive([tmp_path], make_config(records=TOLD))
+    assert [name.split(".")[1] for name in archive.channels] == ["SEP_N", "SEP_Z", "voltage_left", "voltage_right"]
+    assert (archive.start_ns, archive.end_ns) == (LAB_NS, LAB_NS + 30_000_000)
