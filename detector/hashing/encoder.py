@@ -59,7 +59,7 @@ class Encoder:
 
         A window is live if at least half of its samples are real and not all of them are zero.
         """
-        flat = np.require(windows, requirements="CW").reshape(-1, WINDOW_SAMPLES)
+        flat = np.require(windows, requirements=["C", "W"]).reshape(-1, WINDOW_SAMPLES)
         outputs, live = np.empty((len(flat), CODE_BITS), np.float32), np.empty(len(flat), np.bool_)
 
         def run(part: slice) -> None:
