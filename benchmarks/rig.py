@@ -2,16 +2,42 @@
 
 import csv
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.process import replays, wavehash
-from benchmarks.workloads import built, simulated
+from benchmarks.workloads import Workload, built, simulated
 from detector.analysis.recall import pair_up, times
+from detector.config import WINDOW_SAMPLES
 from detector.config_file import load_config
+from detector.hashing.encoder import Encoder
+from detector.hashing.table import CodeTable
+from detector.library.coding import ALIGNED
+from detector.library.cutter import Cutter
+from detector.library.storage import load_library
+from detector.sources.archive import Archive
 from detector.timebase import parse_time, to_ns
+from detector.workers import Workers
 
 _MINUTES = 5
+_PAPERS_SHARE, _SAMPLED_WINDOWS = 0.0121, 4000  # Of its windows, that share passed the paper's limit.
+
+
+def _passing_the_papers_share(workload: Workload) -> Workload:
+    """With the limit at as many sigmas as it takes."""
+    config, library, workers = load_config(workload.config), load_library(workload.library), Workers()
+    cutter = Cutter(Archive([workload.data]), config)
+    windows = cutter.cut_all(cutter.spread_starts(_SAMPLED_WINDOWS, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)
+    codes, live = Encoder(library.encoder, library.name).encode(windows, workers)
+    entries = library.code[:, ALIGNED], library.template_of_trace, library.channel, np.zeros_like(library.channel)
+    nearest = CodeTable(*entries, live.shape[1]).scan(codes, live, workers, lambda _, sums: sums.min(axis=1))
+    limit = np.quantile(np.concatenate(nearest)[live.all(axis=1)], _PAPERS_SHARE) / live.shape[1]
+    deviations = (library.calibration.mean - limit) / library.calibration.deviation
+    print(f"{library.name}: {library.calibration}; {deviations:.2f} sigma passes the paper's share")
+    path = workload.library.with_suffix(".yaml")
+    path.write_text(f"{workload.config.read_text()}search: {{paper_deviations: {deviations}}}\n")
+    return replace(workload, config=path)
 
 
 def run(options: Namespace) -> None:
@@ -27,6 +53,8 @@ def run(options: Namespace) -> None:
     contenders = {
         "paper, with its own network": theirs.arguments(2, "--mode", "paper"),
         "paper, with the shipped encoder": ours.arguments(2, "--mode", "paper"),
+        "its own network, the paper's share": _passing_the_papers_share(theirs).arguments(2, "--mode", "paper"),
+        "the shipped encoder, the paper's share": _passing_the_papers_share(ours).arguments(2, "--mode", "paper"),
         "cascade": ours.arguments(2),
     }
     runs = replays(list(contenders.values()), 1)
