@@ -30,7 +30,8 @@ def seconds_a_pair(workload: Workload, options: Namespace) -> float:
     samples = grid.index(archive.end_ns - archive.start_ns)
     starts = np.full((1, len(cutter.channels)), grid.index(archive.start_ns))
     data = np.nan_to_num(next(cutter.cut(starts, 0, min(samples, _MOST_HOPS * 512)))[1][0])
-    templates = library.waveform.reshape(len(library.ids), len(data), -1)[:_MOST_TEMPLATES]
+    complete = library.first_trace[:-1][np.diff(library.first_trace) == len(data)][:_MOST_TEMPLATES]
+    templates = library.waveform[complete[:, None] + np.arange(len(data))]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder) / "job.npz", templates=templates, data=data * np.float32(1000 / data.std()))
         sizes = options.threads, (samples - config.template_samples) // 512, len(library.ids), int(options.peer_seconds)

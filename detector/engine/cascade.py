@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from detector.arrays import F32, I64
+from detector.arrays import I64, Bool
 from detector.config import Config
 from detector.engine.block import Block, Spans
 from detector.engine.coarse import CoarsePass
@@ -16,6 +16,7 @@ from detector.library.library import Library
 from detector.workers import Workers
 
 _SURGE_DEVIATIONS = 5.0
+_SURGE_SHARE, _SURGE_LEAST_TEMPLATES = 0.25, 1024
 
 
 def searched_whole(templates: int, shortlist: int) -> bool:
@@ -29,6 +30,7 @@ class Cascade:
     ) -> None:
         self._geometry, self._templates = geometry, len(library.ids)
         self._shortlist = config.search.shortlist
+        self._longlist = max(int(_SURGE_SHARE * self._templates), _SURGE_LEAST_TEMPLATES, 2 * self._shortlist)
         self._coarse = CoarsePass(library, config, geometry, workers)
         self._library, self._thresholds, self._workers = library, library.thresholds(config.detection), workers
         self._steps = probe_steps(self._coarse.periods, config)
@@ -37,37 +39,34 @@ class Cascade:
 
     def __call__(self, block: Block, quota: Quota | None) -> tuple[Spans, I64]:
         """Where to correlate exactly, and how many templates got the coarse pass in each hop."""
-        hops = templates = np.empty(0, np.int64)
-        wide = np.zeros(block.hops, np.bool_)
         if not self._screen:
-            wide |= block.active
-        elif quota:
-            hops, templates = self._by_quota(block, self._screen, quota)
+            chosen = block.active[:, None].repeat(self._templates, axis=1)
         else:
-            with block.timing("energy"):
-                wide |= block.active & (surges(block, self._geometry) >= _SURGE_DEVIATIONS)
-            if (quiet := block.active & ~wide).any():
-                hops, templates = np.concatenate(self._screen.scan(block, self._nearest), axis=1)
-                hops, templates = hops[quiet[hops]], templates[quiet[hops]]
+            chosen = self._by_quota(block, self._screen, quota) if quota else self._nearest(block, self._screen)
         with block.timing("coarse"):
             data = self._coarse.spectra.of(block)
-            spans = self._coarse.search_pairs(data, hops, templates)
-            if not quota:
+            spans = Spans.of_rows(found := self._coarse.search(data, chosen))
+            if self._screen and not quota and len(spans.start):
                 # Where one template comes close there is an event, and another may fit it better.
-                wide[spans.start // self._geometry.hop] = True
-                spans = self._coarse.search_hops(data, np.flatnonzero(wide))
+                wide, others = np.unique(spans.start // self._geometry.hop), np.zeros_like(chosen)
+                others[wide], chosen[wide] = ~chosen[wide], True
+                spans = Spans.of_rows(found + self._coarse.search(data, others))
         with block.timing("exact"):
             spans = narrowed(block, spans, self._library, self._steps, self._thresholds, self._workers)
-        return spans, np.where(wide, self._templates, np.bincount(hops, minlength=block.hops))
+        return spans, np.array([np.count_nonzero(row) for row in chosen])
 
-    def _nearest(self, first_hop: int, scores: F32) -> I64:
-        return shortlisted(scores, first_hop, self._shortlist)
+    def _nearest(self, block: Block, screen: Screen) -> Bool:
+        with block.timing("energy"):
+            surging = surges(block, self._geometry) >= _SURGE_DEVIATIONS
+        sizes = np.where(surging, self._longlist, self._shortlist)
+        chosen = np.concatenate(screen.scan(block, lambda first_hop, scores: shortlisted(scores, sizes[first_hop:])))
+        chosen[~block.active] = False
+        return chosen
 
-    def _by_quota(self, block: Block, screen: Screen, quota: Quota) -> tuple[I64, I64]:
+    def _by_quota(self, block: Block, screen: Screen, quota: Quota) -> Bool:
         scores = np.concatenate(screen.scan(block, lambda first_hop, scores: scores))
         chosen = np.zeros(scores.shape, np.bool_)
         with block.timing("hamming"):
             for hop in np.flatnonzero(block.active).tolist():
                 chosen[hop] = quota.passes(block.first_hop + hop, scores[hop])
-        hops, templates = np.nonzero(chosen)
-        return hops, templates
+        return chosen

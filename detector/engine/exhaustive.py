@@ -94,6 +94,7 @@ def _sum_up(
 ) -> None:
     """Fill `sums[lane, lead + position]` for the templates whose traces `bounds` divides."""
     sums[:] = 0
+    in_order = np.arange(LANES) * ROW
     table, targets = np.full((len(spectra), LANES), -1), np.empty(LANES, np.int64)
     for lane in range(len(bounds) - 1):
         for trace in range(bounds[lane], bounds[lane + 1]):
@@ -118,7 +119,7 @@ def _sum_up(
             for n in range(0, step, LANES):
                 for part in range(2):
                     square, at = n * ROW + part * LANES, (2 * pair + part) * step + n
-                    transpose(rows, square, ROW)
+                    transpose(rows, square, in_order)
                     here = channel * weights.shape[1] + at
                     weight, is_live = load(weights, here), load(live, here)
                     for lane in range(LANES):

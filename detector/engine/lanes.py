@@ -17,7 +17,6 @@ from detector.arrays import F32
 
 LANES = 16
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
-_HIGH_HALF = -(2**16)
 
 _LanesType = type("_LanesType", (types.Type,), {"__module__": __name__})
 _lanes = _LanesType("Lanes")
@@ -53,11 +52,11 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 @_primitive
 def load_halves(typing: Any, array: Any, offset: Any) -> Any:
-    """Each uint32 as two bfloat16: its high half, and its low half."""
+    """Each uint32 as two values of a bfloat16's precision: the whole word, and its low half."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         words = builder.load(_pointer(context, builder, signature, arguments, _WORDS), align=4)
-        halves = builder.and_(words, _WORDS([_HIGH_HALF] * LANES)), builder.shl(words, _WORDS([16] * LANES))
+        halves = words, builder.shl(words, _WORDS([16] * LANES))
         return context.make_tuple(builder, signature.return_type, [builder.bitcast(half, _FLOATS) for half in halves])
 
     return types.UniTuple(_lanes, 2)(array, types.int64), emit
@@ -91,11 +90,12 @@ def above(typing: Any, values: Any, level: Any) -> Any:
 
 
 @_primitive
-def transpose(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
-    """In place, the square of the 16 vectors that lie `stride` apart."""
+def transpose(typing: Any, array: Any, offset: Any, places: Any) -> Any:
+    """In place, the square of the 16 vectors that lie at `offset` plus the first 16 of `places`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        steps = (builder.mul(arguments[2], ir.IntType(64)(row)) for row in range(LANES))
+        table = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        steps = [builder.load(builder.gep(table, [ir.IntType(64)(row)])) for row in range(LANES)]
         places = [_pointer(context, builder, signature, arguments, more=step) for step in steps]
         rows = [builder.load(place, align=4) for place in places]
         for size in (8, 4, 2, 1):  # Swap ever smaller squares.
@@ -108,7 +108,7 @@ def transpose(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
         for row, place in zip(rows, places, strict=True):
             builder.store(row, place, align=4)
 
-    return types.void(array, types.int64, types.int64), emit
+    return types.void(array, types.int64, places), emit
 
 
 def _define(instruction: str, *operators: Callable[[Any, Any], Any]) -> None:

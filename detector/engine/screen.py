@@ -121,30 +121,23 @@ def _count_below(scores: F32, level: float) -> int:
     return count
 
 
-@kernel("i8[:, ::1](f4[:, ::1], i8, i8)")
-def shortlisted(scores: F32, first_hop: int, size: int) -> I64:
-    """[hop or template, pair]: each hop's `size` lowest scores, and the templates on which the hash has no opinion.
+@kernel("b1[:, ::1](f4[:, ::1], i8[::1])")
+def shortlisted(scores: F32, sizes: I64) -> Bool:
+    """[hop, template]: each hop's so many lowest scores, and the templates on which the hash has no opinion.
 
-    Counting is vectorised and a partition is not, so the level is found by bisection. Near ties go by their order.
+    Counting is vectorised and a partition is not, so the level is found by bisection. Near ties all pass.
     """
-    hops, templates = scores.shape
-    unknown = scores.size - _count_below(scores.ravel(), np.inf)
-    pairs, found = np.empty((2, hops * size + unknown), np.int64), 0
-    for hop in range(hops):
+    chosen = np.empty(scores.shape, np.bool_)
+    for hop in range(len(scores)):
         row, low, high = scores[hop], -4.0, 4.0
-        wanted = min(size, _count_below(row, np.inf))
+        wanted = min(sizes[hop], _count_below(row, np.inf))
         while _count_below(row, low) > wanted:
             low *= 2
         while _count_below(row, high) < wanted:
             high *= 2
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = (middle, high) if _count_below(row, middle) <= wanted else (low, middle)
-        ties = wanted - _count_below(row, low)
-        for template in range(templates):
-            score = row[template]
-            if score < low or score == np.inf or (score < high and ties):
-                ties -= low <= score < high
-                pairs[0, found], pairs[1, found] = first_hop + hop, template
-                found += 1
-    return pairs[:, :found].copy()
+            low, high = (middle, high) if _count_below(row, middle) < wanted else (low, middle)
+        for template in range(len(row)):
+            chosen[hop, template] = (row[template] < np.float32(high)) | (row[template] == np.inf)
+    return chosen

@@ -3,6 +3,7 @@
 A bin is two bfloat16 in one uint32. That is precise to 0.4%, and halves what has to come from memory.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,20 @@ class Spectra:
         return DataSpectra(bins.reshape(hops, channels, -1), state)
 
 
+def thinned_bins(bins: int, step: int) -> int:
+    return -(-bins // (step * LANES)) * LANES
+
+
+def thinned(spectra: U32, step: int) -> U32:
+    """Every so many bins of the last axis, with zeros up to a whole vector."""
+    if step == 1:
+        return spectra
+    *shape, bins = spectra.shape
+    kept = _words(math.prod(shape), thinned_bins(bins, step)).reshape(*shape, -1)
+    kept[..., : -(-bins // step)] = spectra[..., ::step]
+    return kept
+
+
 def _words(rows: int, bins: int) -> U32:
     return aligned(rows * bins).view(np.uint32).reshape(rows, bins)
 
@@ -92,7 +107,10 @@ def _pack(spectra: U32, first: int, packed: U32) -> None:
     for row in range(len(spectra)):
         parts = spectra[row, 2 * first :]
         for k in range(min(packed.shape[1], len(parts) // 2)):
-            packed[row, k] = (parts[2 * k] + 0x8000) & 0xFFFF0000 | (parts[2 * k + 1] + 0x8000) >> 16
+            # The real part is read with the imaginary one as its last bits, so it is rounded for that.
+            low = np.int64(parts[2 * k + 1] + 0x8000) >> 16
+            size = max(np.int64(parts[2 * k] & 0x7FFFFFFF), 0x00810000)  # No denormal number, which may be slow.
+            packed[row, k] = parts[2 * k] & 0x80000000 | (size - low + 0x8000) & 0x7FFF0000 | low
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], i8, i8, i8, i8, f4[:, :, ::1], u1[:, ::1])")

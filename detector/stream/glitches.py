@@ -13,6 +13,7 @@ from detector.jit import kernel
 
 LONGEST_PLATEAU = 127  # Clipping holds a value too, but for less than half a period.
 _SHORTEST_FILL = 3
+_SHORTEST_HELD_FILL = 16  # Without a leap into it. Quiet counts repeat a few times, also just before an onset.
 _LEAP = 12.0  # Times the largest recent step.
 _FORGETTING = 0.98
 _WARM_STEPS = 8
@@ -59,6 +60,14 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
     before, scale, steps, fill = state
     at, size = 0, len(samples)
     while at < size:
+        while at < size and fill != fill:  # Most samples neither leap nor repeat.
+            value = samples[np.uint64(at)]
+            step = abs(value - before)
+            if not 0 < step <= _LEAP * scale:
+                break
+            before, scale, steps, at = value, max(step, scale * _FORGETTING), steps + 1, at + 1
+        if at == size:
+            break
         value = samples[at]
         if value == fill:
             samples[at], before = np.nan, np.nan
@@ -74,7 +83,7 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
             if stop - at < LONGEST_PLATEAU and needed > size and not last:
                 break
             leaps_out = stop < size and abs(samples[stop] - value) > _LEAP * scale and steps >= _WARM_STEPS
-            if stop - at == LONGEST_PLATEAU or (stop - at >= _SHORTEST_FILL and (leaps or leaps_out)):
+            if stop - at >= (_SHORTEST_FILL if leaps else _SHORTEST_HELD_FILL if leaps_out else LONGEST_PLATEAU):
                 fill = value
                 continue
             length = _spike_length(samples, at, before) if leaps else 0

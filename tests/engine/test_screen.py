@@ -11,9 +11,9 @@ def test_the_shortlist_has_the_lowest_scores_and_all_unknown_ones(seed, template
     scores = (spread * (rng.normal(size=(3, templates)) + rng.normal(size=(3, 1)))).astype(np.float32)
     scores = scores.round() if tied else scores
     scores[rng.random(scores.shape) < rng.choice([0, 0.3, 1], (3, 1))] = np.inf
-    hops, chosen = shortlisted(scores, 7, size)
-    assert set(hops) == {7, 8, 9}
-    for hop, row in enumerate(scores, 7):
-        known, passed = np.sort(row[row < np.inf]), np.sort(row[np.unique(chosen[hops == hop])])
-        expected = np.concatenate([known[:size], row[row == np.inf]])
-        np.testing.assert_allclose(passed, expected, atol=0.005 * spread)
+    sizes = np.array([size, 1, 2 * size])
+    for row, wanted, passed in zip(scores, sizes, shortlisted(scores, sizes), strict=True):
+        known = np.sort(row[row < np.inf])[:wanted]
+        level = known[-1] if len(known) else -np.inf
+        assert passed[(row <= level) | (row == np.inf)].all()
+        assert not passed[(row > level + 0.005 * max(spread, 1)) & (row < np.inf)].any()

@@ -48,3 +48,9 @@ def test_the_division_changes_nothing(damage, edges):
         samples[at : at + length] = samples[at - 1] if value is None else value
     np.testing.assert_array_equal(screened(*np.split(samples, sorted(edges))), screened(samples))
     np.testing.assert_array_equal(screened(*samples[:, None]), screened(samples))
+
+
+def test_quiet_counts_that_repeat_just_before_an_onset_are_no_fill():
+    samples = np.r_[np.tile([0.0, 1, 2, 1], 20), [3] * 5, 500 * np.sin(np.arange(1, 50))]
+    screened = GlitchScreen()(samples.copy(), last=True)
+    np.testing.assert_array_equal(screened.samples, samples)
