@@ -109,7 +109,7 @@ def _pack(spectra: U32, first: int, packed: U32) -> None:
         for k in range(min(packed.shape[1], len(parts) // 2)):
             # The real part is read with the imaginary one as its last bits, so it is rounded for that.
             low = np.int64(parts[2 * k + 1] + 0x8000) >> 16
-            size = max(np.int64(parts[2 * k] & 0x7FFFFFFF), 0x00810000)  # No denormal number, which may be slow.
+            size = np.maximum(np.int64(parts[2 * k] & 0x7FFFFFFF), 0x00810000)  # No denormal number: it may be slow.
             packed[row, k] = parts[2 * k] & 0x80000000 | (size - low + 0x8000) & 0x7FFF0000 | low
 
 
