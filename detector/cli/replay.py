@@ -53,7 +53,7 @@ def replay(args: argparse.Namespace) -> None:
     from detector.library.storage import load_library
     from detector.sources.archive import Archive
 
-    library = fitted(load_library(args.templates), config)
+    library = fitted(load_library(args.templates, threads=config.threads), config)
     spread = args.workers or args.scheduler is not None
     margin_ns, paths = context_ns(config, library), [path.absolute() if spread else path for path in args.data]
     archive = Archive(paths, config, (args.start and args.start - margin_ns, args.end and args.end + margin_ns))

@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
         config = config_of(args)
         from detector.library.storage import load_library
 
-        return config, load_library(args.templates)
+        return config, load_library(args.templates, threads=config.threads)
 
     config_of(args)  # A bad one is reported before the slow imports.
     from detector.service.daemon import serve

@@ -16,6 +16,7 @@ from detector.hashing.encoder import Encoder
 from detector.hashing.table import MOST_CHANNELS
 from detector.library.coding import ALIGNED, CODES_A_TRACE, HEAD, Calibration, calibrate, template_codes
 from detector.library.library import Conditioning, Library
+from detector.library.members import read_array
 from detector.place import Frame
 from detector.workers import Workers
 
@@ -67,16 +68,16 @@ def save_library(library: Library, file: BinaryIO) -> None:
                 np.lib.format.write_array(member, np.ascontiguousarray(getattr(library, name), dtype))
 
 
-def load_library(path: str | Path) -> Library:
-    """Read a library file. Raises InputError."""
+def load_library(path: str | Path, *, threads: int | None = 1) -> Library:
+    """Read a library file, on so many threads or with None on one a core. Raises InputError."""
     with open_input(Path(path)) as file:
-        return read_library(file, str(path))
+        return read_library(file, str(path), threads)
 
 
-def read_library(file: BinaryIO, name: str) -> Library:
+def read_library(file: BinaryIO, name: str, threads: int | None = 1) -> Library:
     try:
         with zipfile.ZipFile(file) as archive:
-            library, version = _read(archive, name)
+            library, version = _read(archive, file, name, Workers(threads))
     except InputError:
         raise
     except ValidationError as error:
@@ -90,7 +91,7 @@ def read_library(file: BinaryIO, name: str) -> Library:
     return _from_version_1(library) if version == 1 else library
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
+def _read(archive: zipfile.ZipFile, file: BinaryIO, name: str, workers: Workers) -> tuple[Library, int]:
     members = archive.infolist()
     if sum(member.file_size for member in members) > _MOST_UNPACKED * sum(member.compress_size for member in members):
         raise ValueError(f"it unpacks to more than {_MOST_UNPACKED} times its size")
@@ -102,8 +103,7 @@ def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
     manifest = _Manifest.model_validate(content)
     arrays: dict[str, Any] = {}
     for key, dtype in (_ARRAYS | _SINCE_VERSION_3 if manifest.version >= 3 else _ARRAYS).items():
-        with archive.open(f"{key}.npy") as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
+        array = read_array(archive, file, f"{key}.npy", workers)
         arrays[key] = np.ascontiguousarray(array.astype(dtype, casting="equiv", copy=False))
     if manifest.version < 3:
         templates, traces = len(manifest.ids), arrays["channel"].size

@@ -53,3 +53,18 @@ def test_indices_that_would_lead_a_kernel_astray_are_refused(library, tmp_path, 
         save_library(replace(library, **{name: change(getattr(library, name))}), file)
     with pytest.raises(InputError, match="damaged library"):
         load_library(tmp_path / "l")
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_large_member_is_read_in_parts_and_checked(library, tmp_path, order):
+    background = np.random.default_rng(0).integers(0, 2**64, (250_000, len(library.channels)), np.uint64)
+    with (tmp_path / "c").open("wb") as file:
+        save_library(replace(library, background=background, background_live=background > 0), file)
+    np.save(member := io.BytesIO(), np.asarray(background, order=order))
+    path = rewritten(tmp_path / "c", tmp_path / "l", "background.npy", lambda _: member.getvalue())
+    assert np.array_equal(load_library(path, threads=2).background, background)
+    content = bytearray(path.read_bytes())
+    content[content.index(b"background.npy") + 9_000_000] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"Bad CRC-32 for file 'background\.npy'"):
+        load_library(path, threads=2)
