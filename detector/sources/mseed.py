@@ -37,22 +37,27 @@ def scan(path: Path) -> Iterator[Piece]:
     """Index a file from its record headers."""
     first = position = 0
     times: list[int] = []
-    rates: set[tuple[str, float]] = set()
+    due: dict[tuple[str, float], int] = {}
+    unbroken = True
 
     def piece() -> Piece:
-        size = position - first
-        return Piece(min(times), max(times), frozenset(rates), size, partial(_read, path, first, size))
+        size, stretches = position - first, len(due) if unbroken else 0
+        return Piece(min(times), max(times), frozenset(due), size, partial(_read, path, first, size, stretches))
 
     for offset, record in _records(path):
         if times and (offset != position or position - first >= _PIECE_BYTES):
             yield piece()
-            times, rates = [], set()
+            times, due = [], {}
         if not times:
-            first = offset
-        position = offset + record.reclen
-        if _has_samples(record):
-            times += [record.starttime, record.endtime + round(1e9 / record.samprate)]
-            rates.add((_channel(record), record.samprate))
+            first, unbroken = offset, True
+        position, count, rate = offset + record.reclen, record.samplecnt, record.samprate
+        if _is_signal(count, rate, record.encoding):
+            key, start_ns = (_channel(record), rate), record.starttime
+            unbroken &= due.get(key, start_ns) == start_ns
+            due[key] = start_ns + round(count * 1e9 / rate)
+            times += [start_ns, due[key]]
+        else:
+            unbroken = False
     if times:
         yield piece()
 
@@ -83,10 +88,13 @@ def _next_header(path: Path, offset: int) -> int:
         return file.tell()
 
 
-def _read(path: Path, offset: int, size: int) -> list[Packet]:
+def _read(path: Path, offset: int, size: int, stretches: int) -> list[Packet]:
+    """`stretches` is the number of channels if each one's records follow each other exactly, and else 0."""
     with open_input(path) as file:
         file.seek(offset)
         content = file.read(size)
+    if stretches and len(whole := _at_once(content)) == stretches:
+        return whole
     packets = []
     try:
         for record in pymseed.MS3Record.from_buffer(content):
@@ -100,6 +108,19 @@ def _read(path: Path, offset: int, size: int) -> list[Packet]:
     except pymseed.PymseedError as error:
         raise InputError(f"{path}: byte {offset}: changed while it was being read: {error}") from None
     return list(_joined(packets))
+
+
+def _at_once(content: bytes) -> list[Packet]:
+    """In one call of libmseed, which is several times faster, but would smooth over drift. Nothing if it fails."""
+    try:
+        with pymseed.MS3TraceList.from_buffer(content, unpack_data=True) as traces:
+            return [
+                Packet(_seed_id(trace.sourceid), part.starttime, part.samprate, np.array(part.np_datasamples))
+                for trace in traces
+                for part in trace
+            ]
+    except pymseed.PymseedError:
+        return []
 
 
 def _joined(packets: Iterable[Packet]) -> Iterator[Packet]:
@@ -172,7 +193,11 @@ def write(path: Path, packets: Iterable[Packet]) -> None:
 
 
 def _has_samples(record: pymseed.MS3Record) -> bool:
-    return bool(record.samplecnt > 0 and 1e-6 < record.samprate < 1e12 and record.encoding != _TEXT_ENCODING)
+    return _is_signal(record.samplecnt, record.samprate, record.encoding)
+
+
+def _is_signal(count: int, rate: float, encoding: int) -> bool:
+    return count > 0 and 1e-6 < rate < 1e12 and encoding != _TEXT_ENCODING
 
 
 def _packet(record: pymseed.MS3Record) -> Packet:

@@ -85,6 +85,23 @@ def test_a_record_with_damaged_samples_leaves_a_gap(tmp_path, caplog):
     assert "skipped the record at byte 512" in caplog.text
 
 
+@pytest.mark.parametrize("place", [0, -1])
+def test_damaged_samples_at_either_end_are_reported(tmp_path, caplog, place):
+    content = write(tmp_path / "a", "MSEED", stop=2000, reclen=512).read_bytes()
+    start = range(0, len(content), 512)[place]
+    (tmp_path / "a").write_bytes(content[: start + 64] + bytes(448) + content[start + 512 :])
+    (rest,) = read(tmp_path / "a")
+    np.testing.assert_array_equal(rest.samples, SAMPLES[(rest.start_ns - T0) // (4 * MS) :][: len(rest.samples)])
+    assert f"skipped the record at byte {start}," in caplog.text
+
+
+@pytest.mark.parametrize("slip_ns", [0, 1000])
+def test_records_are_joined_only_where_they_follow_exactly(tmp_path, slip_ns):
+    starts = [T0 + n * (200 * MS + slip_ns) for n in range(3)]
+    mseed.write(tmp_path / "a", [Packet("XX.A..HHZ", start, 250.0, SAMPLES[:50]) for start in starts])
+    assert [packet.start_ns for packet in read(tmp_path / "a")] == (starts if slip_ns else [T0])
+
+
 @pytest.mark.parametrize("packet_seconds", [1, 7, 1000])
 def test_of_overlapping_files_the_earlier_wins_at_any_packet_size(tmp_path, packet_seconds):
     mseed.write(tmp_path / "a", [Packet("XX.A..HHZ", T0, 100.0, np.full(3000, 1))])
