@@ -135,6 +135,18 @@ def _type_block(typing: Any, planes: Any, places: Any, counts: Any, query_ones: 
 _block = intrinsic(_type_block)
 
 
+@kernel("void(u8[::1], i8[::1], i8[::1], u2[:, :, ::1], u1[:, ::1])")
+def lay_out(codes: U64, templates: I64, rows: I64, planes: U16, ones: U8) -> None:
+    """Set each code's bits in `planes[block, plane, word]`, and count them in `ones[row, template]`."""
+    for entry in range(len(codes)):
+        bits, lane = codes[entry], templates[entry] % LANES
+        own = planes[templates[entry] // LANES, rows[entry] * BITS :, lane % PLANE_WORDS]
+        while bits:
+            own[trailing_zeros(bits)] |= 1 << lane // PLANE_WORDS
+            ones[rows[entry], templates[entry]] += 1
+            bits &= bits - np.uint64(1)
+
+
 @kernel("void(u8[::1], u4[::1], i8, i8[::1], i8)")
 def _list_planes(wanted: U64, places: U32, empty_plane: int, counts: I64, number: int) -> None:
     """The planes of the bits that are set in each row's word, padded to whole groups."""

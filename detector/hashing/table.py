@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from detector.arrays import F32, I64, U16, U64, Bool
-from detector.hashing.kernel import BITS, LANES, PLANE_WORDS, WORD_BITS, hamming
+from detector.hashing.kernel import BITS, LANES, PLANE_WORDS, hamming, lay_out
 from detector.workers import Result, Workers
 
 MOST_CHANNELS = 1023  # In one template, whose distance must fit 16 bits.
@@ -27,24 +27,15 @@ class CodeTable:
         # A source is a place in the flattened [window, channel] codes, counted from a window's first channel.
         self.sources, self.row_of_entry = np.unique(lags * channel_count + channels, return_inverse=True)
         rows, blocks = len(self.sources), -(-self.size // LANES)
-        bits = np.unpackbits(codes.astype("<u8")[:, None].view(np.uint8), axis=1, bitorder="little")
-
         self._ones = np.zeros((rows, blocks * LANES), np.uint8)
-        self._ones[self.row_of_entry, templates] = bits.sum(axis=1)
+        # Each block ends with an empty plane, which pads the kernel's lists.
+        self._planes = _cache_aligned(blocks * (rows * BITS + 1) * PLANE_WORDS).reshape(blocks, -1, PLANE_WORDS)
+        self._planes[:] = 0
+        lay_out(np.array(codes, np.uint64), np.array(templates, np.int64), self.row_of_entry, self._planes, self._ones)
         self._total_ones = self._ones.sum(axis=0, dtype=np.uint16)
         self._used = np.zeros_like(self._ones)
         self._used[self.row_of_entry, templates] = 1
         self._used_by_all = np.asarray(self._used[:, : self.size].all(axis=1))
-
-        # Each block ends with an empty plane, which pads the kernel's lists.
-        self._planes = _cache_aligned(blocks * (rows * BITS + 1) * PLANE_WORDS).reshape(blocks, -1, PLANE_WORDS)
-        self._planes[:] = 0
-        block, lane = np.divmod(templates, LANES)
-        for bit in range(WORD_BITS):
-            (entries,) = np.nonzero(lane // PLANE_WORDS == bit)
-            planes = self.row_of_entry[entries, None] * BITS + np.arange(BITS)
-            words = lane[entries, None] % PLANE_WORDS
-            self._planes[block[entries, None], planes, words] |= bits[entries].astype(np.uint16) << bit
 
     def shared(self, live: Bool) -> F32:
         """How many codes each [window, template] distance is the sum of. `live` is as for `scan`."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Library:
     def template_of_trace(self) -> I64:
         return np.repeat(np.arange(len(self.ids)), np.diff(self.first_trace))
 
-    @property
+    @cached_property
     def delay_ns(self) -> I64:
         """How long after its event's time each template starts."""
         grid = Grid(self.conditioning.sampling_rate)
