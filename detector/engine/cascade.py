@@ -52,6 +52,7 @@ class Cascade:
                 others[wide], chosen[wide] = ~chosen[wide], True
                 spans = Spans.of_rows(found + self._coarse.search(data, others))
         with block.timing("exact"):
+            spans = Spans._make(column[spans.start < spans.stop] for column in spans)
             spans = narrowed(block, spans, self._library, self._steps, self._thresholds, self._workers)
         return spans, np.array([np.count_nonzero(row) for row in chosen])
 

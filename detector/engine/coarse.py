@@ -21,9 +21,11 @@ from detector.jit import kernel
 from detector.library.library import Library
 from detector.workers import Workers
 
-# Of the threshold: a peak of the envelope this high gets the exact correlation. Sampling the envelope can lose
+# Of the threshold: a peak of the envelope this high is a sign of an event. Sampling the envelope can lose
 # 17% of a peak, at worst, and the bins that are left out 4%.
 PASS_SHARE = 0.75
+# It gets the exact correlation if a parabola through its samples reaches this, which loses 7% and not 17%.
+_TOP_SHARE = 0.82
 _OVERSAMPLING = 1.5
 _CALL_PAIRS, _THREAD_PAIRS = 8192, 512
 _CALL_SPANS = 4096
@@ -58,12 +60,15 @@ class CoarsePass:
         self._whole = sieve(1, least)
         fold, lower = _folding(least, library.noise_mad, spectra.size // geometry.hop)
         self._folded = sieve(fold, lower / fold) if fold > 1 else None
-        # The correlation peaks within half a period of its envelope, and that within half a stride of a sample.
+        # The correlation peaks within half a period of its envelope.
         self.periods = np.add.reduceat(spectra.periods, library.first_trace[:-1]) / np.diff(library.first_trace)
-        self._radius = np.ceil((self.periods + self._whole.stride) / 2).astype(np.int64)
+        self._radius = np.ceil(self.periods / 2).astype(np.int64)
 
     def search(self, data: DataSpectra, chosen: Bool) -> list[I64]:
-        """Rows of (template, start, stop) around the high peaks of the envelopes of the chosen [hop, template]."""
+        """Rows of (template, start, stop) around the high peaks of the envelopes of the chosen [hop, template].
+
+        The row of a peak that is only a sign of an event is empty.
+        """
         if self._folded:
             spans, chosen = Spans.of_rows(self._sift(self._folded, data, chosen)), np.zeros_like(chosen)
             chosen[spans.start // self._hop, spans.template] = True
@@ -178,13 +183,19 @@ def _peaks(
         at = k * ROW + lane
         rises, falls = k == 0 or powers[at] >= powers[at - ROW], k == count - 1 or powers[at] > powers[at + ROW]
         if powers[at] > least * least and rises and falls:
-            centre = int(k * stride + 0.5)
-            start, stop = origin + max(0, centre - radius), origin + min(hop, centre + radius + 1)
+            centre, reach, high = k * stride, radius + stride / 2, True
+            if 0 < k < count - 1:
+                before, top, after = math.sqrt(powers[at - ROW]), math.sqrt(powers[at]), math.sqrt(powers[at + ROW])
+                shift = (after - before) / max(4 * top - 2 * (before + after), 1e-9)
+                centre, reach = centre + shift * stride, radius + stride / 8
+                high = top + shift * (after - before) / 4 > least * _TOP_SHARE / PASS_SHARE
+            start, stop = origin + max(0, int(centre - reach + 0.5)), origin + min(hop, int(centre + reach + 0.5) + 1)
             if start < stop:
-                if found == first or start > spans[found - 1, 2]:
-                    spans[found, 0], spans[found, 1] = template, start
+                if found == first or start > spans[found - 1, 2] or spans[found - 1, 1] == spans[found - 1, 2]:
+                    spans[found, 0], spans[found, 1], spans[found, 2] = template, start, start
                     found += 1
-                spans[found - 1, 2] = stop
+                if high:
+                    spans[found - 1, 2] = stop
     return found
 
 
