@@ -42,7 +42,7 @@ def candidates(
     usual = _usual_distances(codes, config.detection.min_channels)
     scores = distances - (usual[windows] + usual[others]) / 2
     order = np.argsort(scores, kind="stable")[: min(2 * most, int(np.isfinite(scores).sum()))]
-    both = np.sort(np.column_stack([windows[order], others[order]]), axis=1)
+    both = np.sort(np.column_stack([windows[order], others[order]]), axis=1).astype(np.int64)
     return index.hops(both[np.sort(np.unique(both, axis=0, return_index=True)[1])[:most]])
 
 

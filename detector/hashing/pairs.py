@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detector.arrays import I64, U16, U64
+from detector.arrays import I64, U16, U32, U64
 from detector.hashing.table import CodeTable
 from detector.jit import kernel
 from detector.workers import Workers
@@ -16,8 +16,8 @@ from detector.workers import Workers
 NEAREST = 4
 NO_CODE = 0
 _NONE = np.iinfo(np.int64).max
-_INDEX_BITS = 40  # An entry is its distance above the other window's number, so that ties do not depend on the order.
-_TABLE_WINDOWS, _QUERY_WINDOWS, _COPIED_WINDOWS = 8192, 2**18, 2**13
+_INDEX_BITS = 32  # An entry is its distance above the other window's number, so that ties do not depend on the order.
+_TABLE_WINDOWS, _QUERY_WINDOWS, _COPIED_WINDOWS = 8192, 2**17, 2**13
 _CHUNK = 256
 
 
@@ -93,13 +93,12 @@ class Nearest:
             collect(workers.threads)
         collect(0)
 
-    def pairs(self) -> tuple[I64, I64, I64]:
+    def pairs(self) -> tuple[U32, U32, U16]:
         """Each window, one of its nearest, and their distance."""
         known = self._entries != _NONE
-        entries = self._entries[known]
-        distances = entries >> _INDEX_BITS
-        entries &= 2**_INDEX_BITS - 1
-        return np.arange(len(known)).repeat(known.sum(axis=1)), entries, distances
+        distances = (self._entries >> _INDEX_BITS).astype(np.uint16)[known]
+        others = self._entries.astype(np.uint32)[known]
+        return np.arange(len(known), dtype=np.uint32).repeat(known.sum(axis=1)), others, distances
 
 
 def _filled(codes: U64, windows: slice) -> U64:
