@@ -1,5 +1,6 @@
 """Whole `wavehash` processes, start-up included."""
 
+import compileall
 import json
 import statistics
 import subprocess
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import detector
 from detector.analysis.export import read_jsonl
 from detector.detection import Detection
 
@@ -51,6 +53,7 @@ class Run:
 
 def replays(contenders: Sequence[Sequence[object]], rounds: int) -> list[Run]:
     """For each list of arguments, the run of median CPU time. They take turns."""
+    compileall.compile_dir(Path(detector.__file__).parent, quiet=1)  # As installing does.
     subprocess.run([sys.executable, "-c", "import detector.batch.replay"], check=True)  # Compiles, if it must.
     runs: list[list[Run]] = [[] for _ in contenders]
     with tempfile.TemporaryDirectory() as name:

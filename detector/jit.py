@@ -4,8 +4,26 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.np.linalg
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Importing this module of numba's imports all of scipy.linalg, only to see that it is there. We depend on it anyway.
+_ensure_blas, numba.np.linalg.ensure_blas = numba.np.linalg.ensure_blas, lambda: None
+try:
+    import numba.np.arraymath
+finally:
+    numba.np.linalg.ensure_blas = _ensure_blas
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Numba's own sets up the whole compiler before it loads. A cached kernel needs only the runtime."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
 
 
 def kernel(signature: str, *, reorder: bool = False) -> Callable[[Function], Function]:
@@ -17,8 +35,13 @@ def kernel(signature: str, *, reorder: bool = False) -> Callable[[Function], Fun
 
     def compile_(function: Function) -> Function:
         try:
-            return cast(Function, numba.njit(signature, cache=True, **options)(function))
-        except (RuntimeError, OSError):  # No cache folder can be written: start slowly rather than not at all.
-            return cast(Function, numba.njit(signature, **options)(function))
+            dispatcher = numba.njit(**options)(function)
+            dispatcher._cache = _QuickCache(function)
+            dispatcher.compile(signature)
+            dispatcher.disable_compile()
+        except (RuntimeError, OSError, AttributeError):
+            # No cache folder can be written, or numba has changed inside: start slowly rather than not at all.
+            dispatcher = numba.njit(signature, **options)(function)
+        return cast(Function, dispatcher)
 
     return compile_

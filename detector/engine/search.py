@@ -10,10 +10,8 @@ from detector.engine.block import Block
 from detector.engine.cascade import Cascade
 from detector.engine.energy import HISTORY_SAMPLES
 from detector.engine.exact import Matches, correlate
-from detector.engine.exhaustive import exhaustive_spans
 from detector.engine.geometry import Geometry
 from detector.engine.measure import Measurer
-from detector.engine.paper import PaperSearch
 from detector.engine.quota import Quota
 from detector.hashing.encoder import Encoder, unpack
 from detector.library.coding import HEAD, code_lags
@@ -37,7 +35,16 @@ class Search:
         parts = config, library, self.geometry, self.encoder, self.workers
         self._cascade = Cascade(*parts) if config.search.mode == "cascade" else None
         self.measure = Measurer(library)
-        self._paper = PaperSearch(*parts) if config.search.mode == "paper" else None
+        self._paper = None
+        # The other modes' kernels and libraries are loaded only for them.
+        if config.search.mode == "paper":
+            from detector.engine.paper import PaperSearch
+
+            self._paper = PaperSearch(*parts)
+        elif config.search.mode == "exhaustive":
+            from detector.engine.exhaustive import exhaustive_spans
+
+            self._exhaustive_spans = exhaustive_spans
 
     def __call__(self, first_hop: int, hops: int, history: F32, quota: Quota | None) -> Findings:
         """With a quota, the blocks must come one after another."""
@@ -51,7 +58,7 @@ class Search:
             spans, correlated = self._cascade(block, quota)
         with block.timing("exact"):
             if not self._cascade:
-                spans = exhaustive_spans(block, library, self.config, self.geometry, self.workers)
+                spans = self._exhaustive_spans(block, library, self.config, self.geometry, self.workers)
                 correlated = np.full(hops, len(library.ids))
             matches = correlate(block, spans, library, detection, self.workers)
         return Findings(block, matches, correlated)

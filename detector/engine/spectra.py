@@ -3,11 +3,11 @@
 A bin is two bfloat16 in one uint32. That is precise to 0.4%, and halves what has to come from memory.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from detector.arrays import C64, F32, F64, I64, U8, U32
 from detector.config import Config
@@ -30,15 +30,15 @@ class DataSpectra(NamedTuple):
 class Spectra:
     def __init__(self, library: Library, config: Config, geometry: Geometry, workers: Workers) -> None:
         self._geometry, self._workers = geometry, workers
-        self.size = scipy.fft.next_fast_len(max(geometry.coarse_span, 4 * LANES), real=True)
+        self.size = _fast_size(max(geometry.coarse_span, 4 * LANES))
         self._first_bin, self.bins = _choose_bins(library.waveform, config, self.size)
         self.lags, remainders = np.divmod(library.offset, geometry.hop)
         self.templates = _words(len(library.waveform), self.bins)  # [trace, bin] conjugate, with the moveout
         self.periods = np.empty(len(library.waveform))  # [trace] in samples, of its mean frequency
-        turns = np.exp(2j * np.pi * np.arange(self.size) / self.size).astype(np.complex64) * np.float32(2 / self.size)
+        turns = np.exp(2j * np.pi * np.arange(self.size) / self.size).astype(np.complex64) * np.float32(2 * self.size)
 
         def transform(part: slice) -> None:
-            spectra = scipy.fft.rfft(library.waveform[part], self.size)
+            spectra = _rfft(library.waveform[part], self.size)
             _conjugate(spectra, self._first_bin, self.bins, remainders[part], turns, self.periods[part])
             _pack(spectra.view(np.uint32), self._first_bin, self.templates[part])
 
@@ -53,7 +53,7 @@ class Spectra:
             levelled = np.empty((part.stop - part.start, channels, self.size), np.float32)
             shape = part.start, geometry.hop, geometry.coarse_span, geometry.length
             _level(block.samples, block.weights, *shape, levelled, state[part])
-            spectra = scipy.fft.rfft(levelled.reshape(-1, self.size), overwrite_x=True)
+            spectra = _rfft(levelled.reshape(-1, self.size), self.size)
             _pack(spectra.view(np.uint32), self._first_bin, bins[part.start * channels : part.stop * channels])
 
         self._workers.map(run, hops, max(1, 64 // channels), least=4)
@@ -74,13 +74,30 @@ def thinned(spectra: U32, step: int) -> U32:
     return kept
 
 
+def _fast_size(least: int) -> int:
+    """The next number with no prime factors but 2, 3 and 5."""
+    return next(size for size in itertools.count(least) if pow(30, 64, size) == 0)
+
+
+def _rfft(rows: F32, size: int) -> C64:
+    """Each row's spectrum over `size`. Importing scipy.fft would take a twentieth of a short replay.
+
+    NumPy's is as fast only if it scales, which keeps it in single precision, and does not have to pad.
+    """
+    padded = rows
+    if rows.shape[1] < size:
+        padded = np.zeros((len(rows), size), np.float32)
+        padded[:, : rows.shape[1]] = rows
+    return np.asarray(np.fft.rfft(padded, norm="forward"), np.complex64)
+
+
 def _words(rows: int, bins: int) -> U32:
     return aligned(rows * bins).view(np.uint32).reshape(rows, bins)
 
 
 def _choose_bins(waveforms: F32, config: Config, size: int) -> tuple[int, int]:
     """The first and the number: the pass band, and as much of the filter's skirts as coloured data makes matter."""
-    power = (np.abs(scipy.fft.rfft(waveforms[:: len(waveforms) // 1024 + 1], size)) ** 2).sum(axis=0)
+    power = (np.abs(_rfft(waveforms[:: len(waveforms) // 1024 + 1], size)) ** 2).sum(axis=0)
     low, high = np.searchsorted(np.cumsum(power) / power.sum(), [_ENERGY_LEFT_OUT, 1 - _ENERGY_LEFT_OUT])
     corners = np.array(config.band) * size / config.sampling_rate
     first, stop = int(min(low, corners[0])), int(max(high, corners[1])) + 1

@@ -77,3 +77,12 @@ def test_equals_numpy_on_narrower_vector_units(tmp_path, features):
 def test_a_second_start_loads_the_compiled_kernel(tmp_path):
     script = "from detector.hashing.kernel import hamming; print(sum(hamming.stats.cache_hits.values()))"
     assert [run_python(["-c", script], NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["0\n", "1\n"]
+
+
+def test_every_cached_kernel_loads_without_the_compiler():
+    files = [path for path in (ROOT / "detector").rglob("*.py") if "@kernel(" in path.read_text()]
+    imports = "import " + ", ".join(".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files)
+    run_python(["-c", imports])
+    assert run_python(["-c", f"{imports}, sys; print('numba.cpython.heapq' in sys.modules)"]) == "False\n"
+    script = "import detector.batch.replay, sys; print('scipy.linalg' in sys.modules or 'scipy.fft' in sys.modules)"
+    assert run_python(["-c", script]) == "False\n"
