@@ -1,15 +1,16 @@
 """The finished shards of a replay, on disk: a line that names the job, then a line a shard."""
 
-import fcntl
 import json
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from detector.io.errors import InputError, RunError
+from detector.io.files import delete_unless_open
+from detector.io.locks import UNIX_LOCKS, locked
 
 log = logging.getLogger(__name__)
 
@@ -71,9 +72,9 @@ def open_journal(path: Path, job: str) -> Iterator[Journal]:
         file = path.open("a+b")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    with file:
+    with file, ExitStack() as lock:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock.enter_context(locked(file))
         except BlockingIOError:
             raise InputError(f"{path}: another replay is writing the same output") from None
         journal, complete = Journal(path, file, job), False
@@ -82,4 +83,7 @@ def open_journal(path: Path, job: str) -> Iterator[Journal]:
             complete = True
         finally:
             if complete or not journal.places:
-                path.unlink(missing_ok=True)
+                if not UNIX_LOCKS:  # Windows deletes only a closed file.
+                    lock.close()
+                    file.close()
+                delete_unless_open(path)

@@ -1,8 +1,11 @@
 """The index of a state folder, which grows by a few windows at a time. See docs/formats.md."""
 
+import errno
 import os
+import threading
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +29,7 @@ class GrowingIndex:
     def __init__(self, path: Path, config: Config, encoder: bytes, *, durable: bool = True) -> None:
         """`encoder` is for a new one. An old one keeps its own."""
         self._path, self._durable = path, durable
+        self._position_lock = threading.Lock()  # Threads share the file's position.
         for left in path.parent.glob(f".{path.name}.*.partial"):  # Of a widening that was killed.
             left.unlink()
         if not path.exists():
@@ -59,7 +63,13 @@ class GrowingIndex:
         """[row, 1 + channel]"""
         rows = np.empty((max(0, stop - first), 1 + len(self.channels)), "<u8")
         if len(rows):
-            os.preadv(self._file.fileno(), [rows.data], self._offset + first * self._row_bytes)
+            unread = rows.data.cast("B")
+            with self._position_lock:
+                self._file.seek(self._offset + first * self._row_bytes)
+                while unread:
+                    if not (done := self._file.readinto(unread)):
+                        raise OSError(errno.EIO, "the file ends before its last row", str(self._path))
+                    unread = unread[done:]
         return rows
 
     def chunks(self, stop: int) -> Iterator[U64]:
@@ -93,7 +103,7 @@ class GrowingIndex:
         """Add columns for further channels, by copying the file in steps. The channels stay in sorted order."""
         heading = self._heading.model_copy(update={"channels": sorted({*self.channels, *channels})})
         columns = [0, *(1 + heading.channels.index(name) for name in self.channels)]
-        with write_whole(self._path) as file:
+        with ExitStack() as afterwards, write_whole(self._path) as file:
             file.write(Head(GROWING, heading, self.encoder).to_bytes() + self.count.to_bytes(ALIGNMENT, "little"))
             for rows in self.chunks(self.count):
                 wide = np.zeros((len(rows), 1 + len(heading.channels)), "<u8")
@@ -101,13 +111,14 @@ class GrowingIndex:
                 file.write(wide.data)
                 os.fsync(file.fileno())  # Else all of it would be written in the last step.
                 yield
-        self.close()
-        self._open()
+            self.close()  # Windows replaces only a closed file.
+            afterwards.callback(self._open)
 
     def _write(self, values: U64, offset: int) -> None:
         content = values.tobytes()
-        while content:
-            done = os.pwrite(self._file.fileno(), content, offset)
-            content, offset = content[done:], offset + done
+        with self._position_lock:
+            self._file.seek(offset)
+            while content:
+                content = content[self._file.write(content) :]
         if self._durable:
             os.fsync(self._file.fileno())

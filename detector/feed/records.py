@@ -1,6 +1,6 @@
 """An archive as the numbered miniSEED records of a SeedLink server."""
 
-import os
+import threading
 from typing import BinaryIO
 
 import numpy as np
@@ -19,6 +19,7 @@ class Records:
     def __init__(self, archive: Archive, spool: BinaryIO, record_bytes: int, version: int) -> None:
         self.channels, self.version = archive.channels, version
         self._spool = spool
+        self._position_lock = threading.Lock()  # The clients' threads share the spool's position.
         numbers = {channel: number for number, channel in enumerate(self.channels)}
         parts = []
         for packet in packets(archive.pieces, _PACKET_SAMPLES / max(rate for _, rate in archive.rates)):
@@ -35,4 +36,6 @@ class Records:
         self.index = np.sort(np.concatenate(parts), order=["end_ns", "channel"])
 
     def read(self, number: int) -> bytes:
-        return os.pread(self._spool.fileno(), int(self.index["size"][number]), int(self.index["offset"][number]))
+        with self._position_lock:
+            self._spool.seek(int(self.index["offset"][number]))
+            return self._spool.read(int(self.index["size"][number]))

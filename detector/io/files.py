@@ -1,17 +1,17 @@
 """Reading the user's files, and writing ours whole or not at all."""
 
 import codecs
-import fcntl
 import io
 import os
 import re
 import secrets
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from detector.io.errors import InputError, RunError
+from detector.io.locks import UNIX_LOCKS, lock_file, locked
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -101,12 +101,36 @@ def beside(output: Path, ending: str) -> Path:
 @contextmanager
 def sole_editor(path: Path) -> Iterator[None]:
     """Two commands that change one file take turns, so that neither undoes the other's work."""
+    if not UNIX_LOCKS:
+        with _lock_beside(path):
+            yield
+        return
     while True:
-        with open_input(path) as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+        with open_input(path) as file, locked(file, wait=True):
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):  # Else it was replaced during the wait.
                 yield
                 return
+
+
+@contextmanager
+def _lock_beside(path: Path) -> Iterator[None]:
+    """Windows cannot replace an open file, so there the editors of a file lock a second file beside it."""
+    open_input(path).close()
+    target = Path(os.path.realpath(path))
+    lock = target.with_name(f".{target.name[:100]}.lock")
+    with ExitStack() as stack:
+        stack.callback(delete_unless_open, lock)
+        try:
+            stack.enter_context(lock_file(lock, wait=True))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        yield
+
+
+def delete_unless_open(path: Path) -> None:
+    """Delete a file, but leave it to its next user if Windows refuses because that process has opened it."""
+    with suppress(PermissionError):
+        path.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -132,8 +156,9 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             if not direct:
                 os.fsync(file.fileno())
-                _inherit_access(partial, target)
-                partial.replace(target)
+        if not direct:  # Windows renames only a closed file.
+            _inherit_access(partial, target)
+            partial.replace(target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -148,4 +173,5 @@ def _inherit_access(new: Path, old: Path) -> None:
     with suppress(OSError):
         status = old.stat()
         new.chmod(status.st_mode)
-        os.chown(new, status.st_uid, status.st_gid)
+        if hasattr(os, "chown"):
+            os.chown(new, status.st_uid, status.st_gid)

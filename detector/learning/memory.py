@@ -1,6 +1,5 @@
 """A state folder's codes and learnt templates together."""
 
-import fcntl
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from detector.discovery.index import STATE_FILE, Head
 from detector.hashing.encoder import SHIPPED, Encoder
 from detector.io.errors import InputError
 from detector.io.files import open_input
+from detector.io.locks import lock_file
 from detector.learning.shelf import DATABASE, Shelf, open_shelf
 from detector.library.edit import joined, recoded
 from detector.library.library import Library
@@ -72,7 +72,7 @@ def open_memory(folder: Path, config: Config, own: Library | None, *, durable: b
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context((folder / _LOCK).open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(lock_file(folder / _LOCK))
         except BlockingIOError:
             raise InputError(f"{folder}: another wavehash is learning in this folder") from None
         except OSError as error:

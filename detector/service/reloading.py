@@ -4,24 +4,24 @@ The daemon keeps a small file in its state folder, and overwrites it in place, w
 file shows that it runs, and which process it is.
 """
 
-import fcntl
 import json
 import logging
 import os
 import signal
-import struct
+import socket
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from detector.io.errors import InputError, RunError
+from detector.io.locks import claim, claimant
 
 log = logging.getLogger(__name__)
 
 _NAME = "reloads.json"
 _FILE_BYTES, _PROBLEM_CHARACTERS = 4096, 1000
-_FLOCK = struct.Struct("hhqqi4x")  # Type, whence, start, length, process.
 
 
 class Reloads:
@@ -34,7 +34,7 @@ class Reloads:
         try:
             self._descriptor = os.open(state / _NAME, os.O_RDWR | os.O_CREAT, 0o666)
             self._write()
-            fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            claim(self._descriptor)
         except OSError as error:
             log.warning("%s: %s; 'wavehash reload' will not find this daemon", state / _NAME, error.strerror)
 
@@ -47,13 +47,14 @@ class Reloads:
         self._write()
 
     def _write(self) -> None:
-        facts = {"begun": self._begun, "ended": self._ended, "problem": self._problem}
+        facts = {"begun": self._begun, "ended": self._ended, "problem": self._problem, "host": socket.gethostname()}
         text = json.dumps(facts, ensure_ascii=False).encode(errors="replace")
         if len(text) > _FILE_BYTES:
             text = json.dumps(facts | {"problem": "see the daemon's log"}).encode()
         if self._descriptor is not None:
             try:
-                os.pwrite(self._descriptor, text.ljust(_FILE_BYTES), 0)
+                os.lseek(self._descriptor, 0, os.SEEK_SET)
+                os.write(self._descriptor, text.ljust(_FILE_BYTES))
             except OSError as error:
                 log.warning("cannot leave an answer for 'wavehash reload': %s", error.strerror)
 
@@ -62,36 +63,39 @@ def request_reload(state: Path, timeout_seconds: float) -> str | None:
     """Have the folder's daemon reload, and return why it refused, if it did."""
     deadline = time.monotonic() + timeout_seconds
     try:
-        file = (state / _NAME).open("rb")
+        file = (state / _NAME).open("rb", buffering=0)
     except OSError as error:
         cause = "no daemon has run on this state folder" if isinstance(error, FileNotFoundError) else error.strerror
         raise InputError(f"{state}: {cause}") from None
     with file:
-        if (daemon := _holder(file)) is None:
+        if (daemon := _holder(file, state)) is None:
             raise RunError(f"{state}: no daemon is running on this state folder")
         awaited = None
         while time.monotonic() < deadline:
             with suppress(ValueError):  # It was read while it was being written.
-                facts = json.loads(os.pread(file.fileno(), _FILE_BYTES, 0))
+                file.seek(0)
+                facts = json.loads(file.read(_FILE_BYTES))
                 if awaited is None:  # A reload that is under way may have read the files before they were changed.
                     awaited = facts["begun"] + 1
-                    _hang_up(daemon, state)
+                    _hang_up(daemon, facts.get("host"), state)
                 elif facts["ended"] >= awaited:
                     return None if facts["problem"] is None else str(facts["problem"])
-            if _holder(file) != daemon:
+            if _holder(file, state) != daemon:
                 raise RunError(f"{state}: the daemon ended before it answered")
             time.sleep(0.02)
     raise RunError(f"{state}: the daemon has not answered in {timeout_seconds:g} s; see its log")
 
 
-def _holder(file: BinaryIO) -> int | None:
-    """The process that has the lock."""
-    kind, *_, process = _FLOCK.unpack(fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_RDLCK, 0, 0, 0, 0)))
-    return None if kind == fcntl.F_UNLCK else int(process)
+def _holder(file: BinaryIO, state: Path) -> int | None:
+    try:
+        return claimant(file)
+    except OSError as error:
+        raise RunError(f"{state}: cannot find its daemon: {error.strerror}") from None
 
 
-def _hang_up(daemon: int, state: Path) -> None:
-    if daemon <= 0:
+def _hang_up(daemon: int, host: str | None, state: Path) -> None:
+    # Only Linux marks the id of a process on another machine, which could also be the id of a stranger on this one.
+    if daemon <= 0 or (sys.platform != "linux" and host != socket.gethostname()):
         raise RunError(f"{state}: its daemon runs in another container or on another machine; run this command there")
     try:
         os.kill(daemon, signal.SIGHUP)

@@ -1,7 +1,6 @@
 """The state folder's database: detections, their revisions, and what has been searched. See docs/formats.md."""
 
 import errno
-import fcntl
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from detector.datatypes.detection import Detection
 from detector.io.errors import InputError, RunError
+from detector.io.locks import is_locked, lock_file
 from detector.service.state.digest import Digest
 from detector.service.state.revision import Revision
 from detector.service.state.segment import FOLDER
@@ -154,7 +154,7 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
                 _check_exists(path)
             else:
                 folder.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context((folder / _LOCK).open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.enter_context(lock_file(folder / _LOCK))
             connection = stack.enter_context(closing(sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None)))
             if steps := "".join(_MIGRATIONS[_version(connection, path) :]):
                 if as_guest:  # An older daemon must not be running.
@@ -194,12 +194,7 @@ def read_store(folder: Path) -> Iterator[Detection]:
 
 def is_in_use(folder: Path) -> bool:
     """Whether a daemon is running on it."""
-    try:
-        with (folder / _LOCK).open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+    return is_locked(folder / _LOCK)
 
 
 def state_files(folder: Path) -> list[Path]:
