@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from detector.datatypes.spans import Coverage, Span
 from detector.datatypes.timebase import NS, format_time
 from detector.io.errors import some
-from detector.service.state.spans import Coverage, Span
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 from detector.config.channels import is_chosen, renamed
 from detector.config.schema import Config
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import DAY_NS, LIMIT_NS, format_time
 from detector.hashing.table import MOST_CHANNELS
 from detector.service.searches.horizon import Horizon
 from detector.service.state.segment import cut, without_padding
-from detector.service.state.spans import Coverage
 from detector.service.state.spool import Spool, Taken
 from detector.stream.conditioner import StreamCounts, fault_of, usable_rate
 

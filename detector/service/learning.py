@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from detector.config.schema import Config
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import LIMIT_NS, NS
 from detector.engine.search import Search
 from detector.io.errors import InputError, RunError
@@ -21,7 +22,6 @@ from detector.service.announcer import Announcer
 from detector.service.pipeline import Pipeline
 from detector.service.searches.far_back import look_far_back
 from detector.service.searches.horizon import pause_seconds
-from detector.service.state.spans import Coverage
 from detector.service.waveforms import Waveforms
 
 log = logging.getLogger(__name__)

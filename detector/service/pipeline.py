@@ -9,6 +9,7 @@ from contextlib import suppress
 from detector.config.channels import is_chosen
 from detector.config.schema import Config
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage, Spans
 from detector.datatypes.timebase import LIMIT_NS, format_time, to_ns
 from detector.engine.search import Search
 from detector.io.errors import RunError
@@ -20,7 +21,6 @@ from detector.service.searches.late_data import LateData
 from detector.service.searches.live_search import LiveSearch
 from detector.service.searches.sweep import margin_ns
 from detector.service.state.ledger import Ledger, is_future
-from detector.service.state.spans import Coverage, Spans
 from detector.service.state.spool import Spool
 from detector.service.state.store import Store
 

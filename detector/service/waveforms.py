@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Span, Spans
 from detector.datatypes.timebase import DAY_NS, LIMIT_NS, Grid
 from detector.io.errors import InputError
 from detector.learning.recording import Files
 from detector.learning.steps import Steps, aside
 from detector.service.pipeline import Pipeline
-from detector.service.state.spans import Span, Spans
 from detector.sources.archive import Archive
 
 log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ import pytest
 from playwright.sync_api import expect
 
 from detector import load_config
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import NS
 from detector.export.detection_files import read_jsonl
-from detector.service.state.spans import Coverage
 from detector.service.state.store import open_store
 from tests.report.browsing import NAME, column, drawn_ncc, facts, opened, titles
 from tests.support import inside, read_rows

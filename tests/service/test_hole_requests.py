@@ -1,7 +1,7 @@
 """When a server is asked for the holes."""
 
+from detector.datatypes.spans import Coverage
 from detector.service.holes import HoleRequests
-from detector.service.state.spans import Coverage
 
 
 def asked(connections, missing, seconds):

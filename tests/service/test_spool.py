@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from detector import Packet
+from detector.datatypes.spans import Spans
 from detector.datatypes.timebase import LIMIT_NS, NS
-from detector.service.state.spans import Spans
 from detector.service.state.spool import Bounds, Spool
 from tests.service.bench import AMPLE
 from tests.support import T0, split

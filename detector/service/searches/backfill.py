@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from detector.config.schema import Config
+from detector.datatypes.spans import Coverage, Span, Spans
 from detector.datatypes.timebase import LIMIT_NS
 from detector.engine.search import Search
 from detector.learning.memory import stored_templates, with_learnt
@@ -14,7 +15,6 @@ from detector.service.searches.second_search import SecondSearch, stretches
 from detector.service.searches.sweep import margin_ns
 from detector.service.state.ledger import Ledger
 from detector.service.state.segment import without_padding
-from detector.service.state.spans import Coverage, Span, Spans
 from detector.service.state.spool import Spool
 from detector.service.state.store import Store
 from detector.sources.archive import Archive, packets

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from detector.datatypes.spans import Coverage, Span, Spans
 from detector.datatypes.timebase import LIMIT_NS
 from detector.discovery.index import open_index
 from detector.discovery.relatives import nearest_spans
@@ -17,7 +18,6 @@ from detector.library.edit import only_traces, recoded
 from detector.service.pipeline import Pipeline
 from detector.service.searches.second_search import SecondSearch, stretches
 from detector.service.searches.sweep import margin_ns
-from detector.service.state.spans import Coverage, Span, Spans
 from detector.service.state.spool import Spool
 from detector.service.waveforms import Waveforms
 from detector.stream.conditioner import fault_of

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from detector.config.channels import station_numbers
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import LIMIT_NS, NS, to_ns
-from detector.service.state.spans import Coverage
 
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 10.0
 _SHORTEST_DOUBT_SECONDS = 2.0

@@ -4,13 +4,13 @@ import logging
 import math
 from collections import deque
 
+from detector.datatypes.spans import Coverage, Span
 from detector.datatypes.timebase import LIMIT_NS, NS, format_time
 from detector.engine.search import Search
 from detector.service.searches.horizon import LOOK_SECONDS, pause_seconds
 from detector.service.searches.second_search import SecondSearch, stretches
 from detector.service.searches.sweep import margin_ns
 from detector.service.state.ledger import Ledger
-from detector.service.state.spans import Coverage, Span
 from detector.service.state.spool import Spool
 
 log = logging.getLogger(__name__)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import LIMIT_NS, Grid
 from detector.engine.search import Search
 from detector.service.holes import HoleLog
 from detector.service.searches.sweep import Sweep, margin_ns
 from detector.service.state.ledger import Ledger
-from detector.service.state.spans import Coverage
 from detector.service.state.spool import Spool
 
 _COMMIT_SECONDS = 1.0

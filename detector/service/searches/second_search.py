@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from detector.datatypes.spans import Coverage, Span, Spans
 from detector.datatypes.timebase import LIMIT_NS, Grid
 from detector.engine.search import Search
 from detector.service.searches.sweep import Outcome, Sweep, margin_ns
-from detector.service.state.spans import Coverage, Span, Spans
 from detector.service.state.spool import Spool
 
 _LONGEST_SAMPLES, _LONGEST_SAMPLES_IN_ALL = 2**18, 2**24

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from detector.datatypes.detection import Detection
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import LIMIT_NS, Grid, to_ns
 from detector.engine.detector import Detector, context_ns
 from detector.engine.kernels.pairs import BLOCK_HOPS
 from detector.engine.search import Search
-from detector.service.state.spans import Coverage
 from detector.service.state.spool import Spool
 
 _FIRST_STEP_HOPS = 4

@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeVar
 
 from detector.config.schema import Config
 from detector.datatypes.detection import Detection
+from detector.datatypes.spans import Coverage, Spans
 from detector.datatypes.timebase import LIMIT_NS, Grid, to_ns
 from detector.library.library import Library
 from detector.repeats.polarity import PolarityWatch
 from detector.service.searches.sweep import Outcome
 from detector.service.state.revision import Revision, reconcile
-from detector.service.state.spans import Coverage, Spans
 from detector.service.state.store import NoRoom, Store
 
 Result = TypeVar("Result")

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from detector.datatypes.packet import Packet, joined
-from detector.service.state.spans import Coverage, Span, Spans
+from detector.datatypes.spans import Coverage, Span, Spans
 from detector.sources import mseed
 
 log = logging.getLogger(__name__)

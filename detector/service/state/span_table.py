@@ -3,8 +3,8 @@
 import sqlite3
 from collections.abc import Iterable
 
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import LIMIT_NS
-from detector.service.state.spans import Coverage
 
 
 class SpanTable:

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from detector.datatypes.packet import Packet, joined
+from detector.datatypes.spans import Coverage, Spans
 from detector.datatypes.timebase import LIMIT_NS, compact_time
 from detector.service.state.segment import FOLDER, SUMMARIES, Segment, cut, span_of
-from detector.service.state.spans import Coverage, Spans
 from detector.sources import mseed
 
 log = logging.getLogger(__name__)

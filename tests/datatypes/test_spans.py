@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from detector.service.state.spans import Spans
+from detector.datatypes.spans import Spans
 
 SPAN = st.tuples(st.integers(0, 30), st.integers(0, 30))
 
