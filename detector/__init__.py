@@ -1,5 +1,6 @@
 """wavehash finds repeating events in waveform streams. `__all__` is the whole public API."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,10 @@ if TYPE_CHECKING:
     from detector.engine.detector import Detector
     from detector.io.errors import InputError
     from detector.library.storage import load_library
+
+# ONNX Runtime sends telemetry unless this is set before it is imported. Every module of wavehash passes here first.
+if not os.environ.get("ORT_DISABLE_TELEMETRY"):
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 __version__ = "0.2.0"
 __all__ = ["Config", "Detection", "Detector", "InputError", "Packet", "load_config", "load_library"]

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,11 @@ _BATCH_WINDOWS = 128
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 # By default cuDNN times all its ways to convolve, again for each new size of a batch.
 _CUDA_OPTIONS = {"cudnn_conv_algo_search": "HEURISTIC"}
+
+# The package's `__init__` has set this variable. Windows' older kind of telemetry ignores the variable, and so does
+# an ONNX Runtime that the user's program had loaded earlier.
+if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
+    onnxruntime.disable_telemetry_events()
 
 
 class Encoder:
