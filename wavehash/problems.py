@@ -7,9 +7,12 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+import detector
 from detector.io import errors
+from detector.io.silence import audible
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,24 +55,55 @@ class DataWarning(UserWarning):
     __module__ = "wavehash"
 
 
-class _Relay(logging.Handler):
-    """Turns what is logged during one call into warnings, at once and at the caller's line."""
+class _Call:
+    """A running call of the API, which turns what is logged into warnings, at once and at the caller's line."""
 
     def __init__(self, file: str, line: int, module: str) -> None:
-        super().__init__(logging.WARNING)
-        self._place, self._module, self._thread = (file, line), module, threading.get_ident()
-        self.raised: Warning | None = None  # By a filter. It must not unwind the code that only meant to log.
+        self._place, self._module = (file, line), module
+        self.raised: Warning | None = None  # A filter's exception must not unwind the code that only meant to log.
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread != self._thread and record.thread in _CALLING:
-            return
+    def warn(self, message: str) -> None:
         try:
-            warnings.warn_explicit(_reworded(record.getMessage()), DataWarning, *self._place, self._module)
+            with audible():
+                warnings.warn_explicit(_reworded(message), DataWarning, *self._place, self._module)
         except Warning as error:
             self.raised = self.raised or error
 
 
-_CALLING: set[int] = set()  # The threads that are inside the API.
+_CALLS: dict[int, _Call] = {}  # The key is the id of the calling thread.
+
+
+def _relay(log: logging.Logger) -> None:
+    """Pass a logger's warnings to the running calls of the API, and also to the user's handlers if those want them.
+
+    A handler could not do this, because levels, filters, `logging.disable` and `dictConfig` all act before handlers do.
+    """
+    is_enabled_for, handle = log.isEnabledFor, log.handle
+
+    def is_wanted(level: int) -> bool:
+        return (level >= logging.WARNING and bool(_CALLS)) or is_enabled_for(level)
+
+    def handle_and_warn(record: logging.LogRecord) -> None:
+        own = _CALLS.get(threading.get_ident())
+        calls = [own] if own else list(_CALLS.values())  # A thread that called nothing is one of the workers.
+        for call in calls if record.levelno >= logging.WARNING else ():
+            call.warn(record.getMessage())
+        # Without any handler, `logging` would print the warning a second time.
+        if is_enabled_for(record.levelno) and (log.hasHandlers() or not calls):
+            handle(record)
+
+    vars(log).update(isEnabledFor=is_wanted, handle=handle_and_warn)
+
+
+def _logger_names() -> set[str]:
+    """Each module of `detector` logs under its name, and many modules are imported only in the middle of a call."""
+    folder = Path(detector.__file__).parent
+    modules = (".".join(("detector", *path.relative_to(folder).with_suffix("").parts)) for path in folder.rglob("*.py"))
+    return {"detector.api", *(module.removesuffix(".__init__") for module in modules)}
+
+
+for _name in _logger_names():
+    _relay(logging.getLogger(_name))
 
 
 def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -77,12 +111,10 @@ def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @wraps(function)
     def reported(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if (thread := threading.get_ident()) in _CALLING:
+        if (thread := threading.get_ident()) in _CALLS:
             return function(*args, **keywords)
-        caller, log = sys._getframe(1), logging.getLogger("detector")
-        relay = _Relay(caller.f_code.co_filename, caller.f_lineno, caller.f_globals.get("__name__", ""))
-        _CALLING.add(thread)
-        log.addHandler(relay)
+        caller = sys._getframe(1)
+        call = _CALLS[thread] = _Call(caller.f_code.co_filename, caller.f_lineno, caller.f_globals.get("__name__", ""))
         try:
             result = function(*args, **keywords)
         except errors.InputError as error:
@@ -90,10 +122,9 @@ def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         except errors.RunError as error:
             raise OSError(str(error)) from None
         finally:
-            log.removeHandler(relay)
-            _CALLING.discard(thread)
-        if relay.raised:
-            raise relay.raised
+            del _CALLS[thread]
+        if call.raised:
+            raise call.raised
         return result
 
     return reported

@@ -1,9 +1,10 @@
 """Which of ObsPy's formats a file has."""
 
-import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, Literal
+
+from detector.io.silence import filters_held, silenced
 
 
 def obspy_reader(
@@ -16,8 +17,7 @@ def obspy_reader(
     from obspy.core.util.base import ENTRY_POINTS
     from obspy.core.util.misc import buffered_load_entry_point
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with filters_held(), silenced():  # ObsPy's test for CMTSOLUTION uses `catch_warnings`.
         for name in (name for name in ENTRY_POINTS[kind] if name != "PICKLE" and name not in other_than):
             group = f"obspy.plugin.{kind}.{name}"
             try:

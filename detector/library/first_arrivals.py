@@ -1,6 +1,5 @@
 """The first P and the first S between two depths, from ObsPy's TauP."""
 
-import warnings
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +10,7 @@ from obspy.taup.velocity_layer import VelocityLayer
 from obspy.taup.velocity_model import VelocityModel
 
 from detector.datatypes.arrays import F64
+from detector.io.silence import silenced
 from detector.library.event import PHASES
 
 EARTH_KM = 6371.0
@@ -34,8 +34,7 @@ class FirstArrivals:
         ]
         radius, cores = EARTH_KM - top, (_CORE_KM - top, _INNER_CORE_KM - top)
         model = VelocityModel("medium", radius, 0, radius, 0, *cores, True, np.array(layers, VelocityLayer))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             self._model = TauPCreate(None, None).create_tau_model(model)
 
     def speeds(self, depth: float) -> F64:
@@ -45,8 +44,7 @@ class FirstArrivals:
     def seconds(self, one: float, other: float, distances: F64) -> F64:
         """[distance, phase] between two depths, for km along sea level. NaN where no ray arrives."""
         upper, lower = sorted((one - self._top, other - self._top))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             model = self._model.depth_correct(lower)
             model = model.split_branch(upper) if 0 < upper < lower else model
             rays = [(SeismicPhase(name.lower(), model, upper), SeismicPhase(name, model, upper)) for name in PHASES]

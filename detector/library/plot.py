@@ -1,6 +1,5 @@
 """Templates' windows on their records, with the arrivals."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +15,7 @@ from detector.datatypes.arrays import F32
 from detector.datatypes.timebase import NS, format_time
 from detector.io.errors import InputError, some
 from detector.io.files import is_descriptor
+from detector.io.silence import silenced
 from detector.library.cutter import Cutter
 from detector.library.event import PHASES
 from detector.library.library import Library
@@ -63,8 +63,7 @@ def draw(
             raise InputError(f"{archive.name}: has {some(cutter.channels)}, and the library {some(library.channels)}")
         starts_ns = (library.event_ns + library.delay_ns)[list(templates)].tolist()
         archive.check_holds(starts_ns, round(library.conditioning.length * NS), "templates")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with silenced("Glyph .* missing"):
         if kind != "pdf":
             _figure(library, templates, cutter).savefig(file, format=kind, dpi=100)
             return

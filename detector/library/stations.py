@@ -3,7 +3,6 @@
 import io
 import logging
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from detector.config.channels import Codes
 from detector.datatypes.place import Place
 from detector.io.errors import InputError
 from detector.io.files import read_text
+from detector.io.silence import filters_held, silenced
 from detector.library.event import Station
 from detector.library.station_names import respellings, station_of, written
 from detector.sources.fdsn.service import Service
@@ -85,8 +85,7 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[str, Place]]:
     if root != "FDSNStationXML":
         raise InputError(f"{path}: not StationXML: its root element is <{root}>")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filters_held(), silenced():  # ObsPy's reader uses `catch_warnings`.
             inventory = obspy.read_inventory(io.BytesIO(content), format="STATIONXML", level="channel")
     except Exception as error:  # ObsPy raises many kinds.
         raise InputError(f"{path}: not valid StationXML: {error}") from None

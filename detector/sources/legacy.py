@@ -1,6 +1,5 @@
 """The other formats that ObsPy reads. Such a file is decoded whole."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from detector.datatypes.packet import Packet
 from detector.io.obspy_plugins import obspy_reader
+from detector.io.silence import silenced
 from detector.sources.piece import Piece, whole_piece
 from detector.sources.traces import is_signal, packets_of
 
@@ -25,8 +25,7 @@ def scan(path: Path) -> Iterator[Piece]:
 
 def _read(path: Path, name: str, read: Callable[[str], Any]) -> list[Packet]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             traces = read(str(path))
     except Exception as error:  # ObsPy raises many kinds.
         raise ValueError(f"not a valid {name} file: {error}") from None

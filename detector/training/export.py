@@ -1,7 +1,6 @@
 """A network to an ONNX encoder, and back."""
 
 import io
-import warnings
 
 import numpy as np
 import onnx
@@ -13,6 +12,7 @@ from detector.config.schema import WINDOW_SAMPLES
 from detector.datatypes.arrays import F32
 from detector.hashing.encoder import DATA_KEY, FORMAT_VERSION, RECIPE_KEY, VERSION_KEY, Encoder
 from detector.io.errors import InputError, RunError
+from detector.io.silence import silenced
 
 
 def export(network: nn.Module, recipe: str, data: str) -> bytes:
@@ -20,8 +20,7 @@ def export(network: nn.Module, recipe: str, data: str) -> bytes:
     windows = torch.randn(8, WINDOW_SAMPLES, generator=torch.Generator().manual_seed(0))
     windows /= windows.square().mean(dim=1, keepdim=True).sqrt()
     file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The tracing exporter is deprecated; its successor needs another package.
+    with silenced():  # The tracing exporter is deprecated; its successor needs another package.
         torch.onnx.export(
             network,
             (windows[:2],),

@@ -3,7 +3,6 @@
 import io
 import logging
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median_high
@@ -13,6 +12,7 @@ from detector.datatypes.place import Place
 from detector.datatypes.timebase import LIMIT_NS
 from detector.io.errors import InputError
 from detector.io.obspy_plugins import obspy_reader
+from detector.io.silence import recorded
 from detector.library.catalog import seiscomp
 from detector.library.catalog.entry import MOST_LATE_NS, Entry, NotACatalog, Reading
 from detector.library.catalog.naming import event_of
@@ -68,13 +68,12 @@ def _is_zmap(row: list[str]) -> bool:
 
 def _quietly(path: Path, name: str, read: Callable[[], Any]) -> Any:
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always" if name == "NDK" else "ignore")
+        with recorded() as caught:
             catalog = read()
     except Exception as error:  # ObsPy raises many kinds.
         raise InputError(f"{path}: not valid {name}: {str(error) or type(error).__name__}") from None
-    for said in (str(warning.message) for warning in caught):
-        if "skipped" in said.lower():
+    for said in caught:
+        if name == "NDK" and "skipped" in said.lower():
             log.warning("%s: passed over an event that is not valid %s: %s", path, name, said.partition(".")[0])
     return catalog
 

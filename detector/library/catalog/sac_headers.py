@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain
@@ -15,6 +14,7 @@ from detector.datatypes.place import Place
 from detector.datatypes.timebase import LIMIT_NS, NS, to_ns
 from detector.io.errors import InputError
 from detector.io.files import open_input
+from detector.io.silence import silenced
 from detector.library.catalog.entry import Entry, Reading
 
 _SAME_ORIGIN_NS = NS // 50  # A reference time has milliseconds, and `o` seven digits.
@@ -75,8 +75,7 @@ def _read(path: Path) -> _Header | None:
     """None for a file with neither an origin time nor a pick."""
     from obspy.io.sac import SACTrace
 
-    with open_input(path) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with open_input(path) as file, silenced():
         try:
             header = SACTrace.read(file, headonly=True)
             zero_ns = header.reftime.ns
