@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymseed
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 2**18
 _SIGNATURE = re.compile(rb"MS\x03|[0-9 \0]{6}[DRQMV][ \0]")
+_HEADER_BYTES = 64  # So many are enough to tell a record's length.
 _TEXT_ENCODING = 0
 _STEIM2_RANGE = 2**29
 _VERSION_2_END_NS = 4 * 10**18  # Readers tell the byte order by a year before 2100.
@@ -47,7 +48,7 @@ def scan(path: Path) -> Iterator[Piece]:
         size, stretches = position - first, len(due) if unbroken else 0
         return Piece(min(times), max(times), frozenset(due), size, partial(_read, path, first, size, stretches))
 
-    for offset, record in _records(path):
+    for offset, channel, record in _records(path):
         if times and (offset != position or position - first >= _PIECE_BYTES):
             yield piece()
             times, due = [], {}
@@ -55,7 +56,7 @@ def scan(path: Path) -> Iterator[Piece]:
             first, unbroken = offset, True
         position, count, rate = offset + record.reclen, record.samplecnt, record.samprate
         if _is_signal(count, rate, record.encoding):
-            key, start_ns = (channel_of(record), rate), record.starttime
+            key, start_ns = (channel, rate), record.starttime
             unbroken &= due.get(key, start_ns) == start_ns
             due[key] = start_ns + round(count * 1e9 / rate)
             times += [start_ns, due[key]]
@@ -65,17 +66,17 @@ def scan(path: Path) -> Iterator[Piece]:
         yield piece()
 
 
-def _records(path: Path) -> Iterator[tuple[int, pymseed.MS3Record]]:
-    """Each record with its byte offset. Bytes that are no record are skipped, with a warning."""
+def _records(path: Path) -> Iterator[tuple[int, str, pymseed.MS3Record]]:
+    """Each record with its byte offset and its channel. Bytes that are no record are skipped, with a warning."""
     offset, size = 0, path.stat().st_size
     while offset < size:
         try:
             with pymseed.MS3RecordReader(path, start_byte_offset=offset) as reader:
                 for record in reader:
-                    yield offset, record
+                    yield offset, channel_of(record), record
                     offset += record.reclen
             return
-        except pymseed.PymseedError as error:
+        except (pymseed.PymseedError, UnicodeDecodeError) as error:
             resume = _next_header(path, offset + 1)
             log.warning("%s: skipped bytes %d to %d, which are no whole record: %s", path, offset, resume, error)
             offset = resume
@@ -135,25 +136,88 @@ def decode_records(content: bytes) -> list[Packet]:
         raise ValueError(f"not valid miniSEED: {error}") from None
 
 
+class Record(NamedTuple):
+    """A readable record, with its place in a buffer."""
+
+    start: int
+    end: int
+    packet: Packet | None  # A log record, or any other without samples, has none.
+
+
+class Damage(NamedTuple):
+    """Bytes of a buffer that are no readable record."""
+
+    start: int
+    end: int
+    cause: str
+    cut_off: bool  # The buffer ends in the middle of a record, as after a kill or a broken download.
+
+
+def records_in(content: bytes, *, strict: bool = False) -> Iterator[Record | Damage]:
+    """Every record of a buffer, and the damage between them. After damage, reading resumes at the next header.
+
+    With `strict`, a record also counts as damaged if libmseed only warns of it, as for a failed Steim check. Some data
+    loggers write such records all the time, so `strict` suits only records that wavehash has written.
+    """
+    start = length = 0
+    while start < len(content):
+        try:
+            for record in pymseed.MS3Record.from_buffer(memoryview(content)[start:], unpack_data=True):
+                if warned := pymseed.get_error_messages() if strict else None:
+                    raise ValueError(warned[0])
+                end = start + record.reclen
+                # A wrong length, or the loss of some bytes, would make this record swallow the next ones.
+                suspect = record.reclen != length or not _SIGNATURE.match(content, end)
+                if suspect and record.formatversion == 2 and _next_record(content, start + 1, end) < end:
+                    raise ValueError(f"another record begins within its {record.reclen} bytes")
+                yield Record(start, end, _packet(record) if has_samples(record) else None)
+                start, length = end, record.reclen
+        except (pymseed.PymseedError, ValueError) as error:
+            end = _next_record(content, start + 1, len(content))
+            cut_off = end == len(content) and _needs_more(content[start:])
+            yield Damage(start, end, str(error), cut_off)
+            start = end
+
+
+def _next_record(content: bytes, start: int, end: int) -> int:
+    """Where the first record with a valid header begins between these offsets, or else `end`."""
+    while found := _SIGNATURE.search(content, start, end):
+        with suppress(pymseed.PymseedError):
+            pymseed.MS3Record.parse(memoryview(content)[found.start() :])
+            return found.start()
+        start = found.start() + 1
+    return end
+
+
+def _needs_more(content: bytes) -> bool:
+    """Whether these bytes may be the first part of a record."""
+    if len(content) < _HEADER_BYTES:
+        return True
+    try:
+        pymseed.MS3Record.parse(content)
+    except pymseed.MiniSEEDError as error:
+        return bool(error.status_code > 0)  # The status is then the number of bytes that are missing.
+    return False
+
+
 def sound_records(content: bytes) -> Iterator[tuple[Packet, int]]:
-    """Each record with the offset of its end, up to the first that is damaged or cut off."""
-    offset = 0
-    with suppress(pymseed.PymseedError):
-        for record in pymseed.MS3Record.from_buffer(content, unpack_data=True):
-            offset += record.reclen
-            if has_samples(record):
-                yield _packet(record), offset
+    for part in records_in(content):
+        if isinstance(part, Damage):
+            return
+        if part.packet:
+            yield part.packet, part.end
 
 
 def decode_record(content: bytes) -> Packet | None:
     """One record from the wire, or None for a log or another record without samples. Raises ValueError."""
     try:
         record = pymseed.MS3Record.parse(content, unpack_data=True)
-    except pymseed.PymseedError as error:
+        packet = _packet(record) if has_samples(record) else None
+    except (pymseed.PymseedError, UnicodeDecodeError) as error:
         raise ValueError(f"not a miniSEED record: {error}") from None
     if record.reclen != len(content):
         raise ValueError(f"a frame of {len(content)} bytes holds a miniSEED record of {record.reclen}")
-    return _packet(record) if has_samples(record) else None
+    return packet
 
 
 def encode(packet: Packet, record_bytes: int = 4096, version: int = 3) -> list[bytes]:
