@@ -10,8 +10,10 @@ import obspy
 from detector.datatypes import detection
 from detector.datatypes.place import KEYS
 from detector.export.detection_files import write_jsonl
+from detector.export.precision import NANOSECONDS, with_decimals
 from detector.export.quakeml import write_quakeml
 from detector.io.files import write_whole
+from detector.relocation.picks import best_picks
 from wavehash.inputs import Location, path_of
 from wavehash.problems import reporting
 
@@ -114,7 +116,8 @@ class Detections(Sequence[Detection]):
         """The detections as ObsPy's events, the same as from `wavehash export --format quakeml`.
 
         An event has an origin at its template's place, if that has a latitude and a longitude. Otherwise only its picks
-        give it a time. The event's comment holds the detection's time, template and correlation, as JSON.
+        give it a time. The event's comment holds the detection's time, template and correlation, as JSON. Times
+        are rounded to the microsecond, unless the data was sampled faster than 10 kHz.
 
         Args:
             min_ncc: The least correlation that a phase needs at a station to give a pick.
@@ -126,7 +129,16 @@ class Detections(Sequence[Detection]):
         """
         write_quakeml(self, file := io.BytesIO(), min_ncc)
         file.seek(0)
-        return obspy.read_events(file, format="QUAKEML")
+        catalog = obspy.read_events(file, format="QUAKEML")
+        # ObsPy reads only microseconds, and writes no more unless a time's precision asks for it.
+        for event, (found, decimals) in zip(catalog, with_decimals(self, None), strict=True):
+            if decimals == NANOSECONDS:
+                picks_ns = [pick.time_ns for _, pick in best_picks(found, min_ncc)] or [found.time_ns]
+                for pick, time_ns in zip(event.picks, picks_ns, strict=False):
+                    pick.time = obspy.UTCDateTime(ns=time_ns, precision=decimals)
+                for origin in event.origins:
+                    origin.time = obspy.UTCDateTime(ns=found.time_ns, precision=decimals)
+        return catalog
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A pandas table with a row for each detection, and the columns of `wavehash export --format csv`.

@@ -13,7 +13,7 @@ from detector.cli.detections import (
     read_detections,
     waveforms_of,
 )
-from detector.cli.options import Commands, add_command, add_optional_config, add_stations
+from detector.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config
 from detector.io.errors import InputError
 from detector.io.files import refuse_overwriting, write_whole
 from detector.io.words import counted
@@ -62,7 +62,8 @@ def export(args: argparse.Namespace) -> None:
         detections = locations.checked(detections)
     with write_whole(args.out) as file:
         if args.format == "quakeml":
-            count = write_quakeml(detections, file, args.min_ncc, locations)
+            rate = config.sampling_rate if (config := optional_config(args)) else None
+            count = write_quakeml(detections, file, args.min_ncc, locations, rate)
         else:
             count = write_csv(detections, file, locations) if args.format == "csv" else write_jsonl(detections, file)
     relocated = f", {locations.relocated} of them relocated" if locations else ""

@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Iterable
+from functools import partial
+from itertools import tee
 from typing import BinaryIO, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -10,7 +12,7 @@ from detector import __version__
 from detector.config.channels import Codes
 from detector.datatypes.detection import Detection
 from detector.datatypes.place import Place
-from detector.datatypes.timebase import format_time
+from detector.export.precision import rounded_time, with_decimals
 from detector.relocation.locations import Locations, Origin
 from detector.relocation.picks import best_picks
 
@@ -28,20 +30,27 @@ _LONGEST_CODE, _LONGEST_TYPE = 8, 32  # The schema's limits.
 
 class _Pick(NamedTuple):
     channel: str
-    time_ns: int
+    time: str
     method: str
     phase: str | None = None
     ncc: float | None = None
 
 
 def write_quakeml(
-    detections: Iterable[Detection], file: BinaryIO, least_ncc: float, locations: Locations | None = None
+    detections: Iterable[Detection],
+    file: BinaryIO,
+    least_ncc: float,
+    locations: Locations | None = None,
+    sampling_rate: float | None = None,
 ) -> int:
-    """Returns how many it wrote."""
+    """Returns the number of events written. The sampling rate, if known, decides how many decimals the times get."""
     count = 0
     file.write(_HEAD.encode())
-    for found in detections:
-        event = _event(found, least_ncc, locations.of(found) if locations else None)
+    # `with_decimals` reads ahead, and `Locations.checked` needs each detection looked up as soon as it has been read.
+    ahead, located = tee((found, locations.of(found) if locations else None) for found in detections)
+    needs = with_decimals((found for found, _ in ahead), sampling_rate)
+    for (found, decimals), (_, relocated) in zip(needs, located, strict=True):
+        event = _event(found, least_ncc, relocated, decimals)
         indent(event, level=2)
         file.write(f"    {tostring(event, 'unicode')}\n".encode())
         count += 1
@@ -49,27 +58,28 @@ def write_quakeml(
     return count
 
 
-def _event(found: Detection, least_ncc: float, relocated: Origin | None) -> Element:
+def _event(found: Detection, least_ncc: float, relocated: Origin | None, decimals: int) -> Element:
     """The schema allows an origin only with a latitude and a longitude. Without them a pick carries the time."""
     name = re.sub(
         r"[^A-Za-z0-9_.-]+", lambda text: "".join(f"~{b:02X}" for b in text[0].encode(errors="replace")), found.id
     )
     event = Element("event", publicID=f"{_ROOT}/event/{name}")
-    _add(event, "comment/text", _note(found, relocated))
+    _add(event, "comment/text", _note(found, relocated, decimals))
+    text_of = partial(rounded_time, decimals=decimals)
     picks = [
-        _Pick(channel, pick.time_ns, "from-model" if pick.predicted else "from-pick", pick.phase, pick.ncc)
+        _Pick(channel, text_of(pick.time_ns), "from-model" if pick.predicted else "from-pick", pick.phase, pick.ncc)
         for channel, pick in best_picks(found, least_ncc)
     ]
     origins = []
     if found.location and found.location.frame == "geographic":
-        origins.append(_origin(name, "", found.time_ns, found.location, picks, "template-location"))
+        origins.append(_origin(name, "", text_of(found.time_ns), found.location, picks, "template-location"))
         _add(origins[-1], "epicenterFixed", "true")
     if relocated and relocated.place.frame == "geographic":
-        origins.append(_origin(name, "/relocated", relocated.time_ns, relocated.place, picks, "relocation"))
+        origins.append(_origin(name, "/relocated", text_of(relocated.time_ns), relocated.place, picks, "relocation"))
         _add(origins[-1], "quality/standardError", relocated.residual)
     if not origins and not picks:
         best = max(found.traces, key=lambda trace: trace.ncc).channel if found.traces else ""
-        picks = [_Pick(best, found.time_ns, "detection-time")]
+        picks = [_Pick(best, text_of(found.time_ns), "detection-time")]
     preferred = origins[-1].get("publicID") if origins else None
     sizes = [
         _magnitude(f"{_ROOT}/magnitude/{name}/{key}", value, kind, preferred)
@@ -86,18 +96,18 @@ def _event(found: Detection, least_ncc: float, relocated: Origin | None) -> Elem
     return event
 
 
-def _note(found: Detection, relocated: Origin | None) -> str:
+def _note(found: Detection, relocated: Origin | None, decimals: int) -> str:
     """What the schema has no place for."""
-    fields = found.to_dict()
+    fields = found.to_dict() | {"time": rounded_time(found.time_ns, decimals)}
     note = {key: fields[key] for key in _MEASURES if key in fields}
     if relocated:
-        note["relocated"] = {"time": format_time(relocated.time_ns), **relocated.place.to_dict()}
+        note["relocated"] = {"time": rounded_time(relocated.time_ns, decimals), **relocated.place.to_dict()}
     return json.dumps(note)
 
 
-def _origin(name: str, ending: str, time_ns: int, place: Place, picks: list[_Pick], method: str) -> Element:
+def _origin(name: str, ending: str, time: str, place: Place, picks: list[_Pick], method: str) -> Element:
     origin = Element("origin", publicID=f"{_ROOT}/origin/{name}{ending}")
-    _add(origin, "time/value", format_time(time_ns))
+    _add(origin, "time/value", time)
     _add(origin, "latitude/value", place.first)
     _add(origin, "longitude/value", place.second)
     _add(origin, "depth/value", None if place.down is None else round(1000 * place.down, 4))
@@ -121,7 +131,7 @@ def _magnitude(name: str, value: float, kind: str, origin: str | None) -> Elemen
 
 def _pick(name: str, pick: _Pick) -> Element:
     element = Element("pick", publicID=name)
-    _add(element, "time/value", format_time(pick.time_ns))
+    _add(element, "time/value", pick.time)
     codes = (_plain(code, _LONGEST_CODE) for code in Codes.of(pick.channel))
     SubElement(element, "waveformID", dict(zip(_CODES, codes, strict=True)))
     _add(element, "methodID", f"{_ROOT}/method/{pick.method}")
