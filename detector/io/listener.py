@@ -4,7 +4,6 @@ import logging
 import socket
 import socketserver
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,21 +20,29 @@ class Listener(socketserver.ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, handler: Callable[..., socketserver.BaseRequestHandler]) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._places = threading.Semaphore(_MOST_CLIENTS)
+        self._admitted: set[socket.socket] = set()
         try:
             super().__init__((host, port), handler)
         except (OSError, TypeError) as error:
             raise InputError(f"{host}:{port}: cannot listen: {getattr(error, 'strerror', error)}") from None
         self.address = f"{f'[{host}]' if ':' in host else host}:{self.server_address[1]}"
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._places.acquire(blocking=False)
+    def admit(self, connection: socket.socket) -> bool:
+        """Gives a new connection a place, and returns whether there was one."""
+        if has_place := len(self._admitted) < _MOST_CLIENTS:
+            self._admitted.add(connection)
+        return has_place
 
-    def finish_request(self, request: Any, client_address: Any) -> None:
-        try:
-            super().finish_request(request, client_address)
-        finally:
-            self._places.release()
+    def release(self, connection: socket.socket) -> None:
+        """Frees the place of a connection that is about to be closed, if the connection had one."""
+        self._admitted.discard(connection)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self.admit(request)
+
+    def shutdown_request(self, request: Any) -> None:
+        self.release(request)
+        super().shutdown_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), OSError):  # A client that goes away is no news.

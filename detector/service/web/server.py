@@ -15,9 +15,8 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from detector.io.errors import InputError
-from detector.io.listener import Listener
-from detector.service.state.store import reading
-from detector.service.web.listings import ROUTES, Query
+from detector.service.web.clients import WebListener
+from detector.service.web.listings import ROUTES, Query, json_array
 from detector.service.web.pacing import Busy
 from detector.service.web.page import BadQuery, LivePage
 
@@ -25,6 +24,7 @@ Check = Callable[[], str | None]  # Gives what is wrong, or None.
 
 
 class _Handler(BaseHTTPRequestHandler):
+    server: WebListener
     timeout = 10
 
     def __init__(
@@ -33,7 +33,15 @@ class _Handler(BaseHTTPRequestHandler):
         self._registry, self._checks, self._state, self._page = registry, checks, state, page
         super().__init__(*request)
 
+    def setup(self) -> None:
+        self.request.settimeout(self.timeout)
+        self.rfile = self.wfile = self._client = self.server.clients[self.request]
+
+    def finish(self) -> None:
+        """The listener closes the client."""
+
     def do_GET(self) -> None:
+        self._client.end_request()
         route, _, text = self.path.partition("?")
         query = {key: values[-1] for key, values in parse_qs(text, keep_blank_values=True).items()}
         if route == "/":
@@ -68,29 +76,48 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _list(self, route: str, query: Query) -> None:
         try:
-            select = ROUTES[route](query)
+            parts = json_array(ROUTES[route](query), self._state)
         except ValueError as error:
             self._say(HTTPStatus.BAD_REQUEST, str(error))
             return
         try:
-            with reading(self._state) as store:
-                items = select(store) if store else []
+            part, is_last = self._client.in_turn(parts.__next__)
         except InputError as error:
             self._say(HTTPStatus.INTERNAL_SERVER_ERROR, str(error))
+            return
+        if is_last:
+            self._answer(HTTPStatus.OK, part, "application/json")
         else:
-            self._answer(HTTPStatus.OK, f"[{', '.join(items)}]".encode(), "application/json")
+            self._stream(part, parts)
+
+    def _stream(self, part: bytes, later: Iterator[tuple[bytes, bool]]) -> None:
+        """Sends an array of unknown length. HTTP/1.1's chunks let the client notice an answer that breaks off."""
+        if in_chunks := self.request_version >= "HTTP/1.1":
+            self.protocol_version = "HTTP/1.1"
+        headers = {"Transfer-Encoding": "chunked", "Connection": "close"} if in_chunks else {}
+        self._begin(HTTPStatus.OK, "application/json", headers)
+        if self.command == "HEAD":
+            return
+        is_last = False
+        while True:
+            self.wfile.write(b"%x\r\n%b\r\n%b" % (len(part), part, b"0\r\n\r\n" * is_last) if in_chunks else part)
+            if is_last:
+                return
+            part, is_last = self._client.in_turn(later.__next__)
 
     def _say(self, status: HTTPStatus, text: str) -> None:
         self._answer(status, f"{text}\n".encode(errors="replace"), "text/plain; charset=utf-8")
 
     def _answer(self, status: HTTPStatus, body: bytes, kind: str) -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("X-Content-Type-Options", "nosniff")
-        self.end_headers()
+        self._begin(status, kind, {"Content-Length": str(len(body))})
         if self.command != "HEAD":
             self.wfile.write(body)
+
+    def _begin(self, status: HTTPStatus, kind: str, headers: dict[str, str]) -> None:
+        self.send_response(status)
+        for name, value in {"Content-Type": kind, **headers, "X-Content-Type-Options": "nosniff"}.items():
+            self.send_header(name, value)
+        self.end_headers()
 
     def log_message(self, *_: Any) -> None:
         """A scrape every few seconds would fill the journal."""
@@ -105,7 +132,7 @@ def serve_web(
     if not match or int(match[2]) >= 2**16:
         raise InputError(f"{address}: not a metrics address like 127.0.0.1:9464")
     host = (match[1] or "127.0.0.1").strip("[]")
-    with Listener(host, int(match[2]), partial(_Handler, registry, checks, state, page)) as server:
+    with WebListener(host, int(match[2]), partial(_Handler, registry, checks, state, page)) as server:
         threading.Thread(target=server.serve_forever, args=[0.1], name="web", daemon=True).start()
         try:
             yield f"http://{server.address}"
