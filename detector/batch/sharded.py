@@ -11,11 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from distributed import Semaphore
+
 from detector import __version__
 from detector.batch.cluster import spread
 from detector.batch.journal import Journal, open_journal
 from detector.batch.replay import Replay, Shard
 from detector.batch.shards import divide
+from detector.batch.worker_warnings import collected_warnings
 from detector.compute.workers import usable_cores
 from detector.config.file import override
 from detector.config.schema import Config
@@ -25,17 +28,22 @@ from detector.engine.stats import added
 from detector.library.library import Library
 from detector.library.storage import read_library, save_library
 from detector.sources.archive import Archive
+from detector.sources.fdsn.connections import MOST_CONNECTIONS, share_limit
 
 log = logging.getLogger(__name__)
 
 
 def _prepare(config: str, library: bytes, name: str) -> Search:
+    """Runs once on each worker. The scheduler keeps the count of all workers' connections to data centres."""
+    share_limit(Semaphore(MOST_CONNECTIONS, name=f"wavehash-{MOST_CONNECTIONS}-connections"))
     return Search(Config.model_validate_json(config), read_library(io.BytesIO(library), name))
 
 
 def _search_shard(search: Search, shard: Shard) -> dict[str, Any]:
     replay = Replay(search, shard)
-    return {"detections": [found.to_json() for found in replay.run()], "summary": replay.summary()}
+    with collected_warnings() as warnings:
+        detections = [found.to_json() for found in replay.run()]
+    return {"detections": detections, "summary": replay.summary(), "warnings": warnings}
 
 
 class ShardedReplay:
@@ -50,6 +58,7 @@ class ShardedReplay:
         self._library = file.getvalue(), library.name
         self._summary: dict[str, Any] = {}
         self._journal: Journal | None = None
+        self._warned: set[str] = set()
 
     @contextmanager
     def recorded_in(self, path: Path, archive: Archive) -> Iterator[None]:
@@ -73,9 +82,11 @@ class ShardedReplay:
             with closing(spread(prepare, _search_shard, left, *self._cluster)) as results:
                 for number, result in results:
                     journal.add(number, result)
+                    self._warn(result)
                     on_read(left[number].size_bytes)
         sequence = 0
         for result in map(journal.result, range(len(self._shards))):
+            self._warn(result)  # The shards of an interrupted run have not been heard yet.
             plan = (counts := result["summary"]).pop("plan", None)
             self._summary = added(self._summary, counts) | {"plan": plan}
             for line in result["detections"]:
@@ -83,3 +94,9 @@ class ShardedReplay:
 
     def summary(self) -> dict[str, Any]:
         return self._summary
+
+    def _warn(self, result: dict[str, Any]) -> None:
+        for message in result.get("warnings", ()):
+            if message not in self._warned:
+                self._warned.add(message)
+                log.warning("%s", message)

@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 from fnmatch import fnmatchcase
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from socketserver import ThreadingMixIn
 from urllib.parse import parse_qsl, urlsplit
 
 import obspy
@@ -120,6 +121,32 @@ class Mock(HTTPServer):
     def __exit__(self, *error):
         self.shutdown()
         self.server_close()
+
+
+class ThreadedMock(ThreadingMixIn, Mock):
+    """It answers any number of requests at once."""
+
+    daemon_threads, request_queue_size = True, 64
+
+
+def restricting(server, is_restricted, manner, status=403):
+    """Makes the server refuse the lines for which `is_restricted(channel, start_ns)` holds.
+
+    A "strict" server refuses a request that touches any such line. "SeisComP" leaves those lines out in silence, and
+    refuses a request only if no open channel remains.
+    """
+
+    def fault(kind, lines, body):
+        if kind != "dataselect":
+            return None
+        named = [(name, *times) for pattern, *times in lines for name in server.records if fnmatchcase(name, pattern)]
+        granted = [line for line in named if not is_restricted(*line[:2])]
+        if granted != named and (manner == "strict" or not granted):
+            return status, {}, b"access denied"
+        body = server.dataselect(granted)
+        return 200 if body else 204, {}, body
+
+    server.fault = fault
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -41,20 +41,33 @@ class Cache:
         usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "wavehash"
         return Path(os.environ.get("WAVEHASH_CACHE") or usual) / self._name
 
-    def remembered(self, question: object, end_ns: int | None, ask: Callable[[], bytes]) -> bytes:
-        """The answer to a question about the time up to `end_ns`."""
+    def remembered(
+        self,
+        question: object,
+        end_ns: int | None,
+        ask: Callable[[], bytes],
+        may_keep: Callable[[], bool] = lambda: True,
+    ) -> bytes:
+        """The answer to a question about the time up to `end_ns`. A new answer is stored only if `may_keep` agrees."""
         path = self._folder / "answers" / _digest(question)
         with suppress(OSError):
             checksum, _, content = path.read_bytes().partition(b"\n")
             if end_ns is not None and self._is_fresh(path.stat(), end_ns) and checksum.decode() == _digest(content):
                 return content
         content = ask()
-        _write(path, f"{_digest(content)}\n".encode() + content)
+        if may_keep():
+            _write(path, f"{_digest(content)}\n".encode() + content)
         return content
 
     def add(self, line: Line, records: bytes) -> None:
         """A line must lie within one day."""
         _write(self._day_of(line) / f"{line.start_ns}_{line.end_ns}_{len(records)}.mseed", records)
+
+    def add_gap(self, line: Line, *, briefly: bool = False) -> None:
+        """Notes that the data centre has no data. With `briefly`, the next command does not trust the note."""
+        is_settled = time.time_ns() - _TRUSTED_NS - line.end_ns > _SETTLED_NS  # Other gaps expire with the command.
+        path = self._day_of(line) / f"{line.start_ns}_{line.end_ns}_0.mseed"
+        _write(path, b"", age_ns=_TRUSTED_NS if briefly and is_settled else 0)
 
     def stored(self, lines: Iterable[Line]) -> Iterator[tuple[Line, list[Stored]]]:
         """Each line with those that touch it, in time order."""
@@ -99,13 +112,14 @@ def _digest(value: object) -> str:
     return hashlib.sha256(value if isinstance(value, bytes) else ascii(value).encode()).hexdigest()[:32]
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write(path: Path, content: bytes, age_ns: int = 0) -> None:
     """Whole or not at all. It is not synced: one that a power cut has shortened is found out and fetched again."""
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_bytes(content)
-        os.utime(partial, ns=(time.time_ns(),) * 2)  # The file system's clock may be coarse, or another machine's.
+        # The file system's clock may be coarse, or another machine's.
+        os.utime(partial, ns=(time.time_ns() - age_ns,) * 2)
         partial.replace(path)
     except OSError as error:
         cause = f"cannot be written: {error.strerror}; set WAVEHASH_CACHE to a folder for downloads"

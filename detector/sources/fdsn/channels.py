@@ -29,19 +29,25 @@ def channels_of(service: Service, scope: Scope, span_ns: tuple[int, int], config
     if service.is_named and not service.chooses_stations and any(p.startswith("*.*.") for p in patterns):
         raise InputError(f"{service}: {_CHOOSE}")
 
+    restrictions = (server := Dataselect(service)).restrictions
+
     def find() -> bytes:
-        rates = _listed(service, patterns, span_ns) or _probed(service, patterns, span_ns, scope.moments_ns)
+        rates = _listed(service, patterns, span_ns) or _probed(server, patterns, span_ns, scope.moments_ns)
+        if not rates and restrictions.channels:
+            raise restrictions.error()
         if not rates:
             times = " to ".join(map(format_time, span_ns))
             raise InputError(f"{service}: found no data of {some(patterns)} from {times}")
         return json.dumps(rates).encode()
 
     question = patterns, span_ns, service.criteria, scope.moments_ns
-    rates: dict[str, float] = json.loads(Cache(service).remembered(question, span_ns[1], find))
+    answer = Cache(service).remembered(question, span_ns[1], find, may_keep=lambda: not restrictions.channels)
+    rates: dict[str, float] = json.loads(answer)
+    restrictions.warn()
     if not chosen and len(rates) > _MOST_UNCHOSEN:
         raise InputError(f"{service}: has {len(rates)} channels; {_CHOOSE}")
     if config and not service.chooses_stations:  # A channel that is known by name may have been out at every look.
-        known = {renamed(channel, config.channels) for channel in rates}
+        known = {renamed(channel, config.channels) for channel in (*rates, *restrictions.channels)}
         unseen = (p for p in patterns if p in scope.channels and not {"*", "?"} & set(p) and p not in known)
         rates |= dict.fromkeys(unseen, config.sampling_rate)
     return rates
@@ -98,9 +104,9 @@ def _listed(service: Service, patterns: Sequence[str], span_ns: tuple[int, int])
 
 
 def _probed(
-    service: Service, patterns: Sequence[str], span_ns: tuple[int, int], moments_ns: Sequence[int]
+    server: Dataselect, patterns: Sequence[str], span_ns: tuple[int, int], moments_ns: Sequence[int]
 ) -> dict[str, float]:
-    rates, server, (start_ns, end_ns) = dict[str, float](), Dataselect(service), span_ns
+    rates, (start_ns, end_ns) = dict[str, float](), span_ns
 
     def look(lines: list[Line]) -> None:
         """An answer may have broken off unnoticed, so the request is repeated until it brings nothing new."""
@@ -115,7 +121,14 @@ def _probed(
         times = [start_ns + (end_ns - start_ns) * (2 * number + 1) // (2 * count) for number in range(count)]
         times += inside[:: len(inside) // count + 1]
         seconds = merged_spans((at // NS * NS, at // NS * NS + NS) for at in times)
-        server.in_batches((Line(pattern, *second) for pattern in patterns for second in seconds), look)
+        unrefused = [pattern for pattern in patterns if pattern not in server.restrictions.channels]
+        server.in_batches((Line(pattern, *second) for pattern in unrefused for second in seconds), look)
+        if (
+            count == _PROBES[0] and len(patterns) > 1
+        ):  # SeisComP admits a restriction only if nothing open is requested.
+            for pattern in patterns:
+                if not any(fnmatchcase(name, pattern) for name in rates):
+                    server.in_batches((Line(pattern, *second) for second in seconds), look)
         if rates:
             break
     return {name: rate for name, rate in rates.items() if any(fnmatchcase(name, pattern) for pattern in patterns)}

@@ -5,16 +5,18 @@ import itertools
 import logging
 import re
 import time
-import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any, Literal, TypeVar
-from urllib.request import BaseHandler
+from urllib.error import HTTPError
+from urllib.request import BaseHandler, HTTPRedirectHandler, Request, build_opener
 
 from detector import __version__
 from detector.datatypes.timebase import format_time
 from detector.io.errors import InputError, RunError
+from detector.io.silence import silenced
+from detector.sources.fdsn.connections import connection_slot
 from detector.sources.fdsn.service import Service
 
 log = logging.getLogger(__name__)
@@ -27,6 +29,8 @@ _PAUSES_IF_UNKNOWN = 4  # An address that has never answered is more likely wron
 _LONGEST_PAUSE = 3600  # That a server may ask for.
 _TIMEOUT_SECONDS = 120
 _KINDS = ("dataselect", "station", "event")
+# The USGS answers 400 in place of 413, with "24071 matching events exceeds search limit of 20000".
+_TOO_MANY_EVENTS = re.compile(r"events\s+exceeds?\b|too\s+many\s+(matching\s+)?(events|results)", re.IGNORECASE)
 _heard: set[str] = set()
 
 
@@ -42,17 +46,42 @@ class Refused(InputError):
         self.status = status
 
 
+class Restricted(Refused):
+    """Some or all of the requested data is not open to the public."""
+
+
+class _Redirects(HTTPRedirectHandler):
+    """Repeats a request at its new address, with its body. ObsPy does not follow 308, and urllib drops the body."""
+
+    def redirect_request(self, req: Request, fp: Any, code: int, msg: str, headers: Any, newurl: str) -> Request:
+        if not re.match("https?://", newurl, re.IGNORECASE):
+            raise HTTPError(req.full_url, code, f"it redirects to {newurl}, which is no web address", headers, fp)
+        return Request(newurl, req.data, req.headers, req.origin_req_host, unverifiable=True)
+
+
 class _Witness(BaseHandler):
     """ObsPy's exceptions keep neither every status nor the header that says how long to wait."""
 
-    status, retry_after, is_page = 0, "", False
+    status, retry_after, is_page, is_delimited = 0, "", False, False
+    response: Any = None
+
+    def http_request(self, request: Request) -> Request:
+        self.status = 0  # The target of a redirect may not answer at all.
+        return request
 
     def http_response(self, request: object, response: Any) -> Any:
+        self.response = response
         self.status, self.retry_after = response.status, response.headers.get("Retry-After", "")
         self.is_page = "html" in response.headers.get("Content-Type", "")
+        self.is_delimited = "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
         return response
 
-    https_response = http_response
+    https_request, https_response = http_request, http_response
+
+    def close(self) -> None:
+        """Ends the connection even if its answer was not read to the end."""
+        if self.response is not None:
+            self.response.close()
 
 
 def client_of(service: Service) -> Any:
@@ -66,8 +95,7 @@ def client_of(service: Service) -> Any:
         base, mappings = "/".join(base.split("/")[:3]), {kind: f"{root}/{kind}/1" for kind in _KINDS}
     agent = f"wavehash/{__version__} (ObsPy)"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of names that are out of date, and still work.
+        with silenced():  # ObsPy warns of names that are out of date, although they still work.
             return Client(
                 base, user_agent=agent, timeout=_TIMEOUT_SECONDS, service_mappings=mappings, _discover_services=False
             )
@@ -81,31 +109,35 @@ def fdsn_time(time_ns: int) -> str:
 
 
 def ask(
-    service: Service, kind: Kind, request: Mapping[str, str] | str, parse: Callable[[bytes], Answer]
+    service: Service, kind: Kind, request: Mapping[str, str] | str, parse: Callable[[bytes, bool], Answer]
 ) -> Answer | None:
     """The answer to parameters, or to the lines of a bulk request; None if there is no such data.
 
-    `parse` raises ValueError for an answer that broke off.
+    `parse` takes the answer and whether HTTP marked its end, and raises ValueError for an answer that broke off.
     """
     for tries in itertools.count():
         client, witness = client_of(service), _Witness()
-        client._url_opener.add_handler(witness)
+        client._url_opener = build_opener(_Redirects, witness)
         try:
-            return parse(_send(client, kind, request))
+            with connection_slot(), closing(witness):
+                content = _send(client, kind, request)
+            return parse(content, witness.is_delimited)
         except Exception as error:  # ObsPy, urllib and gzip raise many kinds.
             text = str(error).rpartition("Detailed response of server:")[2]
             cause = re.sub(r"[^ -~]", "", " ".join(re.sub("<[^<>]*>", " ", text).split()))[:300] or type(error).__name__
         finally:
-            _heard.update([service.address] if witness.status else [])
+            _heard.update([service.address] if witness.response is not None else [])
         if (status := witness.status) == 204:
             return None
         said = f"{service}: its {kind} service answers {status}: {cause}"
-        if status in (413, 414):
+        if status in (413, 414) or (status == 400 and kind == "event" and _TOO_MANY_EVENTS.search(text)):
             raise TooLarge(said)
+        if status in (401, 403):
+            raise Restricted(f"{said}; only open data can be read", status)
         if status in (404, 405) or (status == 200 and witness.is_page):
             raise Refused(f"{service}: has no FDSN {kind} service at this address (status {status})", 404)
         if status == 501 or (300 <= status < 500 and status not in (408, 429)):
-            raise Refused(said + "; only open data can be read" * (status in (401, 403)), status)
+            raise Refused(said, status)
         if status in (0, 200):
             cause = cause if status else re.sub(r"^Unknown Error \(\w+\): *(<urlopen error )?|>$", "", text)[:300]
             said = f"{service}: {'its answer is not whole' if status else 'does not answer'}: {cause}"

@@ -2,31 +2,18 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
-
-import pymseed
+from functools import partial
 
 from detector.config.channels import Codes
 from detector.datatypes.timebase import DAY_NS, NS
-from detector.sources import mseed
 from detector.sources.fdsn.client import TooLarge, ask, fdsn_time
+from detector.sources.fdsn.replies import Record, Replies
+from detector.sources.fdsn.restrictions import Restrictions
 from detector.sources.fdsn.service import Service
 from detector.sources.piece import Line
 
 _MOST_LINES = 500
 OWN_PARAMETERS = ("quality",)
-
-
-class Record(NamedTuple):
-    start_ns: int
-    last_ns: int
-    due_ns: int  # Of the sample after its last.
-    rate: float
-    content: bytes
-
-    @property
-    def period_ns(self) -> int:
-        return round(NS / self.rate)
 
 
 class Dataselect:
@@ -35,6 +22,7 @@ class Dataselect:
         self._service, self._most_ns = Service(service.address), most_ns  # Without the scope, which a worker lacks.
         self.parameters = [f"{key}={service.query[key]}" for key in OWN_PARAMETERS if key in service.query]
         self._most_lines, self._longest_ns = _MOST_LINES, DAY_NS
+        self.restrictions, self.replies = Restrictions(str(service)), Replies(str(service))
 
     def in_batches(self, lines: Iterable[Line], work: Callable[[list[Line]], object]) -> None:
         """Whenever the server finds a batch too large, this and all later ones are halved."""
@@ -59,28 +47,24 @@ class Dataselect:
                 waiting.extendleft(reversed(batch))
 
     def records(self, lines: Sequence[Line]) -> dict[str, list[Record]] | None:
-        """Each channel's, in time order and each once. None says for certain that there are none.
+        """Each channel's, in time order and each once. None says for certain that there are no open ones.
 
-        Otherwise some may be missing: a server that states no length may have stopped between two records.
+        Otherwise some may be missing: a server that states no length may have stopped between two records. Lines that
+        the server refuses are noted in `restrictions`.
         """
+        answers: list[list[Record] | None] = []
+        self.restrictions.request_open(lines, lambda part: answers.append(self._request(part)))
+        if all(answer is None for answer in answers):
+            return None
+        found: dict[str, dict[Record, None]] = {}
+        for record in (one for answer in answers for one in answer or ()):
+            found.setdefault(record.channel, {})[record] = None
+        return {channel: sorted(records, key=lambda record: record.start_ns) for channel, records in found.items()}
+
+    def _request(self, lines: Sequence[Line]) -> list[Record] | None:
         rows = [
             f"{' '.join(code or '--' for code in Codes.of(channel))} {fdsn_time(start_ns)} {fdsn_time(end_ns + 999)}"
             for channel, start_ns, end_ns in lines
         ]
-        return ask(self._service, "dataselect", "\n".join([*self.parameters, *rows, ""]), _records)
-
-
-def _records(content: bytes) -> dict[str, list[Record]]:
-    found, offset = dict[str, dict[Record, None]](), 0
-    try:
-        for header in pymseed.MS3Record.from_buffer(content) if content else ():
-            own, offset = content[offset : offset + header.reclen], offset + header.reclen
-            if mseed.has_samples(header):
-                due_ns = header.starttime + round(header.samplecnt * NS / header.samprate)
-                record = Record(header.starttime, due_ns - round(NS / header.samprate), due_ns, header.samprate, own)
-                found.setdefault(mseed.channel_of(header), {})[record] = None
-    except pymseed.PymseedError:
-        pass
-    if offset != len(content):
-        raise ValueError(f"from byte {offset} of {len(content)} on, it is no miniSEED record")
-    return {channel: sorted(records, key=lambda record: record.start_ns) for channel, records in found.items()}
+        parse = partial(self.replies.records, sorted({line.channel for line in lines}))
+        return ask(self._service, "dataselect", "\n".join([*self.parameters, *rows, ""]), parse)

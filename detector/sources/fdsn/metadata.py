@@ -2,7 +2,6 @@
 
 import io
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -12,6 +11,7 @@ from lxml import etree  # type: ignore[import-untyped, unused-ignore]
 from detector.config.channels import Codes
 from detector.datatypes.timebase import NS, parse_time
 from detector.io.errors import InputError, some
+from detector.io.silence import filters_held, silenced
 from detector.sources.fdsn.cache import Cache
 from detector.sources.fdsn.client import Kind, Refused, TooLarge, ask, fdsn_time
 from detector.sources.fdsn.service import CODES, TIMES, Service, Span
@@ -87,8 +87,7 @@ def inventory_of(service: Service, patterns: Sequence[str], span_ns: Span, crite
     if not content:
         return obspy.Inventory()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filters_held(), silenced():  # ObsPy's reader uses `catch_warnings`.
             return obspy.read_inventory(io.BytesIO(content), format="STATIONXML", level="channel")
     except Exception as error:  # ObsPy raises many kinds.
         raise Refused(f"{service}: its station service's answer is not valid StationXML: {error}") from None
@@ -111,7 +110,8 @@ def _document(service: Service, kind: Kind, query: Mapping[str, str], end_ns: in
     return Cache(service).remembered(question, end_ns, lambda: ask(service, kind, query, _whole_xml) or b"")
 
 
-def _whole_xml(content: bytes) -> bytes:
+def _whole_xml(content: bytes, is_delimited: bool) -> bytes:
+    """XML shows by itself whether it is whole, however the server marked the end."""
     try:
         root = etree.fromstring(content.lstrip(), etree.XMLParser(resolve_entities=False))
     except etree.XMLSyntaxError as error:

@@ -20,7 +20,8 @@ from detector.io.errors import InputError
 from detector.sources import mseed
 from detector.sources.fdsn.cache import Cache, Stored
 from detector.sources.fdsn.channels import channels_of
-from detector.sources.fdsn.dataselect import Dataselect, Record
+from detector.sources.fdsn.dataselect import Dataselect
+from detector.sources.fdsn.replies import Record
 from detector.sources.fdsn.service import Service, Span
 from detector.sources.piece import Line, Piece
 from detector.sources.selection import chosen_names
@@ -77,24 +78,33 @@ class Waveforms:
         self._server = Dataselect(service, round(_MOST_SAMPLES / max(self._rate.values()) * NS))
         self._cache = Cache(service, self._server.parameters or "")
         self._notable_ns, self._warned = min(_NOTABLE_GAP_NS, length_ns // 2), set[str]()
+        self._needed: set[str] = set()  # The channels that pieces have been narrowed down to.
+        self._dead: set[str] = set()  # These gave no data when they were requested alone, and none since.
+        self._has_data = False
 
     def whole(self, start_ns: int, end_ns: int) -> Piece:
         size = math.ceil((end_ns - start_ns) / NS * sum(self._rate.values()) * _BYTES_A_SAMPLE)
         return Piece(start_ns, end_ns, self._rates, size, partial(self._read_all, start_ns, end_ns), remote=self)
 
     def piece(self, lines: Sequence[Line]) -> Piece:
+        self._needed.update(line.channel for line in self._as_asked(lines))
         size = math.ceil(sum(line.length_ns * self._rate[line.channel] for line in lines) / NS * _BYTES_A_SAMPLE)
         span = min(line.start_ns for line in lines), max(line.end_ns for line in lines)
         rates = frozenset((line.channel, self._rate[line.channel]) for line in lines)
         return Piece(*span, rates, size, partial(self._read, lines), remote=self, lines=lines)
 
     def fetch(self, lines: Iterable[Line]) -> None:
+        """Leaves out restricted data with a warning, but raises InputError if no other data has been found."""
+        lines, restrictions = list(lines), self._server.restrictions
         with _ONE_AT_A_TIME:
-            if not (missing := list(self._cache.missing(self._as_asked(lines)))):
-                return
-            total, form = sum(line.length_ns for line in missing), "{l_bar}{bar}| {elapsed}<{remaining}"
-            with tqdm(desc="fetching", total=total, bar_format=form, disable=None, delay=2, leave=False) as bar:
-                self._server.in_batches(missing, lambda batch: bar.update(self._fetch(batch)))
+            if missing := restrictions.without_refused(self._cache.missing(self._as_asked(lines))):
+                total, form = sum(line.length_ns for line in missing), "{l_bar}{bar}| {elapsed}<{remaining}"
+                with tqdm(desc="fetching", total=total, bar_format=form, disable=None, delay=2, leave=False) as bar:
+                    self._server.in_batches(missing, lambda batch: bar.update(self._fetch(batch)))
+            self._has_data = self._has_data or bool(self.held(lines))
+            if not self._has_data and restrictions.channels >= (self._needed or set(self._names)):
+                raise restrictions.error()
+            restrictions.warn()
 
     def held(self, lines: Iterable[Line]) -> list[tuple[int, int]]:
         return merged_spans(one[:2] for _, own in self._cache.stored(self._as_asked(lines)) for one in own if one.path)
@@ -103,14 +113,38 @@ class Waveforms:
         return (line._replace(channel=old) for line in lines for old in self._ids[line.channel])
 
     def _fetch(self, batch: list[Line]) -> int:
-        """Where an answer ends early, only asking for the rest tells a gap from a server that was stopped."""
-        lines, fruitless = batch, 0
+        """Stores the batch's records and gaps, and returns the batch's length for the progress bar.
+
+        SeisComP leaves restricted channels out of a mixed request in silence. A channel with a line that brought
+        nothing is therefore requested alone, before that line is stored as a gap.
+        """
+        whole, rests = set(batch), dict[str, list[Line]]()
+        for line in self._store_records(batch):
+            rests.setdefault(line.channel, []).append(line)
+        for channel, rest in rests.items():
+            if channel not in self._dead and not whole.isdisjoint(rest):
+                rest = self._store_records(rest) if len(rests) > 1 else rest
+                self._dead.update(line.channel for line in rest)
+            for line in rest:
+                self._store_gap(line)
+        return sum(line.length_ns for line in batch)
+
+    def _store_records(self, lines: list[Line]) -> list[Line]:
+        """Returns the ends of the lines for which the server has neither sent records nor refused them.
+
+        Where an answer ends early, only asking for the rest tells a gap from a server that was stopped.
+        """
+        fruitless = 0
         while lines and fruitless < 2 and (found := self._server.records(lines)) is not None:
+            self._dead -= found.keys()
+            lines = self._server.restrictions.without_refused(lines)
             rest = [left for line in lines if (left := self._keep(line, found.get(line.channel, []))).length_ns > 0]
             lines, fruitless = rest, fruitless + 1 if rest == lines else 0
-        for line in lines:
-            self._cache.add(line, b"")
-        return sum(line.length_ns for line in batch)
+        return self._server.restrictions.without_refused(lines)
+
+    def _store_gap(self, line: Line) -> None:
+        """A gap that may stem from damage is requested again by the next command, which then warns again."""
+        self._cache.add_gap(line, briefly=self._server.replies.has_met_damage)
 
     def _keep(self, line: Line, records: list[Record]) -> Line:
         """Stores the line up to its last record, and returns the rest of it. Borders lie midway between two samples."""
@@ -122,7 +156,7 @@ class Waveforms:
                 continue
             if own[first].start_ns - known_ns > own[first].period_ns:
                 start_ns = own[first].start_ns - own[first].period_ns // 2
-                self._cache.add(Line(line.channel, known_ns, start_ns), b"")
+                self._store_gap(Line(line.channel, known_ns, start_ns))
                 known_ns = start_ns
             end_ns = line.end_ns if due[stop - 1] >= line.end_ns else due[stop - 1] - record.period_ns // 2
             self._cache.add(Line(line.channel, known_ns, end_ns), b"".join(one.content for one in own[first:stop]))
@@ -138,7 +172,8 @@ class Waveforms:
         for line, stored in self._cache.stored(self._as_asked(lines)):
             own = [replace(packet, channel=self._names[line.channel]) for packet in _samples(line, stored, scan)]
             packets += own
-            if not own and line.length_ns >= self._notable_ns and line.channel not in self._warned:
+            is_gap = not own and any(not one.path for one in stored)  # A restricted stretch is not stored at all.
+            if is_gap and line.length_ns >= self._notable_ns and line.channel not in self._warned:
                 self._warned.add(line.channel)
                 said = "%s: has no data of %s from %s to %s; its later gaps are not named"
                 log.warning(said, self._name, line.channel, format_time(line.start_ns), format_time(line.end_ns))
