@@ -59,7 +59,8 @@ class Client(io.BufferedIOBase):
         """Runs the work on the one thread that all clients share. Raises OSError if the client is dropped meanwhile."""
         with self._changed:
             self._check()
-            future = self._work = self._worker.submit(work)
+            future = self._worker.submit(work)
+            self._work = future
         with self._waiting():
             try:
                 return future.result()
