@@ -22,6 +22,11 @@ class Packet:
         """When the sample after the last is due."""
         return self.start_ns + round(len(self.samples) * 1e9 / self.rate)
 
+    @property
+    def span_ns(self) -> tuple[int, int]:
+        """The time that the packet covers. It begins half a sample early, so that jitter leaves no gap before it."""
+        return self.start_ns - round(5e8 / self.rate), self.end_ns
+
     def part(self, start: int, stop: int) -> "Packet":
         start_ns = int(self.start_ns) + round(start * 1e9 / self.rate)  # A NumPy integer would overflow later.
         return Packet(self.channel, start_ns, self.rate, self.samples[start:stop])

@@ -44,6 +44,11 @@ class Spans:
     def widened(self, margin_ns: int) -> "Spans":
         return Spans((start - margin_ns, end + margin_ns) for start, end in self)
 
+    def coarsen(self, most: int) -> None:
+        """Join the earliest spans, with the gaps between them, so that at most so many spans remain."""
+        if len(self._edges) > 2 * most:
+            del self._edges[1 : 1 - 2 * most]
+
     @property
     def total_ns(self) -> int:
         return sum(end - start for start, end in self)

@@ -8,7 +8,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from detector.config.channels import former_names
 from detector.config.schema import Config
 from detector.datatypes.timebase import format_time, to_ns
 from detector.engine.search import Search
@@ -30,7 +29,7 @@ from detector.service.signals import Requests
 from detector.service.state.ledger import is_future
 from detector.service.state.spool import Bounds, Spool
 from detector.service.state.store import open_store
-from detector.service.streams import ids_of, streams
+from detector.service.streams import as_the_sources_name, ids_of, streams
 from detector.service.web.page import LivePage
 from detector.service.web.server import serve_web
 from detector.sources.live_sources import Sources, open_sources
@@ -162,10 +161,9 @@ class _Daemon:
             return
         if horizon_ns > position_ns and not is_future(horizon_ns - to_ns(pipeline.config.latency_seconds)):
             self._sources.resume_ns = min(horizon_ns, time.time_ns())
-        due = self._hole_requests.is_due(self._sources.connections, now) and not self._sources.asking
-        if due and (chosen := self._hole_requests.choose(pipeline.missing(), position_ns, now)):
-            names = pipeline.config.channels
-            self._sources.ask_for({old: own for new, own in chosen.items() for old in former_names([new], names)})
+        if self._hole_requests.is_due(self._sources.connections, now) and not self._sources.asking:
+            missing = as_the_sources_name(pipeline.missing(), pipeline.config)
+            self._sources.ask_for(self._hole_requests.choose(missing, position_ns, now), missing)
 
     def _finish(self) -> None:
         """A publisher cannot be asked again, so take what it has sent. What is left undone stays in the spool."""

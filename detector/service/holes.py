@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from detector.datatypes.spans import Coverage, Span
+from detector.datatypes.spans import Coverage
 from detector.datatypes.timebase import NS, format_time
 from detector.io.errors import some
 
@@ -73,7 +73,7 @@ class HoleRequests:
             self._delay_seconds = self._pause_seconds
         return now - self._looked_at >= self._delay_seconds
 
-    def choose(self, missing: Coverage, position_ns: int, now: float) -> dict[str, list[Span]]:
+    def choose(self, missing: Coverage, position_ns: int, now: float) -> Coverage:
         """What to ask for, of all that is `missing`."""
         ended = Coverage(row for row in missing if row[2] != position_ns)
         new, chosen, waiting = Coverage(ended), Coverage(missing if self._fresh else ()), []
@@ -87,4 +87,4 @@ class HoleRequests:
         self._requests = [*waiting, _Request(new, now, _RARER * self._pause_seconds)]
         self._fresh, self._looked_at = False, now
         self._delay_seconds = min(2 * self._delay_seconds, _LONGEST_DELAY_SECONDS) if chosen else self._pause_seconds
-        return {channel: list(chosen[channel]) for channel in chosen.channels}
+        return chosen

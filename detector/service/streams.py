@@ -4,11 +4,18 @@ import re
 
 from detector.config.channels import former_names
 from detector.config.schema import Config
+from detector.datatypes.spans import Coverage
 from detector.engine.search import Search
 
 
 def ids_of(search: Search | None) -> set[str]:
     return set(search.library.ids if search else ())
+
+
+def as_the_sources_name(coverage: Coverage, config: Config) -> Coverage:
+    """The same times under the ids that the channels have before `channels.rename`."""
+    names = ((old, new) for new in coverage.channels for old in former_names([new], config.channels))
+    return Coverage((old, *span) for old, new in names for span in coverage[new])
 
 
 def streams(config: Config, own: Search | None) -> list[str]:

@@ -3,9 +3,9 @@
 import logging
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Mapping, Sequence
 
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ class LiveSource(ABC):
             self._bytes_out += batch[-1].samples.nbytes
         return batch
 
-    def ask_for(self, holes: Mapping[str, Sequence[tuple[int, int]]]) -> None:  # noqa: B027
-        """Fetch these channels' spans in the background, if the source keeps the past."""
+    def ask_for(self, holes: Coverage, missing: Coverage) -> None:  # noqa: B027
+        """Fetch the `holes` in the background, if the source keeps the past. `missing` is all that is still wanted."""
 
     @property
     def asking(self) -> bool:

@@ -3,12 +3,13 @@
 import contextlib
 import logging
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import zmq
 
 from detector.config.schema import ServiceConfig
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage
 from detector.sources.live import LiveSource
 from detector.sources.seedlink.address import is_seedlink, parse_url
 from detector.sources.seedlink.source import SeedLinkSource
@@ -66,10 +67,13 @@ class Sources:
     def _waiting(self) -> list[Packet]:
         return [packet for source in self.members for packet in source.packets(0)]
 
-    def ask_for(self, holes: Mapping[str, Sequence[tuple[int, int]]]) -> None:
-        """Have each server send what it holds of these channels' (start_ns, end_ns) spans. It does not block."""
+    def ask_for(self, holes: Coverage, missing: Coverage) -> None:
+        """Have each server send what it holds of the `holes`, in the background.
+
+        `missing` is all the data that is still wanted. The sources forget what the servers have said of any other.
+        """
         for source in self.members:
-            source.ask_for(holes)
+            source.ask_for(holes, missing)
 
     def close(self) -> None:
         for source in self.members:

@@ -55,6 +55,7 @@ class RingServer:
         self.secret = None  # What must follow AUTH.
         self.refused = None  # A pattern of further commands that it refuses.
         self.dials_up = True
+        self.garble = lambda place, frame: frame  # What becomes of the frame of the record at a place in the ring.
         self.cut_after = []  # For each coming dial-up connection, the records after which it breaks.
         self.up = True
         assert options.keys() <= vars(self).keys()
@@ -249,7 +250,7 @@ class _Session:
         if rate := self.server.bits_per_second:
             self._free_at = max(self._free_at, time.monotonic() - 0.05) + 8 * len(header + record.content) / rate
             time.sleep(max(0, self._free_at - time.monotonic()))
-        self.socket.sendall(header + record.content)
+        self.socket.sendall(self.server.garble(place, header + record.content))
         self.server.sent += 1
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from detector.config.schema import ServiceConfig
 from detector.datatypes.packet import Packet
+from detector.datatypes.spans import Coverage
 from detector.feed.zeromq import Feed
 from detector.io.errors import InputError
 from detector.sources.live_sources import open_sources
@@ -46,9 +47,15 @@ def take(sources, records):
     return packets
 
 
+def ask(sources, holes):
+    missing = Coverage((channel, at(start), at(end)) for channel, spans in holes.items() for start, end in spans)
+    sources.ask_for(missing, missing)
+
+
 def fetch(sources, holes):
     wait_for(lambda: sources.connected)
-    sources.ask_for({channel: [(at(start), at(end)) for start, end in spans] for channel, spans in holes.items()})
+    if holes:
+        ask(sources, holes)
     packets = []
     wait_for(lambda: packets.extend(sources.packets(0.05)) or not sources.asking)
     return packets
@@ -96,6 +103,64 @@ def test_holes_are_fetched_from_behind_later_data(version, times):
         assert sources.connections == 1
 
 
+@versions
+@pytest.mark.parametrize("times", ["order", "filter"])
+def test_records_that_are_lost_for_good_cost_the_server_little_more_than_their_time(version, times):
+    day = records_of([Packet(CHANNELS[0], T0, 100.0, np.tile(NOISE, 15))])
+    lost, missing = day[100::300], Coverage()
+    with RingServer(version=version, times=times) as server, opened(server.url) as sources:
+        wait_for(lambda: server.drained)
+        for first in range(0, len(day), 300):
+            server.put(live := [one for one in day[first : first + 300] if one not in lost])
+            take(sources, live)
+            missing |= Coverage(one[:3] for one in day[first : first + 300] if one in lost)
+            sources.ask_for(missing, missing)
+            wait_for(lambda: not sources.asking)
+        assert len(lost) >= 8
+        assert server.sent - len(day) + len(lost) <= 6 * len(lost)
+
+        # After a new connection, the buffer is read only from where the old connection had got to.
+        sources.resume_ns, sent = day[-1].end_ns, server.sent
+        server.stop()
+        server.put(lost[:1])
+        server.up = True
+        wait_for(lambda: sources.connections == 2 and server.drained)
+        sources.ask_for(missing, missing)
+        assert keys(fetch(sources, {})) >= keys(lost[:1])
+        assert server.sent - sent <= 6
+
+        # A restarted server's numbers mean other records, so its buffer is read from the holes' start.
+        server.stop()
+        server.ring[-1:-1] = lost[1:2]
+        server.first_sequence -= 5
+        server.up = True
+        wait_for(lambda: sources.connections == 3 and server.drained)
+        sources.ask_for(missing, missing)
+        assert keys(fetch(sources, {})) >= keys(lost[1:2])
+
+
+@versions
+def test_a_backlog_that_has_come_and_been_lost_is_fetched_from_behind_later_data(version):
+    backlog = touching(50, 80, CHANNELS[:1])
+    with (
+        RingServer([one for one in RECORDS if one not in backlog] + backlog, version=version) as server,
+        opened(server.url) as sources,
+    ):
+        take(sources, RECORDS)
+        for _ in range(2):
+            assert keys(fetch(sources, {CHANNELS[0]: [(50, 80)]})) == keys(backlog)
+            sources.ask_for(Coverage(), Coverage())
+
+
+@pytest.mark.parametrize(("interval", "sent"), [(None, False), (1.0, True)])
+def test_a_keepalive_is_sent_only_after_minutes_of_silence(monkeypatch, interval, sent):
+    if interval:
+        monkeypatch.setattr("detector.sources.seedlink.connection.KEEPALIVE_SECONDS", interval)
+    with RingServer(RECORDS[:4]) as server, opened(server.url, seedlink_timeout=2.5) as sources:
+        wait_for(lambda: sources.connections == 2)
+        assert ("INFO ID" in server.commands) == sent
+
+
 def test_holes_are_fetched_where_the_stations_are_chosen_by_a_pattern():
     with (
         RingServer(RECORDS) as server,
@@ -121,7 +186,7 @@ def test_asking_ends_where_times_are_ignored(version):
 def test_asking_ends_where_the_server_would_stream_for_ever():
     with RingServer(times="ignore", dials_up=False) as server, opened(server.url, seedlink_timeout=1) as sources:
         wait_for(lambda: sources.connected)
-        sources.ask_for({CHANNELS[0]: [(at(-80), at(-50))]})
+        ask(sources, {CHANNELS[0]: [(-80, -50)]})
         wait_for(lambda: server.put(RECORDS[:4]) or sources.packets(0.05) is None or not sources.asking)
 
 
@@ -131,7 +196,7 @@ def test_a_broken_fetch_goes_on_where_it_was_and_stays_behind_no_live_packet():
         opened(server.url, resume_ns=None, queue_packets=8) as one,
     ):
         wait_for(lambda: server.drained)
-        one.ask_for({channel: [(T0, at(190))] for channel in CHANNELS})
+        ask(one, {channel: [(0, 190)] for channel in CHANNELS})
         wait_for(lambda: one.backlog == 4)
         server.put(RECORDS[-1:])
         wait_for(lambda: one.backlog == 5)
@@ -142,7 +207,7 @@ def test_a_broken_fetch_goes_on_where_it_was_and_stays_behind_no_live_packet():
 
 def test_a_server_that_is_away_is_asked_on_its_return():
     with RingServer(RECORDS, up=False) as server, opened(server.url, resume_ns=None) as sources:
-        sources.ask_for({CHANNELS[0]: [(at(50), at(80))]})
+        ask(sources, {CHANNELS[0]: [(50, 80)]})
         assert not sources.asking
         server.up = True
         take(sources, touching(50, 80, CHANNELS[:1]))

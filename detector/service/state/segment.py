@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from detector.datatypes.packet import Packet, joined
-from detector.datatypes.spans import Coverage, Span, Spans
+from detector.datatypes.spans import Coverage, Spans
 from detector.sources import mseed
 
 log = logging.getLogger(__name__)
@@ -22,11 +22,6 @@ FOLDER, SUMMARIES = "spool", "spool-index"
 _PACKET_OVERHEAD_BYTES = 400
 _RECORDS_A_STEP = 512
 _SHORTEST_PADDING = 32
-
-
-def span_of(packet: Packet) -> Span:
-    """It begins half a sample early, so that jitter in the time stamps leaves no gap between two packets."""
-    return packet.start_ns - round(5e8 / packet.rate), packet.end_ns
 
 
 def cut(packet: Packet, start_ns: int, end_ns: int) -> Packet:
@@ -75,7 +70,7 @@ class Segment:
                 return segment
         segment._growing, segment.size_bytes = Coverage(), 0
         for packet, segment.size_bytes in mseed.sound_records(path.read_bytes()):
-            segment._growing.add(packet.channel, *span_of(packet))
+            segment._growing.add(packet.channel, *packet.span_ns)
         segment.times = segment._growing.times
         return segment
 
@@ -130,7 +125,7 @@ class Segment:
         if whole < self.size_bytes:
             log.warning("%s: cannot be read from byte %d on, so that data is missing", self.path, whole)
         if whole < self.size_bytes or not whole:  # The file may have been deleted to make room.
-            self._finish(self.coverage & Coverage((packet.channel, *span_of(packet)) for packet in packets))
+            self._finish(self.coverage & Coverage((packet.channel, *packet.span_ns) for packet in packets))
         if self._packets is None:  # Another reader may have been quicker.
             self._packets = []
             self._keep(list(joined(packets)))
@@ -156,7 +151,7 @@ class Segment:
         assert self._packets is not None
         self._packets += packets
         for packet in packets:
-            self._edges.extend(span_of(packet))
+            self._edges.extend(packet.span_ns)
             self.memory_bytes += packet.samples.nbytes + _PACKET_OVERHEAD_BYTES
 
     def _finish(self, coverage: Coverage) -> None:

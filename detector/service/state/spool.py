@@ -13,7 +13,7 @@ from typing import NamedTuple
 from detector.datatypes.packet import Packet, joined
 from detector.datatypes.spans import Coverage, Spans
 from detector.datatypes.timebase import LIMIT_NS, compact_time
-from detector.service.state.segment import FOLDER, SUMMARIES, Segment, cut, span_of
+from detector.service.state.segment import FOLDER, SUMMARIES, Segment, cut
 from detector.sources import mseed
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ class Spool:
         for part in (part for packet in packets for part in self._new_parts(packet)):
             version, content = _encoded(part) if writes else (_IN_MEMORY, b"")
             group, contents = groups.setdefault(version, (Taken([], Coverage()), []))
-            for span in Spans([span_of(part)]) - self.received[part.channel]:
+            for span in Spans([part.span_ns]) - self.received[part.channel]:
                 self.received.add(part.channel, *span)
                 group.coverage.add(part.channel, *span)
                 taken.coverage.add(part.channel, *span)

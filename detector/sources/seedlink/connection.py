@@ -3,10 +3,11 @@
 import contextlib
 import logging
 import socket
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
-from seedlink_client import Protocol, SeedLink, SeedLinkAuthError, SeedLinkError
+from seedlink_client import Protocol, SeedLink, SeedLinkAuthError, SeedLinkError, SeedLinkTimeout
 from seedlink_client._commands import Command
 from seedlink_client.protocol import parse_reply
 from seedlink_client.streams import v3_to_v4_selector, v4_to_v3_selector
@@ -15,15 +16,20 @@ from detector import __version__
 from detector.config.schema import ServiceConfig
 from detector.datatypes.timebase import NS
 from detector.sources.seedlink.address import parse_url, read_secret, secret_file
+from detector.sources.seedlink.frames import Frame, FrameReader, Malformed
 
 log = logging.getLogger(__name__)
 
 V3_SEQUENCES = 2**24
+KEEPALIVE_SECONDS = 240.0  # EarthScope allows no shorter interval.
+_POLL_SECONDS = 1.0
 
 
 class Connection(SeedLink):
-    """The library reads the stream. Its own negotiation is replaced, because that hides a refusal in version 3,
-    and gives up all stations for one in version 4.
+    """The library `seedlink-client` opens the connection and logs in. The rest is done here.
+
+    The library's negotiation hides a refusal in version 3, and gives up all stations for one in version 4. Its reader
+    ends the connection at a damaged record.
     """
 
     def __init__(self, url: str, service: ServiceConfig, idle_seconds: float | None = None) -> None:
@@ -34,12 +40,11 @@ class Connection(SeedLink):
             tls=address.tls,
             protocol=Protocol(str(service.seedlink_version)) if service.seedlink_version else None,
             timeout=timeout,
-            idle_timeout=idle_seconds or timeout,
-            keepalive=timeout / 3,
             clientname="wavehash",
             clientversion=__version__,
             auth=read_secret(path) if path else None,  # Read each time, since tokens are renewed.
         )
+        self._idle_seconds = idle_seconds or timeout
         self.accepted: list[str] = []
         self.unknown: list[str] = []  # Stations that the server does not have, or not for us.
         self.refused: list[str] = []  # Stations that it has, but would not serve as asked.
@@ -73,10 +78,42 @@ class Connection(SeedLink):
                     log.warning("%s:%d refuses the selector %s for %s", self.host, self.port, selector, station)
             (self.accepted if self._agrees(action(station)) else self.refused).append(station)
 
-    def begin(self, *, dial_up: bool = False) -> None:
-        """With `dial_up` a server of version 4 ends the stream when it has no more. Version 3 needs FETCH."""
+    def stream(self, *, dial_up: bool = False) -> Iterator[Frame | Malformed]:
+        """Start the stream that was asked for, and give its records. Raises SeedLinkError if the link fails.
+
+        With `dial_up` a server of version 4 ends the stream when it has no more. Version 3 needs FETCH for that.
+        """
         self._send_command(Command("ENDFETCH" if dial_up and self.version == 4 else "END"))
-        self._streaming = True
+        return self._frames(FrameReader(self.version), dial_up)
+
+    def _frames(self, reader: FrameReader, dial_up: bool) -> Iterator[Frame | Malformed]:
+        heard_at = keepalive_at = time.monotonic()
+        while not (dial_up and reader.says_only_end):
+            try:
+                received = self._receive()
+            except SeedLinkError as error:
+                if reader.says_end:
+                    return
+                raise SeedLinkError(reader.server_error or str(error)) from None
+            if dial_up and not received and reader.says_end:
+                return
+            frames = list(reader.read(received))
+            yield from frames
+            now = time.monotonic()
+            if frames or (received and reader.skipping):
+                heard_at = keepalive_at = now
+            elif now - heard_at > self._idle_seconds:
+                raise SeedLinkTimeout(reader.server_error or f"no data for over {self._idle_seconds:g} s")
+            elif now - keepalive_at >= KEEPALIVE_SECONDS:
+                keepalive_at = now
+                self._send_command(Command("INFO ID"))
+
+    def _receive(self) -> bytes:
+        """What has arrived, or arrives within a moment."""
+        if not self._poll_readable(_POLL_SECONDS):
+            return b""
+        self._ensure(1)
+        return self._take(self._recv_end - self._recv_start)
 
     def since(self, time_ns: int) -> str:
         """The command for all from that time on."""
@@ -87,6 +124,12 @@ class Connection(SeedLink):
         if sequence is None:
             return "DATA"
         return f"DATA {sequence + 1}" if self.version == 4 else f"DATA {(sequence + 1) % V3_SEQUENCES:06X}"
+
+    def fetch(self, sequence: int | None) -> str:
+        """The dial-up command for the server's buffer from that record on, or else for the whole buffer."""
+        if self.version == 4:
+            return f"DATA {'ALL' if sequence is None else sequence}"
+        return "FETCH ALL" if sequence is None else f"FETCH {sequence:06X}"
 
     def time(self, time_ns: int) -> str:
         moment = datetime.fromtimestamp(time_ns // NS, UTC)

@@ -3,20 +3,21 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from fnmatch import fnmatchcase
 
 from seedlink_client import SeedLinkError, SeedLinkTimeout
 
 from detector.config.schema import ServiceConfig
 from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import format_time
+from detector.datatypes.spans import Coverage
+from detector.datatypes.timebase import LIMIT_NS, format_time
 from detector.io.errors import some
-from detector.sources import mseed
 from detector.sources.live import LiveSource
 from detector.sources.seedlink.address import parse_url, read_secret, secret_file, selections, station_of
 from detector.sources.seedlink.connection import Connection, cause_of
-from detector.sources.seedlink.holes import Heard, HoleFetcher, Span
+from detector.sources.seedlink.frames import Frame, Malformed
+from detector.sources.seedlink.holes import Heard, HoleFetcher
 
 log = logging.getLogger(__name__)
 
@@ -52,13 +53,13 @@ class SeedLinkSource(LiveSource):
                 log.warning("the secret for %s travels unencrypted; use seedlinks:// if the server has TLS", url)
         self._closed, self._arrived, self._putting = threading.Event(), threading.Event(), threading.Lock()
         self._connection: Connection | None = None
-        self._heard, self._sequences = Heard(), dict[str, int]()
+        self._heard, self._sequences = Heard(LIMIT_NS), dict[str, int]()
         self._fetcher = HoleFetcher(url, service, lambda: self._heard if self.connected else None, self._put_fetched)
         self._fetched_bytes = 0  # Where in the queue the last fetched packet ends.
         threading.Thread(target=self._run, name="seedlink", daemon=True).start()
 
-    def ask_for(self, holes: Mapping[str, Sequence[Span]]) -> None:
-        self._fetcher.ask_for({name: spans for name, spans in holes.items() if self._is_selected(name)})
+    def ask_for(self, holes: Coverage, missing: Coverage) -> None:
+        self._fetcher.ask_for(holes.of(filter(self._is_selected, holes.channels)), missing)
 
     @property
     def asking(self) -> bool:
@@ -140,13 +141,13 @@ class SeedLinkSource(LiveSource):
             if not connection.accepted:
                 raise SeedLinkError(f"it serves none of the stations {some(list(self._selections))}")
             if not self._closed.is_set():
-                connection.begin()
+                frames = connection.stream()
                 self._announce(connection, start_ns, [name for name in connection.accepted if name in timeless])
-                self._read(connection)
+                self._read(frames)
         return ()
 
     def _announce(self, connection: Connection, start_ns: int | None, timeless: Sequence[str]) -> None:
-        self._heard, self.refuses_times = Heard(), bool(timeless)
+        self._heard, self.refuses_times = Heard(-LIMIT_NS if start_ns is None else start_ns), bool(timeless)
         self.connections += 1
         self.connected = True
         since = "now" if start_ns is None else "where it can" if timeless else format_time(start_ns)
@@ -164,20 +165,16 @@ class SeedLinkSource(LiveSource):
             self._said.add(text)
             log.log(level, "%s %s", self.url, text)
 
-    def _read(self, connection: Connection) -> None:
-        for frame in connection.collect(reconnect=False):
+    def _read(self, frames: Iterator[Frame | Malformed]) -> None:
+        for frame in frames:
             while self._full and not self._closed.wait(0.01):
                 pass
             if self._closed.is_set():
                 return
-            try:
-                packet = mseed.decode_record(frame.payload)
-            except ValueError as error:
-                self._drop("malformed", frame.station_id, error)
-                continue
-            if packet:
-                if frame.seqnum is not None and self._is_selected(packet.channel):
-                    station = station_of(packet.channel)
-                    self._sequences[station] = self._heard.sequences[station] = frame.seqnum
-                    self._heard.first_ns.setdefault(packet.channel, packet.start_ns)
+            if isinstance(frame, Malformed):
+                self._drop("malformed", self.url, frame.cause)
+            elif packet := frame.packet:
+                if self._is_selected(packet.channel):
+                    self._sequences[station_of(packet.channel)] = frame.sequence
+                    self._heard.note(frame.sequence, packet)
                 self._put(packet)

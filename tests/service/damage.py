@@ -1,0 +1,40 @@
+"""Ways in which records, SeedLink frames and files get damaged."""
+
+# Each is an offset in a miniSEED 2 record, and the bytes that make the record unreadable there.
+MALFORMED = {
+    "10000 in the field of 0.0001 s": (28, (10_000).to_bytes(2)),
+    "day 0": (22, bytes(2)),
+    "hour 25": (24, b"\x19"),
+    "a blockette that is its own successor": (48, b"\x03\xe9\x00\x30"),
+    "a first blockette beyond the record": (46, b"\x7f\x00"),
+    "too long": (54, b"\x10"),
+    "too short": (54, b"\x08"),
+    "no header": (0, bytes(64)),
+    "an illegible code": (17, b"\xff"),
+    "too few samples": (128, bytes(384)),
+}
+_INTRUDERS = [
+    b"END",
+    b"ERROR\r\n",
+    b"OK\r\n",
+    b"SL",
+    b"SLINFO *",
+    b"SL00000A",
+    b"SE2D",
+    b"SE2D\xff\xff\xff\0" + bytes(9),
+]
+_INTRUDERS += [b"SEJE\2\0\0\0" + bytes(9) + b"{}"]
+
+
+def malformed(record, kind):
+    at, content = MALFORMED[kind]
+    return record._replace(content=record.content[:at] + content + record.content[at + len(content) :])
+
+
+def garbled(frame, rng):
+    """Some bytes are changed, lost or added. Half of the time that strikes the headers."""
+    at, size = rng.randrange(rng.choice([80, len(frame)])), rng.choice([1, 1, 2, 8, 100, 1000])
+    other = rng.choice([rng.randbytes(size), bytes(size), b"\xff" * size, rng.choice(_INTRUDERS)])
+    overwritten = (frame[:at] + other + frame[at + len(other) :])[: len(frame)]
+    lost, added = frame[:at] + frame[at + size :], frame[:at] + other + frame[at:]
+    return rng.choice([overwritten, overwritten, lost, added, other + frame, frame[:at]])
