@@ -35,6 +35,7 @@ def power_response(band: tuple[float, float], rate: float, cycles: F64) -> F64:
     return power
 
 
+@cache
 def settling_samples(band: tuple[float, float], rate: float) -> int:
     """After this many samples, what a restart leaves in the output has decayed by a factor of 1e12."""
     slowest = math.sqrt(_design(band, rate)[:, 2].max())

@@ -1,7 +1,7 @@
 """One channel's raw packets to filtered samples on the common grid."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +10,13 @@ from detector.config.channels import flipped_since_ns
 from detector.config.schema import Config
 from detector.datatypes.arrays import F32, F64
 from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import LIMIT_NS, Grid
+from detector.datatypes.timebase import LIMIT_NS, NS, Grid
 from detector.stream.bandpass import Bandpass, settling_samples
 from detector.stream.glitches import GlitchScreen
-from detector.stream.resampler import Resampler
+from detector.stream.placement import Placer, Stamp
 
 _LONGEST_BRIDGED_GAP = 2
-_RATE_TOLERANCE = 1e-6  # Wider than a float32's rounding of a rate or a period.
+_ROUNDING_NS = 1  # A packet that starts this near its due time states no new time.
 _RATE_WOBBLE = 1e-4  # Records may each state their measured rate; the time stamps absorb the difference.
 _LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
 _MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
@@ -66,37 +66,24 @@ def warm_up_ns(config: Config) -> int:
 class _Run:
     """An unbroken stretch of real samples, with its filters' state."""
 
-    def __init__(self, config: Config, grid: Grid, start_ns: int, rate: float, first_sample: float) -> None:
+    def __init__(self, config: Config, grid: Grid, stamp: Stamp, first: int, first_sample: float) -> None:
         # A band-pass in the steady state of a constant answers zero, so subtracting the first sample and starting
         # at rest is the same filter, and keeps its precision under a large offset.
         self._level = first_sample
         self._bandpass = Bandpass(config.band, config.sampling_rate)
-        self._index = grid.index(start_ns)
-        self._resampler = None
-        if rate != grid.rate:
-            self._index += grid.time_ns(self._index) < start_ns
-            self._resampler = Resampler((grid.time_ns(self._index) - start_ns) * rate / 1e9, rate / grid.rate)
+        # The placement settles in the first half of the warm-up, which leaves the second half to the filter.
+        self._placer = Placer(grid, grid.index(warm_up_ns(config) // 2), stamp, first, first_sample)
 
-    def extend(self, samples: F64) -> Stretch:
-        if self._resampler:
-            filtered = self._bandpass(self._resampler(samples - self._level))
-        else:
-            filtered = self._bandpass(samples, self._level)
-        self._index += len(filtered)
-        return self._index - len(filtered), filtered
+    def extend(self, samples: F64, stamp: Stamp) -> Stretch:
+        index, placed = self._placer.extend(samples, stamp)
+        return index, self._bandpass(placed, self._level)
 
 
 @dataclass
 class _Track:
-    """Packets that follow each other at one rate.
+    """Packets that follow each other at one rate. Their samples are numbered from 0."""
 
-    Later ones are placed against the track's own first sample, not against the grid, so that jitter in their time
-    stamps cannot tip the rounding to and fro.
-    """
-
-    start_ns: int
-    stated_rate: float
-    clock: Grid
+    stamps: list[Stamp]  # Those of the samples that have yet to be decided, or else the last one.
     flipped_since_ns: int | None
     received: int = 0
     decided: int = 0
@@ -104,7 +91,15 @@ class _Track:
     run: _Run | None = None
 
     def time_ns(self, sample: int) -> int:
-        return self.start_ns + self.clock.time_ns(sample)
+        earlier = (stamp for stamp in reversed(self.stamps) if stamp.sample <= sample)
+        return next(earlier, self.stamps[0]).time_ns(sample)
+
+    def stamped(self, first: int, stop: int) -> Iterator[tuple[Stamp, int, int]]:
+        """These samples in parts that each have one stamp."""
+        ends = [*(stamp.sample for stamp in self.stamps[1:]), stop]
+        for stamp, end in zip(self.stamps, ends, strict=True):
+            if (start := max(first, stamp.sample)) < min(end, stop):
+                yield stamp, start, min(end, stop)
 
 
 class Conditioner:
@@ -126,7 +121,7 @@ class Conditioner:
             return self._append(packet.channel, int(packet.start_ns), packet.rate, packet.samples.astype(np.float64))
         with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
             samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
-        spans = _real_spans(samples)
+        spans = real_spans(samples)
         self._counts.dropped_samples["not_finite"] += len(samples) - sum(stop - start for start, stop in spans)
         stretches = []
         for start, stop in spans:
@@ -147,10 +142,11 @@ class Conditioner:
     def _append(self, channel: str, start_ns: int, rate: float, samples: F64) -> list[Stretch]:
         track, stretches = self._track, []
         if track:
-            missing = track.clock.index(start_ns - track.start_ns) - track.received
-            same_rate = math.isclose(rate, track.stated_rate, rel_tol=_RATE_WOBBLE)
+            before = track.stamps[-1]
+            missing = math.floor((start_ns - before.time_ns(track.received)) * before.rate / NS + 0.5)
+            same_rate = math.isclose(rate, before.rate, rel_tol=_RATE_WOBBLE)
             if missing < 0:
-                repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / track.stated_rate))
+                repeated = min(len(samples), -missing if same_rate else math.ceil(-missing * rate / before.rate))
                 self._counts.dropped_samples["overlap"] += repeated
                 samples, start_ns = samples[repeated:], start_ns + round(repeated * 1e9 / rate)
                 if not len(samples):
@@ -158,12 +154,14 @@ class Conditioner:
             if missing > _LONGEST_BRIDGED_GAP or not same_rate:
                 self._counts.gaps += 1
                 track, stretches = None, self.finish()
+                self._screen.skip(max(missing, 0))
             elif missing > 0:
                 samples = np.concatenate([np.linspace(track.last, samples[0], missing + 2)[1:-1], samples])
+                start_ns -= round(missing * 1e9 / rate)
         if not track:
-            on_grid = math.isclose(rate, self._grid.rate, rel_tol=_RATE_TOLERANCE)
-            clock = self._grid if on_grid else Grid(rate)
-            track = self._track = _Track(start_ns, rate, clock, flipped_since_ns(channel, self._config.channels))
+            track = self._track = _Track([Stamp(0, start_ns, rate)], flipped_since_ns(channel, self._config.channels))
+        elif rate != track.stamps[-1].rate or abs(start_ns - track.stamps[-1].time_ns(track.received)) > _ROUNDING_NS:
+            track.stamps.append(Stamp(track.received, start_ns, rate))
         track.received, track.last = track.received + len(samples), samples[-1]
         return stretches + self._decide(track, samples, last=False)
 
@@ -173,12 +171,15 @@ class Conditioner:
         self._counts.dropped_samples["fill"] += filled
         first, track.decided = track.decided, track.decided + len(samples)
         stretches = []
-        for start, stop in _real_spans(samples) if filled else [[0, len(samples)]] if len(samples) else []:
-            if start or not track.run:
-                self._counts.gaps += first + start > 0
-                start_ns = track.time_ns(first + start)
-                track.run = _Run(self._config, self._grid, start_ns, track.clock.rate, samples[start])
-            stretches.append(track.run.extend(samples[start:stop]))
+        for start, stop in real_spans(samples) if filled else [[0, len(samples)]] if len(samples) else []:
+            track.run = None if start else track.run
+            for stamp, begin, end in track.stamped(first + start, first + stop):
+                if not track.run:
+                    self._counts.gaps += begin > 0
+                    track.run = _Run(self._config, self._grid, stamp, begin, samples[start])
+                stretches.append(track.run.extend(samples[begin - first : end - first], stamp))
+        while len(track.stamps) > 1 and track.stamps[1].sample <= track.decided:
+            del track.stamps[0]
         if track.flipped_since_ns is not None:
             for index, filtered in stretches:
                 filtered[max(0, self._grid.index(track.flipped_since_ns) - index) :] *= -1
@@ -188,7 +189,8 @@ class Conditioner:
         return [(index, filtered) for index, filtered in stretches if len(filtered)]
 
 
-def _real_spans(samples: F64) -> list[list[int]]:
+def real_spans(samples: F64) -> list[list[int]]:
+    """The start and the stop of each run of samples that are finite, and not too large to compute with."""
     if not len(samples):
         return []
     if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:

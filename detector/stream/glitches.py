@@ -20,6 +20,8 @@ _FORGETTING_IF = np.array([1.0, _FORGETTING])  # By whether the sample moved.
 _WARM_STEPS = 8
 _LONGEST_SPIKE, _CALM_SAMPLES = 2, 4
 _CALM = 0.25  # Of a spike's height: how near the samples after it come back.
+# The state is the last sample, the largest recent step, the number of steps, and the value and length of any fill.
+_FRESH = (np.nan, 0.0, 0.0, np.nan, 0.0)
 
 
 class Screened(NamedTuple):
@@ -29,11 +31,19 @@ class Screened(NamedTuple):
 
 
 class GlitchScreen:
-    """How the samples are divided among the calls changes nothing."""
+    """How the samples are divided among the calls changes nothing.
+
+    The screen starts afresh after a long gap or a long fill, just as it would in a search that began there.
+    """
 
     def __init__(self) -> None:
         self.held: F64 = np.empty(0)
-        self._state = np.array([np.nan, 0.0, 0.0, np.nan])  # The last sample, the largest step, their count, the fill.
+        self._state = np.array(_FRESH)
+
+    def skip(self, count: int) -> None:
+        """So many samples are missing. Call it only when no sample is held."""
+        if count >= LONGEST_PLATEAU:
+            self._state = np.array(_FRESH)
 
     def __call__(self, samples: F64, *, last: bool = False) -> Screened:
         """The samples that are now decided. It may change `samples`. With `last`, none is held back."""
@@ -58,7 +68,7 @@ def _spike_length(samples: F64, at: int, before: float) -> int:
 @kernel("i8(f8[::1], f8[::1], b1, i8[::1])")
 def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
     """Returns how many samples are decided."""
-    before, scale, steps, fill = state
+    before, scale, steps, fill, filled = state
     at, size = 0, len(samples)
     while at < size:
         repeats = 0
@@ -80,11 +90,13 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
             break
         value = samples[at]
         if value == fill:
-            samples[at], before = np.nan, np.nan
+            samples[at], before, filled = np.nan, np.nan, filled + 1
+            if filled >= LONGEST_PLATEAU:
+                scale = steps = 0.0
             counts[1] += 1
             at += 1
             continue
-        fill, step, stop = np.nan, abs(value - before), at + 1
+        fill, filled, step, stop = np.nan, 0.0, abs(value - before), at + 1
         leaps = step > _LEAP * scale and steps >= _WARM_STEPS
         if leaps or step == 0:
             while stop < size and stop - at < LONGEST_PLATEAU and samples[stop] == value:
@@ -107,5 +119,5 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
         if step > 0:
             scale, steps = max(step, scale * _FORGETTING), steps + 1
         before, at = value, stop
-    state[0], state[1], state[2], state[3] = before, scale, steps, fill
+    state[0], state[1], state[2], state[3], state[4] = before, scale, steps, fill, filled
     return at

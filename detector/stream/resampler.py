@@ -21,22 +21,35 @@ class Resampler:
     """
 
     def __init__(self, first: float, step: float) -> None:
-        self._first, self._step = first, step
+        self._timings = [(0, first, step)]  # Each holds from that output on: its position, and the step to the next.
         self._scale = _CUTOFF / max(step, 1.0)
         self._reach = math.ceil(_LOBES / self._scale) + 1
         self._held = np.zeros(self._reach)
         self._held_from = -self._reach
         self._done = 0
 
+    def retime(self, output: int, position: float, step: float) -> None:
+        """From this output on, follow a new time stamp. The position must be near the expected one."""
+        self._timings = [*(timing for timing in self._timings if timing[0] < output), (output, position, step)]
+
     def __call__(self, samples: F64) -> F64:
         held = np.concatenate([self._held, samples])
-        last_position = self._held_from + len(held) - 1 - self._reach
-        stop = max(self._done, math.floor((last_position - self._first) / self._step) + 1)
-        positions = self._first + np.arange(self._done, stop) * self._step
+        last_position, parts = self._held_from + len(held) - 1 - self._reach, []
+        while True:
+            (output, first, step), *later = self._timings
+            stop = output + math.floor((last_position - first) / step) + 1
+            stop = max(self._done, min(stop, later[0][0]) if later else stop)
+            parts.append(first + np.arange(self._done - output, stop - output) * step)
+            self._done = stop
+            if not later or stop < later[0][0]:
+                break
+            self._timings = later
+        positions = np.concatenate(parts)
         resampled = np.empty(len(positions))
         _interpolate(held, self._held_from, positions, self._scale, _SINC, resampled)
-        keep_from = max(self._held_from, math.floor(self._first + stop * self._step) - self._reach)
-        self._held, self._held_from, self._done = held[keep_from - self._held_from :].copy(), keep_from, stop
+        next_position = min(first + (stop - output) * step, last_position)
+        keep_from = max(self._held_from, math.floor(next_position) - 2 * self._reach)
+        self._held, self._held_from = held[keep_from - self._held_from :].copy(), keep_from
         return resampled
 
 

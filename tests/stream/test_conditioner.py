@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from detector import Packet
-from detector.stream.conditioner import Conditioner, StreamCounts, fault_of
+from detector.stream.conditioner import Conditioner, StreamCounts, fault_of, warm_up_ns
 from tests.support import MS, T0, make_config, random_split, split
 
 CONFIG = make_config()
@@ -96,3 +96,57 @@ def test_absurd_packets_have_a_fault(start_ns, rate, reason):
 def test_a_wobble_in_the_stated_rate_is_no_gap():
     parts = [Packet("A", p.start_ns, 100 - 2e-4 * (n % 2), p.samples) for n, p in enumerate(split([WHOLE], 100))]
     np.testing.assert_array_equal(condition(parts), condition([WHOLE]))
+
+
+def stamped(samples, rate, offset_ms, drift, jitter_ms, wobble, rng):
+    """Records of a station whose clock is imperfect. Each states its start to a microsecond."""
+    records, period_ns = [], 1e9 / rate * (1 + drift)
+    for part in random_split(Packet("A", 0, rate, samples), rng, 600):
+        start_ns = offset_ms * MS + round(part.start_ns * rate / 1e9) * period_ns + rng.uniform(-1, 1) * jitter_ms * MS
+        stated = rate * (1 + wobble * rng.integers(-1, 2))
+        records.append(Packet("A", T0 + round(start_ns / 1000) * 1000, stated, part.samples))
+    return records
+
+
+def on_the_grid(packets, count):
+    conditioner, out = Conditioner(CONFIG), np.full(count + 100, np.nan)
+    for index, samples in (stretch for packet in packets for stretch in conditioner(packet)):
+        place = out[index - FIRST + 9 :][: len(samples)]
+        assert np.isnan(place).all()
+        place[:] = samples
+    return out[9 : count - 91]
+
+
+@pytest.mark.parametrize("rate", [100.0, 40.0, 250.0])
+@pytest.mark.parametrize(
+    "clock",
+    [(3, 2e-5, 0, 0), (3, -2e-5, 0, 0), (4, 5e-6, 0.5, 0), (5, 0, 0.5, 0), (2, 3e-5, 0, 2e-6), (4, 0, 0, 9e-7)],
+    ids=["slow", "fast", "jitter and drift", "jitter at the midpoint", "wobble", "wobble within the tolerance"],
+)
+def test_the_output_does_not_depend_on_where_the_stream_began(rate, clock):
+    rng, count = np.random.default_rng(1), 60_000
+    records = stamped(rng.normal(0, 100, int(count * rate / 100)), rate, *clock, rng)
+    whole = on_the_grid(records, count)
+    assert np.isfinite(whole[1:]).all()
+    for first in rng.integers(1, len(records) - 20, 6):
+        parts = [part for record in records[first:] for part in random_split(record, rng, 300)]
+        settled = (records[first].start_ns + warm_up_ns(CONFIG) - T0) // (10 * MS)
+        np.testing.assert_allclose(on_the_grid(parts, count)[settled:], whole[settled:], atol=0.01)
+
+
+@pytest.mark.parametrize(("rate", "drift", "wobble"), [(100, 4e-5, 0), (100, -4e-5, 0), (100, 0, 5e-5), (50, 4e-5, 0)])
+def test_a_drifting_clock_is_followed_to_about_half_a_sample(rate, drift, wobble):
+    rng, count = np.random.default_rng(2), 60_000
+    seconds = 0.004 + np.arange(count * rate // 100) / rate * (1 + drift)
+    out = on_the_grid(stamped(np.sin(2 * np.pi * 5 * seconds), rate, 4, drift, 0, wobble, rng), count)
+    error = (out - by_definition(np.sin(2 * np.pi * 5 * np.arange(len(out)) / 100)))[1000:]
+    assert np.quantile(abs(error), 0.99) < 2 * np.pi * 5 * (0.006 if rate == 100 else 0.0005)
+
+
+@pytest.mark.parametrize("filler", [0.0, np.nan])
+def test_what_follows_a_long_gap_or_fill_does_not_depend_on_what_came_before(filler):
+    samples = RAW.copy()
+    samples[900:1000] += 1e6 * np.hanning(200)[:100] * np.sin(np.arange(100))
+    samples[1000:2000], samples[2030] = filler, 1e5
+    out = condition([Packet("A", T0, 100.0, samples)])
+    np.testing.assert_array_equal(out[2000:], condition([Packet("A", T0, 100.0, samples).part(2000, 3000)])[2000:])
