@@ -3,6 +3,7 @@
 import http.client
 import json
 import socket
+import threading
 import tracemalloc
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -116,6 +117,24 @@ def test_health_and_metrics_answer_among_any_number_of_slow_clients(web, stored,
             web.send(sent)
         assert [web.ask(route).status for route in (*CHECKS, "/metrics")] == [200, 200, 200]
     assert web.ask("/detections?limit=2").read() == array(stored[1]["/detections"][:2])
+
+
+def test_health_does_not_wait_for_the_listing_that_is_being_read(web, monkeypatch):
+    begun, may_end = threading.Event(), threading.Event()
+
+    def stuck(state):
+        begun.set()
+        may_end.wait()
+        yield []
+
+    monkeypatch.setitem(server.ROUTES, "/holes", lambda query: stuck)
+    try:
+        for _ in range(200):
+            web.send(b"GET /holes HTTP/1.1\r\n\r\n")
+            assert begun.wait(120)
+        assert web.ask("/healthz").status == 200
+    finally:
+        may_end.set()
 
 
 def test_idle_clients_do_not_end_a_download(web, stored):

@@ -35,6 +35,11 @@ class Client(io.BufferedIOBase):
         self.has_asked = self.is_dropped = False
         self.waiting_since: float | None = time.monotonic()  # None while the client's thread is computing.
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether nothing is being computed for this client, so that dropping the client frees a place at once."""
+        return self.waiting_since is not None and not (self._work and self._work.running())
+
     def readline(self, size: int | None = -1) -> bytes:
         line = self._reader.readline(size)
         self._request_bytes += len(line)
@@ -135,6 +140,6 @@ class WebListener(Listener):
         """
         senders = [client for client in self.clients.values() if not client.has_asked]
         readers = [client for client in self.clients.values() if client.has_asked]
-        waiting = [client for client in max(senders, readers, key=len) if client.waiting_since is not None]
+        waiting = [client for client in max(senders, readers, key=len) if client.is_waiting]
         if waiting:
             min(waiting, key=lambda client: client.waiting_since or 0).drop()
