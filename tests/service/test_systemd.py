@@ -1,15 +1,36 @@
+import json
 import os
 import re
 import shutil
 import signal
 import socket
 import subprocess
+import sys
 import threading
+from contextlib import contextmanager
 
 import pytest
 
+from detector.datatypes.timebase import format_time
+from detector.feed.zeromq import Feed
+from detector.io.sockets import Subscriber
 from detector.service.reloading import Reloads
-from tests.support import ROOT, configured, inside, run_arguments, running
+from tests.learning.stories import replay, swarm
+from tests.service import unit_filter
+from tests.support import (
+    ANY_PORT,
+    ROOT,
+    T0,
+    Process,
+    command,
+    configured,
+    inside,
+    run_arguments,
+    running,
+    split,
+    stored,
+    wait_for,
+)
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 
@@ -21,6 +42,62 @@ def test_the_unit_is_valid_and_its_exposure_at_most_two(check, tmp_path):
     result = subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "wavehash" not in result.stderr
+
+
+@contextmanager
+def filtered(log, *arguments):
+    """A command of wavehash that runs under the unit's filter of system calls."""
+    line = [sys.executable, unit_filter.__file__, *command(*arguments)]
+    with log.open("w") as output, subprocess.Popen(line, stdout=output, stderr=output) as popen:
+        try:
+            yield Process(popen, log)
+        finally:
+            popen.kill()
+
+
+def reload_under_the_filter(folder):
+    with filtered(folder / "reload", *reload_arguments(folder / "state")) as reload:
+        reload.finish()
+    assert reload.log.read_text() == "reloaded\n"
+
+
+@needs_systemd
+def test_the_filter_refuses_what_the_unit_forbids():
+    line = [sys.executable, unit_filter.__file__, sys.executable, "-c", "import os; os.nice(1)"]
+    assert "PermissionError" in subprocess.run(line, capture_output=True, text=True).stderr
+
+
+@needs_systemd
+def test_zeromq_in_and_out_under_the_units_filter(story, site, replayed, tmp_path):
+    with (
+        Feed(ANY_PORT) as feed,
+        filtered(tmp_path / "log", *run_arguments(site, tmp_path, feed.endpoint), "--publish", ANY_PORT) as daemon,
+        Subscriber(daemon.says(r"publishing on (\S+)\n"), b"detection") as subscriber,
+    ):
+        wait_for(lambda: feed.subscribed(0) and subscriber.connected())
+        reload_under_the_filter(tmp_path)
+        for packet in (packets := split(story.present, 1000)):
+            feed.send(packet)
+        daemon.reaches("wavehash_packets_total", len(packets))
+        daemon.stop()
+        assert [json.loads(subscriber.message(10)[1]) for _ in replayed] == replayed
+    assert stored(tmp_path) == replayed
+
+
+@needs_systemd
+def test_seedlink_and_learning_under_the_units_filter(tmp_path):
+    sources, found = replay(past := tmp_path / "past", swarm(sources=[0, 0, 0, 0])[0])
+    assert (len(sources), len(found)) == (1, 4)
+    serving = "feed", "--data", past / "data", "--bind", "seedlink://127.0.0.1:0", "--speed", "max"
+    with running(tmp_path / "feed", *serving) as feed:
+        flags = "--source", feed.says(r"on (seedlink://\S+)\n"), "--metrics", ":0", "--start", format_time(T0)
+        with filtered(tmp_path / "log", "run", past / "config.yaml", "--state", tmp_path / "state", *flags) as daemon:
+            daemon.reaches("wavehash_learnt_templates", 1)
+            reload_under_the_filter(tmp_path)
+            daemon.reaches("wavehash_detections_total", len(found))
+            assert daemon.metrics()["wavehash_learning_errors_total"] == 0
+            daemon.stop()
+    assert [line["id"] for line in stored(tmp_path)] == [line["id"] for line in found]
 
 
 @pytest.mark.parametrize("abstract", [False, pytest.param(True, marks=pytest.mark.long)])
