@@ -23,9 +23,12 @@ class Announcer:
         self._sequence, self._revision = store.last_sequence, store.last_revision
 
     def announce(self) -> bool:
-        """Returns whether there was any news."""
-        found = self._store.after(self._sequence, _MOST)
-        revisions = self._store.revisions_after(self._revision, _MOST)
+        """Return whether there was any news. Raise RunError if the store's files are gone, even if there was none."""
+        try:
+            found = self._store.after(self._sequence, _MOST)
+            revisions = self._store.revisions_after(self._revision, _MOST)
+        finally:  # The check follows the reading, so that all that has been read lies in a file with a name.
+            self._store.check_in_place()
         for text in revisions:
             self._publish(REVISION_TOPIC, text)
             fields = json.loads(text)
@@ -40,6 +43,7 @@ class Announcer:
         return bool(found or revisions)
 
     def announce_template(self, source: Source) -> None:
+        self._store.check_in_place()
         self._publish(TEMPLATE_TOPIC, json.dumps(source.to_dict()))
         log.info("learnt %r from %d events, which correlate at up to %.2f", source.id, source.events, source.ncc)
 

@@ -1,4 +1,6 @@
+import os
 import sqlite3
+import sys
 from contextlib import closing
 from dataclasses import replace
 
@@ -51,3 +53,20 @@ def test_the_number_of_a_retracted_detection_is_not_given_again(tmp_path):
         store.revise(Revision(replace(EARLY, sequence=1), None))
         store.add([LATE])
     assert [found.sequence for found in read_store(tmp_path)] == [2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux names the file systems")
+@pytest.mark.parametrize(
+    ("kind", "warned"), [("nfs4", True), ("fuse.sshfs", True), ("ext4", False), ("fuseblk", False)]
+)
+def test_warns_of_a_network_file_system(kind, warned, tmp_path, caplog, monkeypatch):
+    """Mounting needs root, so the kernel's table of mounts is replaced by one with the folder's device in it."""
+    device = tmp_path.stat().st_dev
+    (tmp_path / "mounts").write_text(
+        "20 1 0:0 / / rw - cifs //server/share rw\n"
+        f"21 20 {os.major(device)}:{os.minor(device)} / /a\\040b rw shared:1 - {kind} server:/export rw\n"
+    )
+    monkeypatch.setattr("detector.io.file_systems._MOUNTS", tmp_path / "mounts")
+    with open_store(tmp_path / "state"):
+        assert (f"{tmp_path / 'state'}: lies on a network file system ({kind})" in caplog.text) == warned
+        assert len(caplog.records) == warned

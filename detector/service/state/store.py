@@ -1,22 +1,28 @@
 """The state folder's database: detections, their revisions, and what has been searched. See docs/formats.md."""
 
 import errno
+import logging
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from detector.datatypes.detection import Detection
 from detector.io.errors import InputError, RunError
+from detector.io.file_systems import network_file_system
+from detector.io.held_files import HeldFiles
 from detector.io.locks import is_locked, lock_file
 from detector.service.state.digest import Digest
 from detector.service.state.revision import Revision
 from detector.service.state.segment import FOLDER
 from detector.service.state.span_table import SpanTable
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 2
 DATABASE = "detections.sqlite"
+_DATABASE_FILES = DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm"
 _LOCK = "lock"
 _APPLICATION_ID = int.from_bytes(b"WVHS")
 _BUSY_SECONDS = 60.0
@@ -54,26 +60,39 @@ class NoRoom(RunError):
 class Store:
     """What changes it belongs into a `transaction`."""
 
-    def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
-        self._connection, self._path = connection, path
+    def __init__(self, connection: sqlite3.Connection, path: Path, held: HeldFiles | None = None) -> None:
+        self._connection, self._path, self._held = connection, path, held or HeldFiles()
         self.searched = SpanTable(connection, "searched")  # The data that the detections were found in.
         self.holes = SpanTable(connection, "holes")  # What the live search has passed, and no search has had.
         self.reopened = SpanTable(connection, "reopened")  # Searched, but to be searched again.
         self.digest = Digest(connection)
 
+    def check_in_place(self) -> None:
+        """Raise RunError if the state folder, its database or its lock has been deleted, moved or replaced."""
+        if (loss := self._held.loss()) is None:
+            return
+        # Emptying the write-ahead log into the open database saves the detections in a log that has been deleted. It
+        # also keeps SQLite from applying the log to another database that has taken this one's name.
+        with suppress(sqlite3.Error):
+            self._connection.executescript("PRAGMA busy_timeout = 2000; PRAGMA wal_checkpoint(TRUNCATE);")
+        raise RunError(f"{loss} while in use, so detections can no longer be stored safely")
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """All of it is committed, or nothing. Other writers wait."""
+        self.check_in_place()
         try:
             self._connection.execute("BEGIN IMMEDIATE")
             with self._connection:
                 yield
         except sqlite3.Error as error:
+            self.check_in_place()
             full = getattr(error, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR"))
             raise (NoRoom if full else RunError)(
                 f"{self._path}: cannot store detections: {error}. What was stored before is safe;"
                 f" {'free some space or mend the disk' if full else 'mend that'}, and start again."
             ) from None
+        self.check_in_place()
 
     def add(self, detections: Sequence[Detection]) -> None:
         """Each gets the next sequence number."""
@@ -155,6 +174,12 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
             else:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(lock_file(folder / _LOCK))
+            if shared := network_file_system(folder):
+                log.warning(
+                    "%s: lies on a network file system (%s), where the database of detections can be corrupted;"
+                    " put the state folder on a local disk",
+                    *(folder, shared),
+                )
             connection = stack.enter_context(closing(sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None)))
             if steps := "".join(_MIGRATIONS[_version(connection, path) :]):
                 if as_guest:  # An older daemon must not be running.
@@ -163,6 +188,9 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
                 else:
                     connection.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
             connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+            connection.execute("PRAGMA user_version").fetchall()  # The first read opens the write-ahead log.
+            names = _DATABASE_FILES if as_guest else (*_DATABASE_FILES, _LOCK)
+            held = HeldFiles(file for name in names if (file := folder / name).exists())
         except BlockingIOError:
             raise InputError(f"{folder}: another daemon is using this state folder") from None
         except OSError as error:
@@ -171,7 +199,7 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
         except sqlite3.Error as error:
             kind = RunError if error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")) else InputError
             raise kind(f"{path}: cannot be opened: {error}") from None
-        yield Store(connection, path)
+        yield Store(connection, path, held)
 
 
 @contextmanager
@@ -198,7 +226,7 @@ def is_in_use(folder: Path) -> bool:
 
 
 def state_files(folder: Path) -> list[Path]:
-    own = [folder / name for name in (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", _LOCK)]
+    own = [folder / name for name in (*_DATABASE_FILES, _LOCK)]
     return [*own, *(folder / FOLDER).glob("*.mseed")]
 
 

@@ -1,0 +1,27 @@
+"""Whether a folder lies on a file system that several computers share. Only Linux tells."""
+
+import os
+from pathlib import Path
+
+_MOUNTS = Path("/proc/self/mountinfo")
+# The types as Linux names them, without the prefix "fuse." of those that a program serves.
+_SHARED = {
+    *("nfs", "nfs4", "cifs", "smb3", "smbfs", "afs", "coda", "ncpfs", "davfs", "sshfs", "curlftpfs", "gvfsd-fuse"),
+    *("beegfs", "ceph", "ceph-fuse", "gfs2", "glusterfs", "gpfs", "lustre", "mfs", "ocfs2", "panfs", "pvfs2", "wekafs"),
+    *("blobfuse", "blobfuse2", "gcsfuse", "juicefs", "rclone", "s3fs"),  # Object stores.
+    *("9p", "drvfs", "grpcfuse", "prl_fs", "vboxsf", "virtiofs", "vmhgfs-fuse"),  # Folders of a virtual machine's host.
+}
+
+
+def network_file_system(folder: Path) -> str | None:
+    """Return the type of the folder's file system, such as nfs4, if it is known to be a shared one."""
+    try:
+        mounts, device = _MOUNTS.read_text(errors="replace"), folder.stat().st_dev
+    except OSError:
+        return None
+    for line in mounts.splitlines():
+        mount, _, source = line.partition(" - ")
+        if mount.split()[2:3] == [f"{os.major(device)}:{os.minor(device)}"]:
+            kind = source.partition(" ")[0]
+            return kind if kind.removeprefix("fuse.") in _SHARED else None
+    return None
