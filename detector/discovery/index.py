@@ -1,8 +1,11 @@
 """The code index: an archive at eight bytes a window and channel. See docs/formats.md."""
 
+import logging
 import os
 import struct
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -14,6 +17,7 @@ from detector.compute.workers import Workers
 from detector.config.schema import WINDOW_SAMPLES, Config
 from detector.datatypes.arrays import F32, I64, U64
 from detector.datatypes.timebase import LIMIT_NS, Grid
+from detector.discovery.whole_rows import Survey, survey
 from detector.hashing.encoder import Encoder
 from detector.hashing.pairs import NO_CODE
 from detector.io.errors import InputError
@@ -22,12 +26,21 @@ from detector.library.cutter import Cutter
 from detector.sources.archive import Archive
 from detector.sources.piece import held_spans
 
+log = logging.getLogger(__name__)
+
 WHOLE, GROWING = 1, 2  # The versions: that of `wavehash index`, and that of a state folder.
 STATE_FILE = "codes.whidx"
 _MAGIC = b"wavehash index\0\0"
 _PREAMBLE = struct.Struct("<16sQQQ")  # The magic, the version, and the lengths of the manifest and the encoder.
 ALIGNMENT = 64
 _BLOCK_HOPS = 64
+_MOST_VERSION = 255  # A higher number is taken for damage, and not for the format of a newer release.
+# What follows the head of a growing index: the number of rows, and the head's checksum, which is 0 in older files.
+_COUNT_BLOCK = struct.Struct(f"<QI{ALIGNMENT - 12}x")
+
+
+class DamagedIndex(InputError):
+    """The bytes of an index are not those that wavehash wrote."""
 
 
 class Heading(BaseModel):
@@ -113,7 +126,9 @@ class Head(NamedTuple):
         file.seek(0)
         magic, version, *lengths = _PREAMBLE.unpack(file.read(_PREAMBLE.size).ljust(_PREAMBLE.size))
         if magic != _MAGIC:
-            raise InputError(f"{name}: not a code index")
+            raise DamagedIndex(f"{name}: not a code index")
+        if not 0 < version <= _MOST_VERSION:
+            raise DamagedIndex(f"{name}: damaged index: its version is {version}")
         if version not in (WHOLE, GROWING):
             raise InputError(f"{name}: index format {version} needs a newer wavehash")
         end = -(-(_PREAMBLE.size + sum(lengths)) // ALIGNMENT) * ALIGNMENT
@@ -121,10 +136,71 @@ class Head(NamedTuple):
             kind = Manifest if version == WHOLE else Heading
             heading = kind.model_validate_json(file.read(lengths[0]) if end <= size else b"")
         except ValidationError as error:
-            raise InputError(f"{name}: damaged index: {error.errors()[0]['msg']}") from None
+            raise DamagedIndex(f"{name}: damaged index: {error.errors()[0]['msg']}") from None
         encoder = file.read(lengths[1])
+        file.seek(0)
+        content = file.read(end)
+        if version == GROWING and _count_block(file, end)[1] not in (0, _checksum(content)):
+            raise DamagedIndex(f"{name}: damaged index: its head or its encoder does not match their checksum")
         file.seek(end)
         return cls(version, heading, encoder)
+
+
+class CheckedHead(NamedTuple):
+    """The head of an index, taken from the spare copy if the index's own is damaged."""
+
+    head: Head
+    content: bytes
+    has_checksum: bool
+    damage: str | None = None
+
+    @classmethod
+    def read(cls, file: BinaryIO, name: str, spare_path: Path | None = None) -> "CheckedHead":
+        """Raise DamagedIndex if neither the file nor the spare copy has a whole head."""
+        try:
+            head, end = Head.read(file, name), file.tell()
+        except DamagedIndex as error:
+            if spare := cls.spare(spare_path):
+                return spare._replace(damage=str(error))
+            raise
+        file.seek(0)
+        own = cls(head, file.read(end), bool(_count_block(file, end)[1]))
+        if head.version == GROWING and not own.has_checksum and (spare := cls.spare(spare_path)):
+            # An older release writes no checksum, but neither does it change an encoder and leave the rest as it was.
+            alike = spare.head.heading == head.heading and len(spare.content) == end
+            if alike and spare.content != own.content:
+                return spare._replace(damage=f"{name}: damaged index: its encoder differs from the spare copy")
+        return own
+
+    @classmethod
+    def spare(cls, path: Path | None) -> "CheckedHead | None":
+        """Read a spare copy, or return None if it is missing or damaged."""
+        if path:
+            with suppress(InputError, OSError), open_input(path) as file:
+                if (spare := cls.read(file, str(path))).has_checksum and spare.head.version == GROWING:
+                    return spare
+        return None
+
+
+def spare_head(path: Path) -> Path:
+    """The file that holds a copy of a growing index's head, without which none of the index's rows can be used."""
+    return path.with_name(f"{path.name}.head")
+
+
+def with_count(head: bytes, count: int) -> bytes:
+    """All that comes before the rows of a growing index."""
+    return head + _COUNT_BLOCK.pack(count, _checksum(head))
+
+
+def _checksum(head: bytes) -> int:
+    return zlib.crc32(head) or 1
+
+
+def _count_block(file: BinaryIO, offset: int) -> tuple[int, int]:
+    file.seek(offset)
+    block = file.read(ALIGNMENT)
+    count, checksum = _COUNT_BLOCK.unpack(block) if len(block) == ALIGNMENT else (0, 0)
+    return count, checksum
 
 
 def stored_codes(windows: F32, encoder: Encoder, workers: Workers) -> U64:
@@ -164,34 +240,46 @@ def index_file(path: Path) -> Path:
 
 def open_index(path: Path) -> Index:
     with open_input(path := index_file(path)) as file:
-        return read_index(file, str(path))
+        return read_index(file, str(path), spare_head(path))
 
 
-def read_index(file: BinaryIO, name: str) -> Index:
-    _, heading, encoder = Head.read(file, name)
+def read_index(file: BinaryIO, name: str, spare_path: Path | None = None) -> Index:
+    checked = CheckedHead.read(file, name, spare_path)
+    _, heading, encoder = checked.head
     if not isinstance(heading, Manifest):
-        return _grown(file, name, heading, encoder)
-    shape, offset, size = (heading.windows, len(heading.channels)), file.tell(), file.seek(0, 2)
+        return _grown(file, name, checked)
+    shape, offset, size = (heading.windows, len(heading.channels)), len(checked.content), file.seek(0, 2)
     if size != offset + 8 * shape[0] * shape[1] or min(count for _, count in heading.segments) < 1:
         raise InputError(f"{name}: damaged index: it has {size} bytes, not {offset + 8 * shape[0] * shape[1]}")
     return Index(name, heading, encoder, np.memmap(file, "<u8", "r", offset, shape))
 
 
-def counted_rows(file: BinaryIO, name: str, heading: Heading) -> tuple[int, int]:
-    """Where a growing index's rows start, and how many are whole. The file must stand at the end of its head."""
-    offset, count = file.tell() + ALIGNMENT, int.from_bytes(file.read(8), "little")
-    if (size := file.seek(0, 2)) < (least := offset + 8 * count * (1 + len(heading.channels))):
-        raise InputError(f"{name}: damaged index: it has {size} bytes, not {least}")
-    return offset, count
+def surveyed_rows(file: BinaryIO, name: str, checked: CheckedHead) -> tuple[Survey, int, list[str]]:
+    """Return a growing index's whole rows, the number of rows that the file claims, and a description of any damage.
+
+    Whole rows beyond the claimed number are no damage, because a kill can come between writing rows and counting them.
+    """
+    claimed, _ = _count_block(file, offset := len(checked.content))
+    rows = survey(file, offset + ALIGNMENT, 8 * (1 + len(checked.head.heading.channels)))
+    damage = [checked.damage] if checked.damage else []
+    if rows.damaged:
+        count, row = sum(run.stop - run.first for run in rows.damaged), rows.damaged[0].first
+        damage.append(f"{name}: damaged index: {count} rows are zeroed or garbled, from row {row} on")
+    if claimed > rows.count:
+        damage.append(f"{name}: damaged index: its whole rows end at row {rows.count}, but it counts {claimed}")
+    return rows, claimed, damage
 
 
-def _grown(file: BinaryIO, name: str, heading: Heading, encoder: bytes) -> Index:
-    """As far as it has grown by now."""
-    offset, count = counted_rows(file, name, heading)
-    if not count or not heading.channels:
+def _grown(file: BinaryIO, name: str, checked: CheckedHead) -> Index:
+    """Read a growing index as far as it has grown by now. Damaged rows are read as windows without data."""
+    (_, heading, encoder), (whole, _, damage) = checked.head, surveyed_rows(file, name, checked)
+    for problem in damage:
+        log.warning("%s; only what is whole is used", problem)
+    if not whole.count or not heading.channels:
         raise InputError(f"{name}: holds no window yet")
-    rows = np.memmap(file, "<u8", "r", offset, (count, 1 + len(heading.channels)))
-    hops = np.array(rows[:, 0]).view(np.int64)
-    firsts = np.flatnonzero(np.diff(hops, prepend=hops[0]) != 1)
-    segments = list(zip(hops[firsts].tolist(), np.diff(firsts, append=count).tolist(), strict=True))
+    offset, shape = len(checked.content) + ALIGNMENT, (whole.count, 1 + len(heading.channels))
+    rows = np.memmap(file, "<u8", "c" if whole.damaged else "r", offset, shape)  # Mode c changes only the memory.
+    for run in whole.damaged:
+        rows[run.first : run.stop] = NO_CODE
+    segments = [(run.first + run.shift, run.stop - run.first) for run in whole.runs]
     return Index(name, Manifest(**heading.model_dump(), segments=segments), encoder, rows[:, 1:])

@@ -1,0 +1,199 @@
+"""Reading what is whole in a file of learnt templates, and writing a new file from that."""
+
+import io
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from detector.io.errors import InputError, some
+from detector.io.files import write_whole
+from detector.learning.shelf import _SCHEMA, DATABASE, FORMAT_VERSION, Outcome, Shelf, Source
+from detector.library.library import Library
+from detector.library.storage import read_library
+
+_BUSY_SECONDS = 60.0
+# These errors come from the file's content. Any other, such as that of a locked file, says nothing about the content.
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
+_PAGE_SIZE, _PAGE_COUNT = slice(16, 18), slice(28, 32)  # Places in SQLite's header.
+_SOURCE_TYPES = [str, int, int, int, float, int, int]
+
+
+@dataclass
+class Learnt:
+    """The content of a file of learnt templates. The templates have no encoder."""
+
+    sources: list[tuple[Source, Library]] = field(default_factory=list)  # One whose record is lost has 0 events.
+    position: int | None = None
+    fresh: list[str] = field(default_factory=list)
+    again: list[int] = field(default_factory=list)
+    postponed: list[tuple[int, int, int]] = field(default_factory=list)
+
+    def completed_by(self, other: "Learnt") -> "Learnt":
+        """Fill in the sources, their records and the position from another copy, where this copy has lost them."""
+        recorded = [pair for pair in self.sources if pair[0].events]
+        sources = {source.id: (source, library) for source, library in (*self.sources, *other.sources, *recorded)}
+        return replace(
+            self,
+            sources=list(sources.values()),
+            position=other.position if self.position is None else self.position,
+            fresh=[*self.fresh, *other.fresh],
+        )
+
+
+def read_learnt(folder: Path) -> tuple[Learnt, str | None]:
+    """Return all that can be read, and a description of the damage if there is any. The file is not changed."""
+    path = folder / DATABASE
+    try:
+        if not path.exists() or not path.stat().st_size:
+            return Learnt(), None
+        with closing(sqlite3.connect(path, _BUSY_SECONDS)) as connection:
+            if (fault := _fault_of(connection, path)) is None:
+                learnt, losses = _read(connection, path)
+        if fault:
+            with closing(sqlite3.connect(":memory:")) as connection:
+                connection.deserialize(_with_new_first_page(path.read_bytes()))
+                learnt, losses = _read(connection, path)
+    except (sqlite3.Error, OSError) as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
+    faults = [fault, *losses] if fault else losses
+    return learnt, f"{path}: damaged: {'; '.join(faults)}" if faults else None
+
+
+def write_learnt(folder: Path, learnt: Learnt) -> Path | None:
+    """Write a new file of learnt templates. Return the name under which the old file is kept, if there was one."""
+    path, names = folder / DATABASE, {source.id for source, _ in learnt.sources}
+    with _empty_database() as connection:
+        shelf = Shelf(connection, path)
+        if learnt.sources or learnt.position is not None:  # Without a position, all the spool is learnt from again.
+            shelf.store(Outcome((learnt.position or 0) - 1, learnt.sources, learnt.postponed))
+        shelf.set_fresh(sorted(names), fresh=False)
+        shelf.set_fresh(learnt.fresh, fresh=True)
+        for step in learnt.again:
+            shelf.take_again(range(step, step + 1))
+        content = connection.serialize()
+    kept = name_to_keep(path) if path.exists() and path.stat().st_size else None
+    with write_whole(path) as file:
+        file.write(content)
+        file.flush()
+        if kept:
+            with write_whole(kept) as copy:
+                copy.write(path.read_bytes())
+        path.with_name(f"{DATABASE}-journal").unlink(missing_ok=True)  # SQLite would apply it to the new file.
+    return kept
+
+
+def name_to_keep(path: Path) -> Path:
+    """A free name for a damaged file, from which the user may yet save more than wavehash can."""
+    return next(name for n in count(1) if not (name := path.with_name(f"{path.name}.damaged-{n}")).exists())
+
+
+def _fault_of(connection: sqlite3.Connection, path: Path) -> str | None:
+    """Describe what is wrong with the database's structure. Raise InputError for that of a newer release."""
+    with _empty_database() as empty:
+        own_kind, own_schema = _pragma(empty, "application_id"), _schema(empty)
+    try:
+        kind, version = _pragma(connection, "application_id"), _pragma(connection, "user_version")
+        if kind != own_kind:
+            return "it is not a file of learnt templates"
+        if FORMAT_VERSION < version < 256:
+            raise InputError(f"{path}: format {version} needs a newer wavehash")
+        if version != FORMAT_VERSION or _schema(connection) != own_schema:
+            return "its version or its tables are wrong"
+        verdict = _pragma(connection, "integrity_check(1)")
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+        if not _is_damage(error):
+            raise
+        return str(error)
+    return None if verdict == "ok" else str(verdict).splitlines()[-1]
+
+
+def _is_damage(error: Exception) -> bool:
+    """An error without SQLite's name for it is Python's, about text that cannot be decoded."""
+    return getattr(error, "sqlite_errorname", _DAMAGE[0]).startswith(_DAMAGE)
+
+
+def _schema(connection: sqlite3.Connection) -> list[tuple[str, str]]:
+    """The names of all tables and their columns."""
+    query = "SELECT t.name, c.name FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.name NOT LIKE 'sqlite_%'"
+    return sorted(connection.execute(query))
+
+
+def _pragma(connection: sqlite3.Connection, name: str) -> Any:
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _empty_database() -> "closing[sqlite3.Connection]":
+    connection = sqlite3.connect(":memory:")
+    connection.executescript(_SCHEMA)
+    return closing(connection)
+
+
+def _with_new_first_page(content: bytes) -> bytes:
+    """The first page says where the tables begin, which is the same in all such files, so a new one can stand in."""
+    with _empty_database() as connection:
+        empty = connection.serialize()
+    page_bytes = int.from_bytes(empty[_PAGE_SIZE])
+    mended = bytearray(empty[:page_bytes] + content[page_bytes:] + bytes(-len(content) % page_bytes + len(empty)))
+    mended[_PAGE_COUNT] = (len(mended) // page_bytes).to_bytes(4)
+    return bytes(mended)
+
+
+def _read(connection: sqlite3.Connection, path: Path) -> tuple[Learnt, list[str]]:
+    """Return what can be read, and descriptions of what cannot."""
+    # The templates are listed first, so that one which a daemon is just adding does not seem to lack its record.
+    listed = [row for (row,) in _rows(connection, "templates", "rowid")]
+    records = {
+        row[0]: Source._make(row[1:])
+        for row in _rows(connection, "sources", "rowid, " + ", ".join(Source._fields))
+        if [type(value) for value in row[1:]] == _SOURCE_TYPES
+    }
+    # A source and its template have one row number, which finds the template even if the index of ids is damaged.
+    rows = sorted({*records, *listed})
+    templates = {template.ids[0]: template for row in rows if (template := _template(connection, row, path))}
+    sources = {source.id: source for source in records.values()}
+    learnt, losses = Learnt(), []
+    for name, template in templates.items():
+        time_ns = int(template.event_ns[0])
+        learnt.sources.append(
+            (sources.get(name, Source(name, time_ns, time_ns, 0, 0.0, len(template.channels))), template)
+        )
+    if lost := [name for name in sources if name not in templates]:
+        losses.append(f"these templates cannot be read: {some(lost)}")
+    if unrecorded := [name for name in templates if name not in sources]:
+        losses.append(f"it no longer says whether these templates were removed, so they are used: {some(unrecorded)}")
+
+    def numbers(table: str, columns: str) -> list[Any]:
+        return [row for row in _rows(connection, table, columns) if all(isinstance(value, int) for value in row)]
+
+    if not lost:  # Otherwise the learner goes through the spool again, where it may find the lost sources.
+        learnt.position = max((step for (step,) in numbers("position", "step")), default=None)
+    learnt.again = [step for (step,) in numbers("again", "step")]
+    learnt.postponed = numbers("postponed", "step, own, other")
+    learnt.fresh = [name for (name,) in _rows(connection, "fresh", "id") if isinstance(name, str)]
+    return learnt, losses
+
+
+def _template(connection: sqlite3.Connection, row: int, path: Path) -> Library | None:
+    for (content,) in _until_damage(connection, "SELECT library FROM templates WHERE rowid = ?", row):
+        with suppress(InputError, TypeError):
+            return read_library(io.BytesIO(content), str(path))
+    return None
+
+
+def _rows(connection: sqlite3.Connection, table: str, columns: str) -> list[Any]:
+    """Read a table from both ends, so that a damaged page costs only the rows on it."""
+    query = f"SELECT rowid, {columns} FROM {table} NOT INDEXED ORDER BY rowid"
+    rows = {row[0]: row[1:] for order in ("ASC", "DESC") for row in _until_damage(connection, f"{query} {order}")}
+    return [rows[number] for number in sorted(rows)]
+
+
+def _until_damage(connection: sqlite3.Connection, query: str, *values: object) -> Iterator[Any]:
+    try:
+        yield from connection.execute(query, values)
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+        if not _is_damage(error):
+            raise
