@@ -75,6 +75,12 @@ groups:
           or wavehash_spool_errors_total > 0 and time() - process_start_time_seconds < 600
         labels: {severity: critical}
         annotations: {summary: "The spool cannot be written; is the disk full?"}
+      - alert: WavehashSpoolDamaged
+        expr: >-
+          increase(wavehash_spool_damaged_bytes_total[10m]) > 0
+          or wavehash_spool_damaged_bytes_total > 0 and time() - process_start_time_seconds < 600
+        labels: {severity: warning}
+        annotations: {summary: A file of the spool is damaged; check the disk.}
       - alert: WavehashTimesRefused
         expr: wavehash_source_refuses_times == 1
         labels: {severity: warning}

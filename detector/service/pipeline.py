@@ -21,7 +21,7 @@ from detector.service.searches.late_data import LateData
 from detector.service.searches.live_search import LiveSearch
 from detector.service.searches.sweep import margin_ns
 from detector.service.state.ledger import Ledger, is_future
-from detector.service.state.spool import Spool
+from detector.service.state.spool import Spool, Taken
 from detector.service.state.store import Store
 
 log = logging.getLogger(__name__)
@@ -59,6 +59,7 @@ class Pipeline:
         self._earliest_ns = -LIMIT_NS if earliest_ns is None else earliest_ns
         self._first_ns: int | None = None  # Where a new state folder's data began.
         self._live: LiveSearch | None = None
+        self._late: LateData | None = None
         self._ending: Iterator[Coverage] | None = None
         self._ended, self._heard_at, self._trimmed_at = False, now, -math.inf
         self.tally = Tally(self.intake.counts)
@@ -77,27 +78,24 @@ class Pipeline:
         if self._any_channel and (further := self.intake.strangers(packets, self.config)):
             self._listen_to([*self.channels, *further])
         passed_ns = self.horizon.time_ns  # A packet may make the horizon leap.
-        taken, new = self.intake.take(packets, self.config, self.horizon, now, time.time_ns())
-        if new:
-            self.on_new(new)
-            self._heard_at, self._ended = now, False
-            if self._ending:
-                self._set_live(None)
-            if passed_ns is not None and self.horizon.time_ns is not None and new.begins_before(self.horizon.time_ns):
-                late = new.within(-LIMIT_NS, self.horizon.time_ns)
-                new -= self.store.searched.touching(late.channels, *late.bounds)
-                self.intake.count_passed(taken, passed_ns, new.within(self._earliest_ns, passed_ns))
-                if self._late and (late := late.of(self._searched_channels)):
-                    new |= self._late.came(late, now)
-            new = new.of(self._searched_channels) if self._any_channel else new
-            self.unsearched |= new.within(self._earliest_ns, LIMIT_NS)
+        taken, new, is_news = self.intake.take(packets, self.config, self.horizon, now, time.time_ns())
+        if is_news:
+            self._heard_at = now
+            self._go_on(Taken(taken, new), passed_ns, now)
         self.intake.counts.packets += len(packets)
         self.tally.spent("spool", time.perf_counter() - began)
+
+    def live_channels(self, now: float) -> list[str]:
+        """The channels that are delivering, in time, data in which a template could be found. Any thread may ask."""
+        return [name for name in self.horizon.live_channels(now) if self.intake.is_searchable(name, self.config)]
 
     def search_live(self, now: float, *, last: bool = False) -> bool:
         """Take one step, if there is one to take. `last` says that no more packets are expected."""
         if now - self._trimmed_at >= _TRIM_SECONDS:
             self._trim(now)
+        silence_seconds = max(self.config.latency_seconds, _SHORTEST_SILENCE_SECONDS)
+        if (held := self.intake.release(now if last else now - silence_seconds)).packets:
+            self._go_on(held, self.horizon.time_ns, now)
         self._move_horizon(now)
         if self._ended:
             return False
@@ -111,7 +109,7 @@ class Pipeline:
                 self.commit(now)
             if stepped:
                 return True
-        if last or now - self._heard_at >= max(self.config.latency_seconds, _SHORTEST_SILENCE_SECONDS):
+        if last or now - self._heard_at >= silence_seconds:
             self._end(now)
             return True
         return False
@@ -133,6 +131,8 @@ class Pipeline:
         if held:
             self.ledger.commit(lambda: self.store.reopened.add(held))
         self.unsearched |= held
+        if self._late:
+            self._late.look_back(held & self.store.searched.touching(held.channels, *held.bounds), held)
 
     def commit(self, now: float) -> None:
         """Store what the live search is certain of."""
@@ -159,6 +159,23 @@ class Pipeline:
             return None
         return min(end_ns if self._ended or time_ns is None else time_ns, time.time_ns())
 
+    def _go_on(self, taken: Taken, passed_ns: int | None, now: float) -> None:
+        """The stream has brought news. The horizon had `passed_ns` before that."""
+        self._ended, new = False, taken.coverage
+        if self._ending:
+            self._set_live(None)
+        if not new:
+            return
+        self.on_new(new)
+        if passed_ns is not None and self.horizon.time_ns is not None and new.begins_before(self.horizon.time_ns):
+            late = new.within(-LIMIT_NS, self.horizon.time_ns)
+            new -= self.store.searched.touching(late.channels, *late.bounds)
+            self.intake.count_passed(taken.packets, passed_ns, new.within(self._earliest_ns, passed_ns))
+            if self._late and (late := late.of(self._searched_channels)):
+                new |= self._late.came(late, now)
+        new = new.of(self._searched_channels) if self._any_channel else new
+        self.unsearched |= new.within(self._earliest_ns, LIMIT_NS)
+
     def _begin(self, search: Search | Config) -> None:
         self.search: Search | None = None if isinstance(search, Config) else search
         config = search if isinstance(search, Config) else search.config
@@ -173,12 +190,18 @@ class Pipeline:
         wanted = sorted({*channels, *heard})
         if not self.channels or not self.horizon.fits(wanted, config.latency_seconds):
             self._listen_to(wanted)
-        self._late = self.search and LateData(self.search, self.spool, self.ledger, self._earliest_ns)
+        if self._late and self.search:
+            self._late.use(self.search, self.ledger)
+        else:
+            self._late = LateData(self.search, self.spool, self.ledger, self._earliest_ns) if self.search else None
         self._set_live(None)
         self._ended = False
         held = self.spool.received.within(self._earliest_ns, LIMIT_NS).of(channels)
         searched = self.store.searched.touching(channels, *held.bounds)
-        self.unsearched = held - (searched - self.store.reopened.touching(channels))
+        reopened = self.store.reopened.touching(channels)
+        self.unsearched = held - (searched - reopened)
+        if self._late:
+            self._late.look_back(reopened & searched, Coverage())
         self._trim(-math.inf)
 
     def _listen_to(self, channels: Sequence[str]) -> None:

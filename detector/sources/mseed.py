@@ -200,14 +200,6 @@ def _needs_more(content: bytes) -> bool:
     return False
 
 
-def sound_records(content: bytes) -> Iterator[tuple[Packet, int]]:
-    for part in records_in(content):
-        if isinstance(part, Damage):
-            return
-        if part.packet:
-            yield part.packet, part.end
-
-
 def decode_record(content: bytes) -> Packet | None:
     """One record from the wire, or None for a log or another record without samples. Raises ValueError."""
     try:

@@ -8,14 +8,14 @@ import numpy as np
 
 from detector.config.channels import flipped_since_ns
 from detector.config.schema import Config
-from detector.datatypes.arrays import F32, F64
+from detector.datatypes.arrays import F32, F64, Bool
 from detector.datatypes.packet import Packet
 from detector.datatypes.timebase import LIMIT_NS, NS, Grid
 from detector.stream.bandpass import Bandpass, settling_samples
 from detector.stream.glitches import GlitchScreen
 from detector.stream.placement import Placer, Stamp
 
-_LONGEST_BRIDGED_GAP = 2
+LONGEST_BRIDGED_GAP = 2
 _ROUNDING_NS = 1  # A packet that starts this near its due time states no new time.
 _RATE_WOBBLE = 1e-4  # Records may each state their measured rate; the time stamps absorb the difference.
 _LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
@@ -121,7 +121,7 @@ class Conditioner:
             return self._append(packet.channel, int(packet.start_ns), packet.rate, packet.samples.astype(np.float64))
         with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
             samples = np.ma.filled(packet.samples.astype(np.float64), np.nan)
-        spans = real_spans(samples)
+        spans = _real_spans(samples)
         self._counts.dropped_samples["not_finite"] += len(samples) - sum(stop - start for start, stop in spans)
         stretches = []
         for start, stop in spans:
@@ -151,7 +151,7 @@ class Conditioner:
                 samples, start_ns = samples[repeated:], start_ns + round(repeated * 1e9 / rate)
                 if not len(samples):
                     return []
-            if missing > _LONGEST_BRIDGED_GAP or not same_rate:
+            if missing > LONGEST_BRIDGED_GAP or not same_rate:
                 self._counts.gaps += 1
                 track, stretches = None, self.finish()
                 self._screen.skip(max(missing, 0))
@@ -171,7 +171,7 @@ class Conditioner:
         self._counts.dropped_samples["fill"] += filled
         first, track.decided = track.decided, track.decided + len(samples)
         stretches = []
-        for start, stop in real_spans(samples) if filled else [[0, len(samples)]] if len(samples) else []:
+        for start, stop in _real_spans(samples) if filled else [[0, len(samples)]] if len(samples) else []:
             track.run = None if start else track.run
             for stamp, begin, end in track.stamped(first + start, first + stop):
                 if not track.run:
@@ -189,12 +189,17 @@ class Conditioner:
         return [(index, filtered) for index, filtered in stretches if len(filtered)]
 
 
-def real_spans(samples: F64) -> list[list[int]]:
-    """The start and the stop of each run of samples that are finite, and not too large to compute with."""
+def is_real(samples: F64) -> Bool:
+    """Whether each sample is finite, and not too large to compute with."""
+    return np.abs(samples) <= _LARGEST_SAMPLE
+
+
+def _real_spans(samples: F64) -> list[list[int]]:
+    """The start and the stop of each run of real samples."""
     if not len(samples):
         return []
     if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:
         return [[0, len(samples)]]
-    real = np.abs(samples) <= _LARGEST_SAMPLE
+    real = is_real(samples)
     spans: list[list[int]] = np.flatnonzero(np.diff(real, prepend=False, append=False)).reshape(-1, 2).tolist()
     return spans

@@ -12,8 +12,8 @@ from detector.compute.jit import kernel
 from detector.datatypes.arrays import F64, I64
 
 LONGEST_PLATEAU = 127  # Clipping holds a value too, but for less than half a period.
-_SHORTEST_FILL = 3
-_SHORTEST_HELD_FILL = 16  # Without a leap into it. Quiet counts repeat a few times, also just before an onset.
+SHORTEST_FILL = 3
+SHORTEST_HELD_FILL = 16  # Without a leap into it. Quiet counts repeat a few times, also just before an onset.
 _LEAP = 12.0  # Times the largest recent step.
 _FORGETTING = 0.98
 _FORGETTING_IF = np.array([1.0, _FORGETTING])  # By whether the sample moved.
@@ -83,7 +83,7 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
             moved = step > 0
             scale, steps = max(step, scale * _FORGETTING_IF[np.uint64(moved)]), steps + moved
             before, at, repeats = value, at + 1, (repeats + 1) * (not moved)
-            if repeats == _SHORTEST_HELD_FILL:
+            if repeats == SHORTEST_HELD_FILL:
                 break
         at -= repeats
         if at == size:
@@ -105,7 +105,7 @@ def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
             if stop - at < LONGEST_PLATEAU and needed > size and not last:
                 break
             leaps_out = stop < size and abs(samples[stop] - value) > _LEAP * scale and steps >= _WARM_STEPS
-            if stop - at >= (_SHORTEST_FILL if leaps else _SHORTEST_HELD_FILL if leaps_out else LONGEST_PLATEAU):
+            if stop - at >= (SHORTEST_FILL if leaps else SHORTEST_HELD_FILL if leaps_out else LONGEST_PLATEAU):
                 fill = value
                 continue
             length = _spike_length(samples, at, before) if leaps else 0

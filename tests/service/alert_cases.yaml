@@ -256,3 +256,15 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info}
             exp_annotations: {summary: "An outage, a backlog or long records have held up the search."}
+  - name: A damaged file of the spool is found
+    interval: 1m
+    input_series:
+      - {series: 'wavehash_spool_damaged_bytes_total', values: 0x40 4096x40}
+    alert_rule_test:
+      - {alertname: WavehashSpoolDamaged, eval_time: 40m}
+      - {alertname: WavehashSpoolDamaged, eval_time: 60m}
+      - alertname: WavehashSpoolDamaged
+        eval_time: 42m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: A file of the spool is damaged; check the disk.}

@@ -2,7 +2,9 @@
 
 import json
 from contextlib import ExitStack
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from detector.datatypes.timebase import NS
@@ -72,3 +74,12 @@ def parted(packets, stations, start, end):
 
 def revisions(bench):
     return [json.loads(text) for text in bench.store.revisions_after(0, 10**6)]
+
+
+def whole(packets):
+    """One packet for each channel, from consecutive ones."""
+    channels = {packet.channel: packet for packet in reversed(packets)}
+    return [
+        replace(first, samples=np.concatenate([one.samples for one in packets if one.channel == name]))
+        for name, first in sorted(channels.items())
+    ]

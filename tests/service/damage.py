@@ -1,5 +1,9 @@
 """Ways in which records, SeedLink frames and files get damaged."""
 
+from dataclasses import replace
+
+import numpy as np
+
 # Each is an offset in a miniSEED 2 record, and the bytes that make the record unreadable there.
 MALFORMED = {
     "10000 in the field of 0.0001 s": (28, (10_000).to_bytes(2)),
@@ -38,3 +42,17 @@ def garbled(frame, rng):
     overwritten = (frame[:at] + other + frame[at + len(other) :])[: len(frame)]
     lost, added = frame[:at] + frame[at + size :], frame[:at] + other + frame[at:]
     return rng.choice([overwritten, overwritten, lost, added, other + frame, frame[:at]])
+
+
+def drifting(trace, offset_ms, drift, record_samples=400):
+    """A trace's packets from a station whose clock is off the grid, and gains so many seconds a second."""
+    parts = (trace.part(at, at + record_samples) for at in range(0, len(trace.samples), record_samples))
+    errors_us = ((part, 1000 * offset_ms + drift * (part.start_ns - trace.start_ns) / 1000) for part in parts)
+    return [replace(part, start_ns=part.start_ns + 1000 * round(error)) for part, error in errors_us]
+
+
+def flattened(packet, start_ns, end_ns, value=0):
+    """The packet with one value in place of its samples of that time."""
+    times_ns = packet.start_ns + np.rint(np.arange(len(packet.samples)) * 1e9 / packet.rate).astype(np.int64)
+    flat = (times_ns >= start_ns) & (times_ns < end_ns)
+    return replace(packet, samples=np.where(flat, value, packet.samples)) if flat.any() else packet

@@ -10,6 +10,7 @@ from detector.library.storage import save_library
 from detector.simulation.scenario import SMALL_CONFIG
 from detector.sources import mseed
 from tests.service.bench import Bench, assert_same, parted
+from tests.service.damage import flattened
 from tests.support import inside
 
 
@@ -57,3 +58,13 @@ def test_backfill_with_a_start_searches_the_time_before_the_daemon(world, bench,
     backfill(packets, "--start", format_time(packets[0].start_ns - 60 * NS))
     assert_same(bench.settle(), expected)
     assert "is not before the end" in backfill(packets, "--start", "2024-01-02", "--end", "2024-01-01", status=2)
+
+
+def test_backfill_fills_what_flat_channels_left_and_takes_no_flat_data(world, bench, backfill):
+    _, packets, expected = world
+    span = packets[200].start_ns, packets[500].start_ns
+    sent = [flattened(packet, *span) if packet.channel < "XX.S04" else packet for packet in packets]
+    bench.play(sent)
+    assert "has none of the missing data" in backfill(sent)
+    assert "and 0 s now" in backfill(packets)
+    assert_same(bench.settle(), expected)

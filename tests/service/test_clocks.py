@@ -6,7 +6,9 @@ from dataclasses import replace
 import pytest
 
 from detector.datatypes.timebase import DAY_NS, NS
-from tests.service.bench import assert_same, parted
+from tests.service.bench import assert_same, parted, whole
+from tests.service.damage import drifting
+from tests.support import detect
 
 
 @pytest.mark.parametrize("stations", [{1}, {1, 2, 3, 4, 5}])
@@ -69,3 +71,14 @@ def test_a_wrong_clock_among_the_first_to_be_heard_does_not_set_the_beginning(wo
         position_ns = bench.pipeline.position_ns
         assert position_ns is None or abs(position_ns - packets[0].start_ns) < 100 * NS
     assert bench.pipeline.position_ns
+
+
+def test_clocks_that_drift_off_the_grid_give_replays_catalogue_through_restarts(world, bench):
+    search, packets, _ = world
+    clocks = zip(whole(packets), (2, 3, 4, -4, 4.5), (4e-6, 5e-6, 8e-6, -6e-6, 1e-6), strict=True)
+    sent = sorted((one for clock in clocks for one in drifting(*clock)), key=lambda packet: packet.end_ns)
+    for first in range(0, len(sent), 300):
+        bench.play(sent[first : first + 300])
+        bench.kill()
+    assert_same(bench.settle(), detect(search.config, search.library, sent))
+    assert bench.holes == []

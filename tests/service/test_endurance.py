@@ -7,17 +7,23 @@ import subprocess
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 import pytest
 
 from detector.datatypes.timebase import NS
 from detector.io.sockets import Subscriber
+from detector.sources import mseed
+from tests.service.damage import MALFORMED, drifting, flattened, malformed
 from tests.service.outages import YEAR_NS, misdated, settle, simulated
-from tests.service.ring_server import RingServer
+from tests.service.ring_server import RingServer, records_of
 from tests.support import wait_for
 
 FAULTS = 1000
-WEIGHTS = {"kill": 5, "server_restart": 22, "silent_link": 6, "outage": 38, "bad_clock": 25, "full_disk": 4}
+WEIGHTS = {"kill": 4, "server_restart": 18, "silent_link": 5, "outage": 30, "bad_clock": 18, "full_disk": 3}
+WEIGHTS |= {"malformed_record": 10, "flat_channel": 8, "damaged_spool": 4}
+# Each station's clock is off the grid by so many milliseconds, and drifts by so many seconds a second.
+CLOCKS = [(2, 5e-7), (3, 8e-7), (4, -6e-7), (-3, 4e-6), (5, -1e-5)]
 
 
 @contextmanager
@@ -42,6 +48,7 @@ class Ordeal:
         self.rng, self.step = random.Random(12), 0
         self.endpoint = f"ipc://{folder}/out"
         self.away, self.backlogs, self.misdated = {}, [], []
+        self.flat, self.malform, self.readable = {}, False, []
         self.life = stack.enter_context(ExitStack())
         self.starts = 0
         self.start()
@@ -60,12 +67,28 @@ class Ordeal:
                 self.backlogs.append((self.step + delay, backlog))
                 del self.away[station]
         self.server.put(one for due, backlog in self.backlogs if due == self.step for one in backlog)
-        for record in records:
+        for record in self.spoilt(records):
             self.away[record.station][1].append(record) if record.station in self.away else self.server.put([record])
         # While such a record is in the ring, each connection gets all behind it, and no hole would ever arise.
         while self.misdated and self.misdated[0][0] <= self.step:
             place = self.misdated.pop(0)[1]
             self.server.ring[place] = self.server.ring[place]._replace(channel="XX.GONE..HHZ")
+
+    def spoilt(self, records):
+        """The records as they reach the server. Those that the daemon can read in the end are noted."""
+        bad, self.malform = self.rng.choice(records) if self.malform else None, False
+        for record in records:
+            until, value, resent = self.flat.get(record.channel, (0, 0, False))
+            if record is bad:
+                yield malformed(record, self.rng.choice(list(MALFORMED)))
+            elif self.step <= until:
+                flat = records_of([flattened(mseed.decode_record(record.content), 0, 2**62, value)])
+                self.backlogs += [(until + 3, [record])] * resent
+                self.readable += [record] if resent else flat
+                yield from flat
+            else:
+                self.readable.append(record)
+                yield record
 
     def recover(self):
         """A daemon that cannot commit gives up. Then it is started again, as systemd would."""
@@ -87,6 +110,34 @@ class Ordeal:
         time.sleep(self.rng.uniform(0, 0.2))
         assert "Traceback" not in self.daemon.log.read_text()
         self.start()
+
+    @contextmanager
+    def damaged_spool(self):
+        """A power cut harms a file of the spool. Half of the time it is the one that was being written."""
+        yield
+        assert "Traceback" not in self.daemon.log.read_text()
+        self.life.close()
+        if files := sorted((self.folder / "state" / "spool").iterdir()):
+            path = self.rng.choice([files[-1], self.rng.choice(files)])
+            content, size = path.read_bytes(), self.rng.choice([100, 4096, 40_960])
+            at = self.rng.choice([self.rng.randrange(len(content) + 1), max(0, len(content) - 2 * size)])
+            block = self.rng.choice([bytes(size), self.rng.randbytes(size)])
+            path.write_bytes(self.rng.choice([content[:at], *[content[:at] + block + content[at + size :]] * 3]))
+        self.start()
+
+    @contextmanager
+    def malformed_record(self):
+        self.malform = True
+        yield
+
+    @contextmanager
+    def flat_channel(self):
+        """Some channels hold one value for a while. Half of the time their true samples come afterwards."""
+        for packet in self.rng.sample(self.network.packets, self.rng.choice([1, 1, 3])):
+            if self.flat.get(packet.channel, (-1,))[0] < self.step:
+                value, resent = self.rng.choice([0, 0, -12_345]), self.rng.random() < 0.5
+                self.flat[packet.channel] = self.step + self.rng.randint(1, 4), value, resent
+        yield
 
     @contextmanager
     def server_restart(self):
@@ -137,7 +188,9 @@ class Ordeal:
 @pytest.mark.long
 def test_a_thousand_faults_end_with_the_catalogue_of_replay(tmp_path):
     network = simulated(tmp_path, FAULTS // 2, "max_latency: 10\nservice: {seedlink_timeout: 2}\n")
-    expected, size = network.replay(tmp_path, network.records), len(network.records) // (FAULTS + 20) + 1
+    clocks = zip(network.packets, CLOCKS, strict=True)
+    network = replace(network, packets=[packet for trace, clock in clocks for packet in drifting(trace, *clock)])
+    size = len(network.records) // (FAULTS + 20) + 1
     stretches = (network.records[first : first + size] for first in range(0, size * (FAULTS + 20), size))
     with small_disk(tmp_path / "state") as mounted, RingServer() as server, ExitStack() as stack:
         ordeal, published = Ordeal(network, tmp_path, server, mounted, stack), Counter()
@@ -157,7 +210,9 @@ def test_a_thousand_faults_end_with_the_catalogue_of_replay(tmp_path):
         for stretch in stretches:
             ordeal.recover()
             ordeal.deliver(stretch)
-        assert sum(not record.channel.startswith("XX.GONE") for record in server.ring) == len(network.records)
+        assert set(ordeal.readable) <= set(server.ring)
+        assert len(ordeal.readable) >= len(network.records) - faults.count("malformed_record")
+        expected = network.replay(tmp_path, ordeal.readable)
         settle(ordeal.daemon, tmp_path, expected, 600)
         listen()
     assert set(published.values()) == {1}

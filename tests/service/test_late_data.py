@@ -1,12 +1,15 @@
 """Who is waited for, and what late data changes."""
 
+import re
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from detector import Detector
-from detector.datatypes.timebase import NS, compact_time
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import NS, compact_time, parse_time
 from detector.engine.search import Search
 from detector.io.errors import RunError
 from detector.library.edit import only_traces
@@ -217,3 +220,43 @@ def test_a_locked_database_costs_nothing_of_the_spool(world, tmp_path, monkeypat
             bench.play(world[1][600:])
     assert len(files) > 5
     assert all(path.exists() for path in files)
+
+
+def test_templates_that_keep_coming_starve_neither_the_look_back_nor_late_data(world, bench, monkeypatch, caplog):
+    monkeypatch.setattr("detector.service.searches.second_search._LONGEST_SAMPLES", 1)
+    monkeypatch.setattr("detector.service.searches.late_data._STEP_SECONDS", 1e-9)  # One hop a step.
+    rest, late = parted(world[1], {1}, 900, 950)
+    bench.play(rest)
+    bench.settle()
+    bench.take(late, steps=0)
+    caplog.set_level("INFO", "detector")
+    for _ in range(80):  # The search changes long before one stretch is done.
+        bench.pipeline.use(bench.search, bench.now)
+        bench.pipeline.reopen()
+        bench.now += 3
+        while bench.pipeline.search_live(bench.now, last=True):
+            pass
+        bench.take([], steps=10)
+    spans = (map(parse_time, times) for times in re.findall(r"searched (\S+) to (\S+) again", caplog.text))
+    assert not Spans([(rest[0].start_ns, rest[0].start_ns + 1000 * NS)]) - Spans(spans)
+    assert not bench.holes
+    assert bench.store.reopened.touching(bench.search.library.channels)  # The last template has not seen it all yet.
+    assert_same(bench.settle(), world[2])
+
+
+def test_a_restart_without_the_spools_last_minutes_is_put_right_when_they_come_again(world, bench):
+    _, packets, expected = world
+    played = 0
+    for found in expected[2:20:2]:  # Each event begins just after the position, or is under way there.
+        count = sum(packet.end_ns < found.time_ns + 22 * NS for packet in packets)
+        bench.play(packets[played:count])
+        shutil.rmtree(bench.state / "spool")
+        bench.kill()
+        again = [packet for packet in packets[:count] if packet.end_ns > bench.pipeline.position_ns - 200 * NS]
+        bench.play([packet for packet in again if packet.start_ns >= bench.pipeline.position_ns])
+        bench.play(packets[count : count + 20])
+        bench.take(again, 1)
+        bench.take([], 11)
+        played = count + 20
+    bench.play(packets[played:])
+    assert_same(bench.settle(), expected)

@@ -145,3 +145,30 @@ def test_a_file_that_made_room_no_longer_counts_as_received(tmp_path):
     spool = Spool(tmp_path, AMPLE)
     spool.needed = Spans()
     assert (spool.make_room(), everything(spool), list(spool.received)) == (True, [], [])
+
+
+@pytest.mark.parametrize("finished", [False, True], ids=["open", "finished"])
+@pytest.mark.parametrize("block", [bytes(4096), np.random.default_rng(0).bytes(4096)], ids=["zeroed", "garbled"])
+@pytest.mark.parametrize("at", [0, 8192, 8300])
+def test_a_bad_block_costs_only_its_own_records_and_is_named(tmp_path, caplog, finished, block, at):
+    spool = fill(Spool(tmp_path, AMPLE), split([TRACE.part(0, 10_000)], 50))
+    if finished:
+        spool.close()
+    (path,) = files(tmp_path)
+    content = path.read_bytes()
+    path.write_bytes(content[:at] + block + content[at + len(block) :])
+    first, stop = at // 512, -(-(at + len(block)) // 512)
+    spool = Spool(tmp_path, AMPLE)
+    kept = np.r_[TRACE.samples[: 50 * first], TRACE.samples[50 * stop : 10_000]]
+    np.testing.assert_array_equal(np.concatenate([packet.samples for packet in everything(spool)]), kept)
+    assert (spool.damaged_bytes, path.stat().st_size) == (512 * (stop - first), len(content))
+    assert caplog.text.count(f"{path}: {512 * (stop - first)} bytes are damaged") == 1
+    assert sum(len(packet.samples) for packet in spool.add([TRACE.part(0, 10_000)]).packets) == 50 * (stop - first)
+
+
+def test_one_wrong_bit_in_a_records_samples_is_found(tmp_path):
+    fill(Spool(tmp_path, AMPLE), split([TRACE.part(0, 500)], 50)).close()
+    content = bytearray((path := files(tmp_path)[0]).read_bytes())
+    content[512 + 203] ^= 1
+    path.write_bytes(content)
+    assert [len(packet.samples) for packet in everything(Spool(tmp_path))] == [50, 400]

@@ -54,7 +54,7 @@ class Monitor:
         self._reported_at, channels = now, self._pipeline.channels
         if (drops := describe_drops(self._counts())) != self._reported_drops:
             log.warning("dropped so far, or too late for the live search: %s", drops)
-        absent = sorted(set(channels) - set(self._pipeline.horizon.live_channels(now)))
+        absent = sorted(set(channels) - set(self._pipeline.live_channels(now)))
         if absent != self._reported_absent:
             live = f"{len(channels) - len(absent)} of {len(channels)} channels are live"
             log.log(
@@ -68,7 +68,7 @@ class Monitor:
 
     def unready(self) -> str | None:
         sources, _ = self._watched
-        live, rules = self._pipeline.horizon.live_channels(time.monotonic()), self._pipeline.config.detection
+        live, rules = self._pipeline.live_channels(time.monotonic()), self._pipeline.config.detection
         if not sources.connected:
             return f"not connected to {', '.join(sources.states)}"
         if len(live) < (needed := self._required_channels()):
@@ -87,13 +87,14 @@ class Monitor:
             "hole_seconds": pipeline.holes.seconds,
             "searched_again_seconds": pipeline.searched_again_seconds,
             "spool_errors": pipeline.spool.errors,
+            "spool_damaged_bytes": pipeline.spool.damaged_bytes,
             "stage_seconds": counts["seconds"],
             "reloads": dict(self._reloads),
             "source_connected": sources.connected,
             "source_up": sources.states,
             "source_refuses_times": sources.refuses_times,
             "channels": len(pipeline.channels),
-            "live_channels": len(pipeline.horizon.live_channels(now)),
+            "live_channels": len(pipeline.live_channels(now)),
             "required_channels": self._required_channels(),
             "channel_latency_seconds": {
                 channel: now - self._began_at if end_ns is None else (system_ns - end_ns) / NS

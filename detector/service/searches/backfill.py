@@ -11,10 +11,10 @@ from detector.datatypes.timebase import LIMIT_NS
 from detector.engine.search import Search
 from detector.learning.memory import stored_templates, with_learnt
 from detector.library.library import Library
+from detector.service.blanks import without_blanks
 from detector.service.searches.second_search import SecondSearch, stretches
 from detector.service.searches.sweep import margin_ns
 from detector.service.state.ledger import Ledger
-from detector.service.state.segment import without_padding
 from detector.service.state.spool import Spool
 from detector.service.state.store import Store
 from detector.sources.archive import Archive, packets
@@ -87,5 +87,5 @@ def _gathered(spool: Spool, archive: Archive, search: Search, span: Span) -> Spo
     data.add(spool.read(*span))
     stream = packets(archive.select([span], channels), _PACKET_SAMPLES / config.sampling_rate)
     near = (packet for packet in stream if packet.end_ns > span[0] and packet.start_ns < span[1])
-    data.add(part for packet in near if not fault_of(packet, config, channels) for part in without_padding(packet))
+    data.add(without_blanks([packet for packet in near if not fault_of(packet, config, channels)], config))
     return data

@@ -14,6 +14,7 @@ _SHORTEST_DOUBT_SECONDS = 2.0
 LOOK_SECONDS = 0.25  # A look at all channels is too costly to take at each packet of a large network.
 _LEAP_NS = 3600 * NS  # A few stations must keep up a leap of this size to be believed.
 _UNKNOWN_NS = -LIMIT_NS
+_MOST_BLANKS = 256  # That are remembered of one channel.
 
 
 def pause_seconds(latency_seconds: float) -> float:
@@ -47,6 +48,8 @@ class Horizon:
         self._station = dict(zip(channels, station_numbers(channels), strict=True))
         never = _Heard(_UNKNOWN_NS if time_ns is None else time_ns, 0, -math.inf)
         self._channels, self._stations = dict.fromkeys(channels, never), dict.fromkeys(self._station.values(), never)
+        self._real = dict(self._channels)  # The same as `_channels`, but without the blanks.
+        self._blanks = Coverage()
         self._heard_at = self._backlog_at = self._expected_until = -math.inf
         self._expected: set[int] = set()
         self._ahead_since: dict[int, float] = {}
@@ -76,6 +79,19 @@ class Horizon:
 
     def hear(self, packet: Packet, now: float) -> None:
         """A packet with new samples. `now` is monotonic seconds."""
+        heard = self._hear(packet, now)
+        if heard.end_ns >= self._real[packet.channel].end_ns or not self._is_fresh(self._real[packet.channel]):
+            self._real[packet.channel] = heard
+
+    def hear_blank(self, packet: Packet, now: float) -> bool:
+        """Samples that cannot be searched. They are not waited for any longer. Returns whether they still were."""
+        if is_news := self.time_ns is None or packet.end_ns > self.time_ns:
+            self._blanks.add(packet.channel, *packet.span_ns)
+            self._blanks[packet.channel].coarsen(_MOST_BLANKS)
+            self._hear(packet, now)
+        return is_news
+
+    def _hear(self, packet: Packet, now: float) -> _Heard:
         if now - self._heard_at > self._pause_seconds:  # After an outage, the first station back is not the network.
             self._expected, self._expected_until = self._speaking(), now + self._pause_seconds
         self._heard_at, end_ns, station = now, packet.end_ns, self._station[packet.channel]
@@ -90,6 +106,7 @@ class Horizon:
         self._lead_ns, self._longest_ns = max(self._lead_ns, packet.start_ns), max(self._longest_ns, heard.length_ns)
         if (_UNKNOWN_NS if self.time_ns is None else self.time_ns) < end_ns < self._lead_ns - self._latency_ns:
             self._backlog_at = now
+        return heard
 
     def move(self, received: Coverage, now: float, system_ns: int, wanted_ns: int | None = None) -> None:
         """Go on as far as the data allows, or back if most stations have been sending earlier data for `max_latency`.
@@ -116,11 +133,11 @@ class Horizon:
         if now - self._backlog_at >= self._pause_seconds or now - self._overdue_since >= self._latency_seconds:
             self.time_ns = self._first_missing_ns(received, self.time_ns, overdue_ns)
 
-    def live_channels(self, now: float) -> list[str]:
-        """Those that are delivering, and in time."""
+    def live_channels(self, now: float, *, with_blanks: bool = False) -> list[str]:
+        """The channels that are delivering in time. Blanks count as a delivery only if that is asked for."""
         return [
             channel
-            for channel, heard in list(self._channels.items())
+            for channel, heard in list((self._channels if with_blanks else self._real).items())
             if now - heard.at <= max(self._latency_seconds, 1) + heard.length_ns / NS
             and (self.time_ns is None or heard.end_ns >= self.time_ns)
         ]
@@ -137,12 +154,21 @@ class Horizon:
     def _first_missing_ns(self, received: Coverage, time_ns: int, overdue_ns: int) -> int:
         ends, opening = {}, time_ns == self._opening_ns and time_ns >= overdue_ns - self._longest_ns
         for channel, heard in self._channels.items():
-            if span := received[channel].reaching(max(time_ns, overdue_ns - heard.length_ns)):
-                ends[channel] = span[1]
+            if (end_ns := self._end_ns(received, channel, max(time_ns, overdue_ns - heard.length_ns))) is not None:
+                ends[channel] = end_ns
             elif opening and channel not in self._silent:
                 ends[channel] = time_ns
         self._behind = {channel for channel, end_ns in ends.items() if end_ns <= self._wanted_ns}
         return min(ends.values(), default=time_ns)
+
+    def _end_ns(self, received: Coverage, channel: str, time_ns: int) -> int | None:
+        """The end of the channel's first unbroken stretch of samples or blanks that reaches this time."""
+        kinds, end_ns = (received[channel], self._blanks[channel]), None
+        spans = [span for kind in kinds if (span := kind.reaching(time_ns))]
+        while spans:
+            end_ns = min(spans)[1]
+            spans = [span for kind in kinds if (span := kind.reaching(end_ns + 1)) and span[0] <= end_ns]
+        return end_ns
 
     def _network_ns(self, now: float, system_ns: int) -> int:
         stations = self._speaking() | (self._expected if now < self._expected_until else set())

@@ -47,11 +47,11 @@ class LiveSearch:
         outcome, self._committed_at = self.sweep.outcome(), now
         span = self.position_ns, max(self.position_ns, outcome.end_ns)
         searched, passed = outcome.had.within(*span), Coverage.whole(self._channels, *span) - unasked
-        missing = self._ledger.enter_live(outcome, searched, passed, span[1])
+        settled, missing = self._ledger.enter_live(outcome, searched, passed, span[1])
         if span[0] < span[1]:
             holes.note(missing, *span)
         self.position_ns = span[1]
-        return searched
+        return settled
 
     def end(self) -> Iterator[Coverage]:
         """Search what is left as the end of the stream, in steps. The position stays, for the stream may go on."""
@@ -59,5 +59,4 @@ class LiveSearch:
             yield Coverage()
         outcome = self.sweep.outcome()
         searched = outcome.had.within(self.position_ns, LIMIT_NS)
-        self._ledger.enter_live(outcome, searched, Coverage(), None)
-        yield searched
+        yield self._ledger.enter_live(outcome, searched, Coverage(), None).settled

@@ -31,6 +31,13 @@ class Entry(NamedTuple):
     doubtful: Spans  # Where an earlier search had data that this one lacked. Events were added there, and no more.
 
 
+class Passage(NamedTuple):
+    """What the live search leaves behind."""
+
+    settled: Coverage  # The data that needs no further search.
+    holes: Coverage
+
+
 class Ledger:
     def __init__(
         self, store: Store, config: Config, library: Library, make_room: Callable[[], bool] = lambda: False
@@ -43,12 +50,16 @@ class Ledger:
         self._least_ncc = dict(zip(library.ids, least.tolist(), strict=True))
         self._sliver_ns = Grid(config.sampling_rate).time_ns(_SLIVER_SAMPLES)
 
-    def enter_live(self, outcome: Outcome, searched: Coverage, passed: Coverage, position_ns: int | None) -> Coverage:
-        """The live search has `searched` some of the time that it has `passed`. Returns the rest: the new holes."""
+    def enter_live(self, outcome: Outcome, searched: Coverage, passed: Coverage, position_ns: int | None) -> Passage:
+        """The live search has `searched` some of the time that it has `passed`. The rest becomes holes.
 
-        def enter() -> Coverage:
-            self._enter(outcome)
+        Where the spool has lost data that was searched before, the live search lacked it. That time is reopened.
+        """
+
+        def enter() -> Passage:
+            doubted = searched.during(self._enter(outcome).doubtful)
             self._mark(searched)
+            self._store.reopened.add(doubted)
             holes, bounds = passed - searched, passed.bounds
             holes = Coverage(row for row in holes if row[2] - row[1] > self._sliver_ns or {*row} & {*bounds})
             holes -= self._store.searched.touching(holes.channels, *holes.bounds)
@@ -56,17 +67,21 @@ class Ledger:
             # A position in the future comes from a wrong clock, and a restart would wait for it in silence.
             if position_ns is not None and not is_future(position_ns):
                 self._store.position_ns = position_ns
-            return holes
+            return Passage(searched - doubted, holes)
 
         return self.commit(enter)
 
-    def enter_second(self, outcome: Outcome, late: Coverage) -> Entry:
-        """A search for the sake of `late` data. Where it is doubtful, the holes stay."""
+    def enter_second(self, outcome: Outcome, late: Coverage, still_due: Coverage | None = None) -> Entry:
+        """A search for the sake of `late` data. Where it is doubtful, the holes stay.
+
+        What is `still_due` must be searched once more, for templates that have come since this search began.
+        """
 
         def enter() -> Entry:
             entry = self._enter(outcome)
             self._mark((late & outcome.had) - late.during(entry.doubtful))
             self._store.reopened.remove(late)
+            self._store.reopened.add(still_due or Coverage())
             return entry
 
         return self.commit(enter)

@@ -21,7 +21,6 @@ FORMAT_VERSION = 1
 FOLDER, SUMMARIES = "spool", "spool-index"
 _PACKET_OVERHEAD_BYTES = 400
 _RECORDS_A_STEP = 512
-_SHORTEST_PADDING = 32
 
 
 def cut(packet: Packet, start_ns: int, end_ns: int) -> Packet:
@@ -33,15 +32,6 @@ def cut(packet: Packet, start_ns: int, end_ns: int) -> Packet:
     return packet if stop - first == count else packet.part(first, stop)
 
 
-def without_padding(packet: Packet) -> list[Packet]:
-    """Its parts between long runs of NaN. Such a run stands for data that may yet come; a short one is a glitch."""
-    if packet.samples.dtype.kind != "f" or not (missing := np.isnan(packet.samples)).any():
-        return [packet]
-    runs = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
-    edges = [0, *runs[np.diff(runs)[:, 0] >= min(_SHORTEST_PADDING, len(missing))].ravel().tolist(), len(missing)]
-    return [packet.part(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
-
-
 class Segment:
     """Packets in the order of their arrival. They are in a file, in memory, or both.
 
@@ -51,6 +41,7 @@ class Segment:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.size_bytes = self.memory_bytes = 0
+        self.damaged_bytes = 0  # As many as have been found to be unreadable.
         self.begun_at = self.written_at = time.time()
         self.times = Spans()  # Of any channel.
         self._growing, self._summary = Coverage(), "[]"  # Once it is finished, text takes less room.
@@ -68,9 +59,16 @@ class Segment:
             if (summary["v"], summary["bytes"]) == (FORMAT_VERSION, status.st_size):
                 segment._finish(Coverage(summary["spans"]))
                 return segment
-        segment._growing, segment.size_bytes = Coverage(), 0
-        for packet, segment.size_bytes in mseed.sound_records(path.read_bytes()):
-            segment._growing.add(packet.channel, *packet.span_ns)
+        segment._growing, segment.size_bytes, damage = Coverage(), 0, []
+        for part in mseed.records_in(path.read_bytes(), strict=True):
+            if isinstance(part, mseed.Record) and part.packet:
+                segment._growing.add(part.packet.channel, *part.packet.span_ns)
+            elif isinstance(part, mseed.Damage):
+                if part.cut_off:  # A kill has torn the last record, or a daemon is writing it.
+                    break
+                damage.append(part)
+            segment.size_bytes = part.end
+        segment._report(damage)
         segment.times = segment._growing.times
         return segment
 
@@ -116,16 +114,25 @@ class Segment:
         """Bring the packets into memory, in short steps."""
         if self._packets is not None:
             return
-        packets, whole = [], 0
-        with suppress(OSError):
-            for packet, whole in mseed.sound_records(self.path.read_bytes() if self.path else b""):  # noqa: B007
-                packets.append(packet)
-                if len(packets) % _RECORDS_A_STEP == 0:
-                    yield
-        if whole < self.size_bytes:
-            log.warning("%s: cannot be read from byte %d on, so that data is missing", self.path, whole)
-        if whole < self.size_bytes or not whole:  # The file may have been deleted to make room.
-            self._finish(self.coverage & Coverage((packet.channel, *packet.span_ns) for packet in packets))
+        packets, damage, content, coverage = [], [], b"", self.coverage
+        try:
+            content, cause = self.path.read_bytes()[: self.size_bytes] if self.path else b"", "the file is cut short"
+        except OSError as error:
+            cause = str(error.strerror)
+        for number, part in enumerate(mseed.records_in(content, strict=True), 1):
+            if isinstance(part, mseed.Damage):
+                damage.append(part)
+            elif part.packet and coverage[part.packet.channel].touches(*part.packet.span_ns):
+                packets.append(part.packet)
+            else:
+                damage.append(mseed.Damage(part.start, part.end, "a record's time or channel has changed", False))
+            if number % _RECORDS_A_STEP == 0:
+                yield
+        if len(content) < self.size_bytes:
+            damage.append(mseed.Damage(len(content), self.size_bytes, cause, True))
+        self._report(damage)
+        if damage or not content:  # The file may have been deleted to make room.
+            self._finish(coverage & Coverage((packet.channel, *packet.span_ns) for packet in packets))
         if self._packets is None:  # Another reader may have been quicker.
             self._packets = []
             self._keep(list(joined(packets)))
@@ -146,6 +153,13 @@ class Segment:
             with suppress(OSError):
                 path.unlink()
         self.path, self.size_bytes = None, 0
+
+    def _report(self, damage: list[mseed.Damage]) -> None:
+        """Damage is logged and counted once, however often the file is read."""
+        if (size := sum(part.end - part.start for part in damage)) > self.damaged_bytes:
+            self.damaged_bytes, first = size, damage[0]
+            said = "%s: %d bytes are damaged, and their data is lost; the first are bytes %d to %d: %s"
+            log.warning(said, self.path, size, first.start, first.end, first.cause)
 
     def _keep(self, packets: list[Packet]) -> None:
         assert self._packets is not None

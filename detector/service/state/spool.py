@@ -43,7 +43,7 @@ class Spool:
         """Without `bounds` it writes nothing to the state folder, and deletes nothing there."""
         self.received = Coverage()
         self.needed = Spans([(-LIMIT_NS, LIMIT_NS)])
-        self.errors = 0
+        self.errors = self.damaged_bytes = 0
         self._state, self._bounds = state, bounds
         self._segments: list[Segment] = []
         self._open: dict[int, Segment] = {}  # One of each version, as few tools read a file that mixes them.
@@ -55,6 +55,7 @@ class Spool:
                 log.warning("%s: cannot be read, so its data is missing: %s", path, error.strerror)
                 continue
             self.received |= segment.coverage
+            self.damaged_bytes += segment.damaged_bytes
             if bounds:
                 segment.finish()
 
@@ -89,9 +90,7 @@ class Spool:
         """Do the slow part of `read` ahead, in short steps."""
         for segment in self._touching(start_ns, end_ns):
             if not segment.memory_bytes:
-                before = segment.coverage
-                yield from segment.load()
-                self.received -= before - segment.coverage  # What the file has lost.
+                yield from self._load(segment)
 
     def read(self, start_ns: int, end_ns: int) -> list[Packet]:
         """The samples of that time, in the order of the packets' starts."""
@@ -141,6 +140,12 @@ class Spool:
     def close(self) -> None:
         while self._open:
             self._open.popitem()[1].finish()
+
+    def _load(self, segment: Segment) -> Iterator[None]:
+        before, counted = segment.coverage, segment.damaged_bytes
+        yield from segment.load()
+        self.received -= before - segment.coverage  # What the file has lost.
+        self.damaged_bytes += segment.damaged_bytes - counted
 
     def _new_parts(self, packet: Packet) -> list[Packet]:
         known, half_ns = self.received[packet.channel], round(5e8 / packet.rate)
@@ -199,7 +204,7 @@ class Spool:
 
     def _delete(self, segment: Segment) -> None:
         if self._is_needed(segment):
-            for _ in segment.load():
+            for _ in self._load(segment):
                 pass
         self._open = {version: other for version, other in self._open.items() if other is not segment}
         segment.delete()

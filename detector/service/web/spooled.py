@@ -1,7 +1,6 @@
 """Conditioned samples from the spool's files, for a thread that must not touch the spool itself."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pymseed
@@ -12,7 +11,7 @@ from detector.datatypes.packet import Packet
 from detector.datatypes.timebase import Grid, format_time
 from detector.service.state.segment import cut
 from detector.service.state.spool import Spool
-from detector.sources.mseed import seed_id
+from detector.sources.mseed import Record, records_in, seed_id
 from detector.stream.conditioner import Conditioner, usable_rate, warm_up_ns
 
 
@@ -40,10 +39,17 @@ def _packets(spool: Spool, channels: set[str], start_ns: int, end_ns: int) -> It
     """libmseed picks the records, without the interpreter's lock. A file may be deleted at any moment."""
     start, end = (format_time(time_ns) for time_ns in (start_ns, end_ns))
     for path, size_bytes in spool.files(start_ns, end_ns):
-        with suppress(OSError, pymseed.PymseedError), path.open("rb") as file:
-            content = file.read(size_bytes)  # What lies beyond may be half written.
+        try:
+            with path.open("rb") as file:
+                content = file.read(size_bytes)  # What lies beyond may be half written.
             with pymseed.MS3TraceList.from_buffer(content, unpack_data=True, starttime=start, endtime=end) as traces:
-                for trace in traces:
-                    if (channel := seed_id(trace.sourceid)) in channels:
-                        for part in trace:
-                            yield Packet(channel, part.starttime, part.samprate, np.array(part.np_datasamples))
+                packets = [
+                    Packet(seed_id(trace.sourceid), part.starttime, part.samprate, np.array(part.np_datasamples))
+                    for trace in traces
+                    for part in trace
+                ]
+        except OSError:
+            continue
+        except (pymseed.PymseedError, ValueError):  # A damaged file is read record by record.
+            packets = [one.packet for one in records_in(content, strict=True) if isinstance(one, Record) and one.packet]
+        yield from (packet for packet in packets if packet.channel in channels)

@@ -63,7 +63,8 @@ class Status:
     def _channels(self) -> list[Json]:
         pipeline, now, system_ns = self._pipeline, time.monotonic(), time.time_ns()
         newest, latency = dict(pipeline.intake.newest_ns), pipeline.config.latency_seconds
-        live, patience = set(pipeline.horizon.live_channels(now)), max(latency, 1)
+        live, patience = set(pipeline.live_channels(now)), max(latency, 1)
+        delivering = set(pipeline.horizon.live_channels(now, with_blanks=True))
         before = self._newest if now - self._looked_at <= patience else newest
         self._newest, self._looked_at = newest, now
         ends = [end_ns for end_ns in newest.values() if end_ns is not None]
@@ -77,6 +78,8 @@ class Status:
             delay, behind = (system_ns - end_ns) / NS, max(0, network_ns - end_ns) / NS
             if channel in live:
                 state = "live"
+            elif channel in delivering:
+                state = "unusable"
             elif delay < -latency:
                 state = "clock ahead"
             else:

@@ -3,6 +3,7 @@
 
 const CHANNEL_STATES = {
   stalled: "bad",
+  unusable: "bad",
   "clock ahead": "bad",
   late: "doubtful",
   "no data yet": "doubtful",
