@@ -40,8 +40,9 @@ def scan(path: Path) -> Iterator[Piece]:
         file.seek(0)
         try:
             header = SACTrace.read(file, headonly=True)
-            stats = header.to_obspy_trace(round_sampling_interval=False).stats
             count, rate = int(header.npts), rate_of(header.delta)
+            header.delta = 1.0  # Only the codes and the start are wanted, and ObsPy 1.5 warns as it rounds an interval.
+            stats = header.to_obspy_trace().stats
         except Exception as error:  # ObsPy raises many kinds.
             raise InputError(f"{path}: not a valid SAC header: {error}") from None
     if header.leven is False or header.iftype not in (None, "itime", "iunkn"):
