@@ -30,7 +30,8 @@ def history(detections: Sequence[Detection]) -> Figure:
         times = dates.date2num(time_ns.astype("datetime64[ns]"))
         panels[-1].set_xlabel("Time (UTC)")
         panels[-1].xaxis.set_major_locator(locator := dates.AutoDateLocator() if found else ticker.NullLocator())
-        panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        if found:  # Matplotlib 3.8 cannot format an empty list of dates.
+            panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         if found and not np.ptp(time_ns):
             panels[-1].set_xlim(times[0] - 1 / 1440, times[0] + 1 / 1440)  # A minute, where the default is two years.
     count.step(np.r_[times[:1], times], np.arange(len(found) + bool(found)), "k", where="post")

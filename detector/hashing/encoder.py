@@ -85,8 +85,10 @@ class Encoder:
         return pack(outputs), live
 
     def _run(self, scaled: F32) -> F32:
-        # ONNX Runtime sums a single row in another order, and a code must not depend on its batch.
-        batch = scaled.repeat(2, axis=0) if len(scaled) == 1 else scaled
+        # A code must not depend on its batch. ONNX Runtime sums a single row in another order, and before version 1.21
+        # it does the same to the rows that are left over from groups of four.
+        spare = -len(scaled) % 4
+        batch = np.concatenate([scaled, scaled[-1:].repeat(spare, axis=0)]) if spare else scaled
         outputs: F32 = self._session.run(None, {self._input: batch})[0]
         return outputs[: len(scaled)]
 

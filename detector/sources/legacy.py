@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from detector.datatypes.packet import Packet
+from detector.datatypes.timebase import rate_of
 from detector.io.obspy_plugins import obspy_reader
 from detector.io.silence import silenced
 from detector.sources.piece import Piece, whole_piece
@@ -27,6 +28,9 @@ def _read(path: Path, name: str, read: Callable[[str], Any]) -> list[Packet]:
     try:
         with silenced():
             traces = read(str(path))
+        if name == "SACXY":  # ObsPy 1.4 makes 249.99998 Hz of 0.004 s, and 1.5 rounds the interval to microseconds.
+            for trace in traces:
+                trace.stats.sampling_rate = rate_of(float(trace.stats.sac.delta))
     except Exception as error:  # ObsPy raises many kinds.
         raise ValueError(f"not a valid {name} file: {error}") from None
     return [packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in packets_of(trace, number)]

@@ -129,6 +129,13 @@ WRITERS = [
 ]
 
 
+@pytest.mark.parametrize("form", ["SAC", "SACXY"])
+@pytest.mark.parametrize("rate", [30.0, 4e6])
+def test_a_sac_files_rate_does_not_depend_on_how_obspy_rounds(tmp_path, form, rate):
+    obspy.Trace(np.arange(100, dtype=np.float32), {"sampling_rate": rate}).write(str(tmp_path / "record"), form)
+    assert {own for _, own in Archive([tmp_path]).rates} == {rate}
+
+
 @pytest.mark.parametrize(("write", "rate", "start_ns", "count"), WRITERS)
 def test_every_reader_keeps_the_contract(tmp_path, write, rate, start_ns, count):
     archive = Archive([tmp_path], make_config(records=write(tmp_path) or {}))
