@@ -19,3 +19,19 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: .ci/run
+
+  versions:
+    runs-on: ubuntu-latest
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - {python: "3.11", target: test-oldest}
+          - {python: "3.14", target: test-newest}
+    container:
+      image: python:${{ matrix.python }}-bookworm
+      options: --init
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: make ${{ matrix.target }}
