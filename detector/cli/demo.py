@@ -11,6 +11,7 @@ from detector.cli.options import Commands, add_command
 from detector.datatypes.detection import Detection
 from detector.datatypes.timebase import Grid, format_time
 from detector.io.errors import RunError
+from detector.service.signals import can_run_daemon
 
 if TYPE_CHECKING:
     from detector.datatypes.packet import Packet
@@ -39,21 +40,50 @@ def demo(args: argparse.Namespace) -> None:
 
     with tempfile.TemporaryDirectory(prefix="wavehash-demo-") as folder:
         prepare(story, Path(folder), f"{SMALL_CONFIG}learn: {{enabled: true}}\n")
-        print(f"Feeding {minutes:.0f} new minutes to 'wavehash run' over loopback, at {_SPEED} times real time.\n")
         sequel, times_ns = _new_source(story)
+        if not can_run_daemon():
+            print(f"This system cannot run the daemon, so {minutes:.0f} new minutes are searched as files.\n")
+            return _replay(Path(folder), story, sequel, times_ns)
+        print(f"Feeding {minutes:.0f} new minutes to 'wavehash run' over loopback, at {_SPEED} times real time.\n")
         with start(Path(folder)) as trial:
             heard = _play(trial, [*story.present, *sequel])
             later = _count_planted(heard, story)
             print(f"\nNow a source that has no template repeats {len(times_ns)} times.", flush=True)
             events = sorted([*later, *heard], key=lambda detection: detection.time_ns)
-    if not trial.learnt:
-        raise RunError("the demo learnt nothing")
     for source in trial.learnt:
         print(f"At {source['learnt'][11:19]} the daemon announced {source['id']}, from {source['events']} events.\n")
+    _count_learnt(len(trial.learnt), events, times_ns)
+
+
+def _replay(folder: Path, story: "Scenario", sequel: "list[Packet]", times_ns: list[int]) -> None:
+    """Learn and search as `wavehash replay` does, in the files of a prepared folder."""
+    from detector.batch.replay import Replay
+    from detector.config.file import load_config
+    from detector.learning.memory import open_memory, with_learnt
+    from detector.learning.past import learn_from
+    from detector.library.storage import load_library
+    from detector.sources import mseed
+    from detector.sources.archive import Archive
+
+    mseed.write(folder / "sequel.mseed", sequel)
+    config, own = load_config(folder / "config.yaml"), load_library(folder / "templates.whlib")
+    archive = Archive([folder / "present.mseed", folder / "sequel.mseed"], config)
+    with open_memory(folder / "state", config, own, durable=False) as memory:
+        learn_from(config, archive, memory, own)
+        learnt = memory.templates()
+    found = Replay.of(config, with_learnt(own, learnt) or own, archive).run()
+    later = _count_planted(found, story)
+    print(f"\nNow a source that has no template repeats {len(times_ns)} times.\n")
+    _count_learnt(len(learnt), [*later, *found], times_ns)
+
+
+def _count_learnt(sources: int, events: list[Detection], times_ns: list[int]) -> None:
+    if not sources:
+        raise RunError("the demo learnt nothing")
     for detection in events:
         print(f"{format_time(detection.time_ns)[:22]:24} {detection.template} {detection.ncc:5.2f}")
     found = sum(any(0 < one.time_ns - time_ns < _TRAVEL_NS for one in events) for time_ns in times_ns)
-    print(f"\nLearnt {len(trial.learnt)} new source, and found {found} of its {len(times_ns)} events.")
+    print(f"\nLearnt {sources} new source, and found {found} of its {len(times_ns)} events.")
 
 
 def _count_planted(heard: Iterator[Detection], story: "Scenario") -> list[Detection]:

@@ -1,7 +1,9 @@
 """Ctrl-C and SIGTERM end a command, wherever they strike."""
 
+import _thread
 import signal
 import sys
+import time
 
 _RETRY_SECONDS = 0.002
 
@@ -12,14 +14,22 @@ def unwind_on_signals() -> None:
     Python discards an exception that is raised inside a finaliser or a C library's callback, and decoding miniSEED
     spends a tenth of its time in those. An interrupt that is lost there is raised again a moment later.
     """
-    report = sys.unraisablehook
+    report, has_alarm = sys.unraisablehook, hasattr(signal, "SIGALRM") and hasattr(signal, "setitimer")
 
     def again(unraisable: "sys.UnraisableHookArgs") -> None:
-        if issubclass(unraisable.exc_type, KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, _RETRY_SECONDS)
-        else:
+        if not issubclass(unraisable.exc_type, KeyboardInterrupt):
             report(unraisable)
+        elif has_alarm:
+            signal.setitimer(signal.ITIMER_REAL, _RETRY_SECONDS)
+        else:  # A `threading.Thread` would wait here for its start, and the interrupt could then be lost in this hook.
+            _thread.start_new_thread(_interrupt_soon, ())
 
-    for number in (signal.SIGTERM, signal.SIGALRM):
+    for number in (signal.SIGTERM, signal.SIGALRM) if has_alarm else (signal.SIGTERM,):
         signal.signal(number, signal.default_int_handler)
     sys.unraisablehook = again
+
+
+def _interrupt_soon() -> None:
+    """Stand in for an alarm on Windows, which has none. Unlike an alarm, this does not wake a sleeping main thread."""
+    time.sleep(_RETRY_SECONDS)
+    _thread.interrupt_main(signal.SIGTERM)

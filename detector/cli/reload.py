@@ -6,6 +6,7 @@ from pathlib import Path
 from detector.cli.options import Commands, add_command, positive
 from detector.io.errors import RunError
 from detector.service.reloading import request_reload
+from detector.service.signals import check_can_run_daemon
 
 
 def register(commands: Commands) -> None:
@@ -22,6 +23,7 @@ def register(commands: Commands) -> None:
 
 def reload(args: argparse.Namespace) -> None:
     """Have a running daemon read its config and library again, and fail if it refuses them."""
+    check_can_run_daemon()
     if (problem := request_reload(args.state, args.seconds)) is not None:
         raise RunError(f"not reloaded, and the daemon goes on as before: {problem}")
     print("reloaded")

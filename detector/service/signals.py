@@ -3,6 +3,9 @@
 import signal
 from dataclasses import dataclass
 
+from detector.io.errors import RunError
+from detector.io.locks import UNIX_LOCKS
+
 
 @dataclass
 class Requests:
@@ -10,7 +13,21 @@ class Requests:
     reload: bool = False
 
 
+def can_run_daemon() -> bool:
+    """Tell whether this system has Unix's signals and locks, which Windows lacks."""
+    return UNIX_LOCKS and hasattr(signal, "SIGHUP")
+
+
+def check_can_run_daemon() -> None:
+    if not can_run_daemon():
+        raise RunError(
+            "the daemon needs the signals and file locks of Unix, which this system lacks; run it on Linux, for example"
+            " in WSL. All commands but 'run' and 'reload' work here"
+        )
+
+
 def listen() -> Requests:
+    check_can_run_daemon()
     requests = Requests()
     for number, name in ((signal.SIGTERM, "stop"), (signal.SIGINT, "stop"), (signal.SIGHUP, "reload")):
         signal.signal(number, lambda *_, name=name: setattr(requests, name, True))

@@ -3,6 +3,8 @@ import sys
 
 import pytest
 
+from tests.io.windows import WITHOUT_UNIX
+
 PROGRAM = """
 import signal, sys, time
 from detector.cli.interrupts import unwind_on_signals
@@ -21,7 +23,7 @@ unwind_on_signals()
 Faulty()
 try:
     Record()
-    time.sleep(10)
+    {wait}
 except KeyboardInterrupt:
     sys.exit(7)
 """
@@ -29,7 +31,14 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_a_signal_that_strikes_a_finaliser_still_ends_the_command(name):
-    result = subprocess.run([sys.executable, "-c", PROGRAM.format(name=name)], capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", PROGRAM.format(name=name, wait="time.sleep(10)")], capture_output=True, text=True
+    )
     assert result.returncode == 7
     assert "still reported" in result.stderr
     assert "KeyboardInterrupt" not in result.stderr
+
+
+def test_such_a_signal_also_ends_the_command_on_a_system_without_alarms():
+    program = PROGRAM.format(name="SIGINT", wait="[time.sleep(0.01) for _ in range(6000)]")
+    assert subprocess.run([sys.executable, "-c", program], env=WITHOUT_UNIX).returncode == 7

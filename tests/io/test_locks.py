@@ -12,9 +12,9 @@ import pytest
 from detector.io.errors import InputError, RunError
 from detector.service.reloading import request_reload
 from detector.service.state.store import is_in_use, open_store
+from tests.io.windows import WITHOUT_UNIX
 from tests.support import ROOT
 
-WITHOUT_UNIX = os.environ | {"PYTHONPATH": f"{ROOT / 'tests/io/without_unix'}{os.pathsep}{ROOT}"}
 EITHER_SYSTEM = pytest.mark.parametrize("environment", [None, WITHOUT_UNIX], ids=["unix", "windows"])
 HOLDERS = {
     "store": ("from detector.service.state.store import open_store", "open_store(folder)", "another daemon"),

@@ -14,6 +14,7 @@ import socket
 import struct
 import sys
 import types
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -58,7 +59,8 @@ def check_name(path):
 def audit(event, arguments):
     if event in ("os.remove", "os.rename"):
         for path in arguments[: 2 if event == "os.rename" else 1]:
-            if is_open(path):
+            # On Windows, `tempfile` has the system delete a file when the file is closed.
+            if is_open(path) and sys._getframe(1).f_code.co_name != "opener":
                 raise PermissionError(errno.EACCES, "The file is being used by another process", path)
     if event == "os.rename":
         check_name(arguments[1])
@@ -73,4 +75,9 @@ for module, names in UNIX_NAMES.items():
     for name in names.split():
         with suppress(AttributeError):
             delattr(module, name)
+os.supports_dir_fd.clear()  # So `shutil.rmtree` deletes by whole paths, as it does on Windows.
+sys.modules.pop("shutil", None)
 sys.addaudithook(audit)
+# With PYTHONWARNDEFAULTENCODING, text in the locale's encoding is an error. The daemon's own text files are ASCII.
+warnings.filterwarnings("ignore", category=EncodingWarning)
+warnings.filterwarnings("error", category=EncodingWarning, module=r"wavehash|detector(?!\.service)")
