@@ -23,7 +23,6 @@ from detector.cli.options import (
 )
 from detector.io.errors import InputError
 from detector.io.files import refuse_overwriting, write_whole
-from detector.io.words import counted
 
 
 def register(commands: Commands) -> None:
@@ -68,19 +67,20 @@ def discover(args: argparse.Namespace) -> None:
     from detector.discovery import candidates, index
     from detector.discovery import discover as discovery
     from detector.export.detection_files import write_rows
+    from detector.library.attainable import check_enough_channels, usable_channels
     from detector.sources.archive import Archive
 
     archive = Archive(args.data, config, (args.start, args.end))
     refuse_overwriting(
         [args.out], [args.config, args.model, args.index and index.index_file(args.index), *archive.recordings]
     )
+    check_enough_channels(usable_channels(archive, config), config, archive.name, "discovery")
     with write_whole(args.out) as file, tempfile.TemporaryFile() as spool:
         if not args.index:
             encode_archive(args, config, archive, spool)
         codes = index.open_index(args.index) if args.index else index.read_index(spool, archive.name)
         codes.check_fits(config)
-        if (count := len(codes.manifest.channels)) < config.detection.min_channels:
-            raise InputError(f"{codes.name}: has {counted(count, 'channel')}, fewer than detection.min_channels")
+        check_enough_channels(codes.manifest.channels, config, codes.name, "discovery")
         with share_bar("all pairs") as bar:
             hops = candidates.candidates(codes, config, args.candidates, (args.workers, args.scheduler), advance(bar))
         with progress_bar("confirming", len(hops), unit=" pairs", delay=2) as bar:

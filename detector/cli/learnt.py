@@ -84,9 +84,15 @@ def own_library(args: argparse.Namespace, config: "Config") -> "Library | None":
     """The user's."""
     if not args.templates and not config.learn.enabled:
         raise InputError(f"--templates is required, unless {args.config} sets learn.enabled")
+    from detector.library.attainable import check_threshold_attainable
     from detector.library.storage import load_library
 
-    return load_library(args.templates, threads=config.threads) if args.templates else None
+    if not args.templates:
+        return None
+    library = load_library(args.templates, threads=config.threads)
+    if not config.learn.enabled:  # A learnt template may have a lower noise level.
+        check_threshold_attainable(library, config)
+    return library
 
 
 def learnt_from_files(args: argparse.Namespace, config: "Config", own: "Library | None") -> "Library | None":

@@ -192,9 +192,14 @@ class SearchConfig(_Section):
     paper_mad: Number | None = Field(None, gt=0, description="Mode paper: seconds that the lags' MAD must stay under")
 
     @model_validator(mode="after")
-    def _keep_needs_the_hash(self) -> Self:
-        if self.keep is not None and self.mode != "cascade":
-            raise ValueError(f"keep limits the cascade, and mode {self.mode} does without that; choose one")
+    def _limit_takes_effect(self) -> Self:
+        limits = [key for key in ("keep", "shortlist") if getattr(self, key) is not None]
+        if limits and self.mode != "cascade":
+            raise ValueError(f"{limits[0]} limits the cascade, and mode {self.mode} does without that; choose one")
+        if limits and not self.hash:
+            raise ValueError(f"{limits[0]} lets the hash choose the templates, but hash is false; choose one")
+        if len(limits) > 1:
+            raise ValueError("keep and shortlist are two ways to limit the search; choose one")
         return self
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from detector.compute.workers import Workers
+from detector.config.channels import station_numbers
 from detector.config.schema import WINDOW_SAMPLES, Config
 from detector.datatypes.arrays import F64, I64
 from detector.datatypes.timebase import Grid, format_time
@@ -16,7 +17,7 @@ from detector.discovery.confirm import Confirmer, Link, Sighting
 from detector.discovery.stretches import Stretches
 from detector.io.words import counted
 from detector.library.cutter import Cutter
-from detector.library.triggers import FRAME_SAMPLES, event_at
+from detector.library.triggers import FRAME_SAMPLES, event_at, lead_of
 from detector.repeats.families import numbered_groups
 from detector.sources.archive import Archive
 
@@ -60,7 +61,12 @@ def discover(
     archive.check_holds([grid.time_ns(at) for at in firsts.tolist()], grid.time_ns(WINDOW_SAMPLES), "candidate windows")
     if len(hops):
         with tempfile.TemporaryFile() as spool:
-            confirm = Confirmer(Stretches.spooled(cutter, firsts, spool), cutter.channels, config)
+            stretches, stations = Stretches.spooled(cutter, firsts, spool), np.array(station_numbers(cutter.channels))
+            correlate = Confirmer(stretches, cutter.channels, config)
+
+            def confirm(pair: list[int]) -> Link | None:
+                link = correlate(pair)
+                return link if link and _has_enough_stations(link, stretches, stations, config) else None
 
             def confirm_some(part: slice) -> list[Link | None]:
                 on_pairs(part.stop - part.start)
@@ -70,6 +76,17 @@ def discover(
     links = [link for link in found if link and (not link.kind or link.kind in allowed)]
     pairs = Counter[str](kind for link in found if (kind := link.kind if link else "unlike") and kind not in allowed)
     return _grouped(links, firsts, config, pairs, machines="noise" in allowed)
+
+
+def _has_enough_stations(link: Link, stretches: Stretches, stations: I64, config: Config) -> bool:
+    """Tell whether `min_stations` stations have a channel that recorded both events. `stations` is by channel."""
+    if config.detection.min_stations == 1:
+        return True
+    live = np.ones(len(stations), np.bool_)
+    for seen in (link.first, link.second):
+        start = seen.onset - lead_of(config)
+        live &= stretches.samples(seen.row, start, start + config.template_samples).std(axis=1) > 0
+    return len(set(stations[live])) >= config.detection.min_stations
 
 
 def _grouped(links: list[Link], firsts: I64, config: Config, pairs: Counter[str], *, machines: bool) -> Discovery:

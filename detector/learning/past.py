@@ -9,6 +9,7 @@ from detector.learning.learner import Learner
 from detector.learning.memory import Memory
 from detector.learning.recording import Files
 from detector.learning.steps import finished
+from detector.library.attainable import check_enough_channels, usable_channels
 from detector.library.library import Library
 from detector.sources.archive import Archive
 
@@ -22,8 +23,13 @@ def learn_from(
     on_share: Callable[[float], object] = lambda share: None,
 ) -> None:
     """What a daemon would learn that had received the data of this span, and no other."""
+    channels, name = usable_channels(archive, config), archive.name
+    search = Search(config, own) if own else None
+    if search:
+        channels, name = channels & set(search.library.channels), f"{name}, on the channels of {search.library.name}"
+    check_enough_channels(channels, config, name, "learning")
     start_ns, end_ns = max(archive.start_ns, span_ns[0] or -LIMIT_NS), min(archive.end_ns, span_ns[1] or LIMIT_NS)
-    learner = Learner(config, Files(archive.pieces), memory, Search(config, own) if own else None, span_ns[0])
+    learner = Learner(config, Files(archive.pieces), memory, search, span_ns[0])
     done_ns = start_ns
     while (step := learner.due(end_ns)) is not None:
         finished(learner.take(step))

@@ -1,0 +1,40 @@
+"""Refusals of detection rules that the data or the library could never meet."""
+
+from collections.abc import Collection
+
+from detector.config.channels import station_numbers
+from detector.config.schema import Config
+from detector.io.errors import InputError, some
+from detector.io.words import counted
+from detector.library.library import Library
+from detector.sources.archive import Archive
+from detector.stream.conditioner import usable_rate
+
+
+def usable_channels(archive: Archive, config: Config) -> set[str]:
+    """Return the archive's channels whose sampling rate suits the configuration."""
+    return {channel for channel, rate in archive.rates if usable_rate(rate, config)}
+
+
+def check_enough_channels(channels: Collection[str], config: Config, name: str, work: str) -> None:
+    """Raise InputError if these channels are too few for `work`, which takes one window from each channel."""
+    rules, stations = config.detection, len(set(station_numbers(channels)))
+    if len(channels) < rules.min_channels:
+        cause = f"{counted(len(channels), 'channel')}, fewer than detection.min_channels, which asks for"
+        least = rules.min_channels
+    elif stations < rules.min_stations:
+        cause = f"{counted(stations, 'station')}, fewer than detection.min_stations, which asks for"
+        least = rules.min_stations
+    else:
+        return
+    usable = some(sorted(channels)) or "none"
+    raise InputError(f"{name}: has {cause} {least}, so {work} could never find anything\n  usable channels: {usable}")
+
+
+def check_threshold_attainable(library: Library, config: Config) -> None:
+    """Raise InputError if `mad_multiple` puts the threshold of every template above a perfect correlation."""
+    if (lowest := float(library.thresholds(config.detection).min())) > 1:
+        raise InputError(
+            f"{library.name}: detection.mad_multiple of {config.detection.mad_multiple:g} can never be met,"
+            f" because it asks every template for a correlation of {lowest:.3f} or more"
+        )
