@@ -18,6 +18,9 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
+with suppress(ImportError):  # ObsPy 1.4 imports this library, which chooses its functions by the name of the system.
+    import platformdirs  # noqa: F401
+
 UNIX_MODULES = "fcntl grp pty pwd resource syslog termios tty"
 UNIX_NAMES = {
     os: "chown fchmod fchown fdatasync fork getegid geteuid getgid getloadavg getpgid getuid killpg lockf mkfifo nice"
