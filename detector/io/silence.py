@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 _FILTERS_LOCK = threading.RLock()
 
@@ -87,5 +87,4 @@ def _ignoring(match: Callable[[str], object]) -> Iterator[None]:
 
 def _filters() -> list[Any]:
     """Return the list of filters that is in force. Since Python 3.14, a context can have a list of its own."""
-    filters: list[Any] = getattr(warnings, "_get_filters", lambda: warnings.filters)()
-    return filters
+    return cast(list[Any], getattr(warnings, "_get_filters", lambda: warnings.filters)())
