@@ -30,7 +30,13 @@ def _read(path: Path, name: str, read: Callable[[str], Any]) -> list[Packet]:
             traces = read(str(path))
         if name == "SACXY":  # ObsPy 1.4 makes 249.99998 Hz of 0.004 s, and 1.5 rounds the interval to microseconds.
             for trace in traces:
-                trace.stats.sampling_rate = rate_of(float(trace.stats.sac.delta))
+                trace.stats.sampling_rate = _rate_of_text(float(trace.stats.sac.delta))
     except Exception as error:  # ObsPy raises many kinds.
         raise ValueError(f"not a valid {name} file: {error}") from None
     return [packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in packets_of(trace, number)]
+
+
+def _rate_of_text(period: float) -> float:
+    """Alphanumeric SAC prints seven digits of a float32 interval, so 0.03333334 s stands for 30 Hz."""
+    rate = float(f"{rate_of(period):.6g}")
+    return rate if abs(rate * period - 1) < 6e-7 else rate_of(period)

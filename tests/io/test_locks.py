@@ -22,7 +22,7 @@ HOLDERS = {
 }
 # This is how release 0.2.0 locks its state folder and answers a reload.
 OLD_DAEMON = """
-import fcntl, json, os, signal
+import fcntl, json, os, signal, time
 lock = (folder / "lock").open("w")
 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
 answers = os.open(folder / "reloads.json", os.O_RDWR | os.O_CREAT)
@@ -32,7 +32,8 @@ answer(0, None)
 fcntl.lockf(answers, fcntl.LOCK_EX | fcntl.LOCK_NB)
 signal.signal(signal.SIGHUP, lambda *_: answer(1, "the old daemon's answer"))
 print("held", flush=True)
-input()
+while True:  # A blocking read could begin just after the signal came, and its handler would then never run.
+    time.sleep(0.01)
 """
 
 

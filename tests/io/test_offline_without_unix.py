@@ -5,11 +5,13 @@ import sys
 from importlib.util import find_spec
 
 import pytest
+from seedlink_client import SeedLink
 
 from detector.service.state.store import open_store
+from detector.sources import mseed
 from tests.api.site import stream_of
 from tests.io.windows import WITHOUT_UNIX
-from tests.support import command, read_lines
+from tests.support import command, read_lines, running
 
 # One process runs all the commands, which spares their start-up.
 COMMANDS = """
@@ -109,6 +111,16 @@ print(len(found.to_catalog()), len(wavehash.detect("site.yaml", "templates.whlib
 """
     assert python(folder, script).split() == ["8", "8"]
     assert read_lines(folder / "found.jsonl") == replayed
+
+
+def test_the_feed(site, story, tmp_path):
+    flags = "--data", site.present, "--bind", "seedlink://127.0.0.1:0", "--speed", "max"
+    with running(tmp_path / "log", "feed", *flags, env=WITHOUT_UNIX) as server:
+        port = int(server.says(r"on seedlink://127.0.0.1:(\d+)\n"))
+        with SeedLink("127.0.0.1", port, timeout=30, dialup=True) as client:
+            client.add_stream("XX_S01", all_data=True)
+            records = [mseed.decode_record(frame.payload) for frame in client.collect(reconnect=False)]
+    assert [sample for record in records for sample in record.samples] == story.present[0].samples.tolist()
 
 
 @pytest.mark.parametrize("arguments", ["run site.yaml --templates templates.whlib", "reload"])
