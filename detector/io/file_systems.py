@@ -16,7 +16,7 @@ _SHARED = {
 def network_file_system(folder: Path) -> str | None:
     """Return the type of the folder's file system, such as nfs4, if it is known to be a shared one."""
     try:
-        mounts, device = _MOUNTS.read_text(errors="replace"), folder.stat().st_dev
+        mounts, device = _MOUNTS.read_text("utf-8", "replace"), folder.stat().st_dev
     except OSError:
         return None
     for line in mounts.splitlines():

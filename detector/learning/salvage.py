@@ -50,7 +50,7 @@ def read_learnt(folder: Path) -> tuple[Learnt, str | None]:
     try:
         if not path.exists() or not path.stat().st_size:
             return Learnt(), None
-        with closing(sqlite3.connect(path, _BUSY_SECONDS)) as connection:
+        with closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as connection:
             if (fault := _fault_of(connection, path)) is None:
                 learnt, losses = _read(connection, path)
         if fault:
