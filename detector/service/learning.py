@@ -122,7 +122,9 @@ class Learning:
             while not worked or time.perf_counter() - began < _STEP_SECONDS:
                 if work := self._work or self._next_work(now):
                     self._work = _advanced(work)
-                elif self._far_back:  # It may take long, so it has only the time that the learner leaves.
+                    if not self._work and self._far_back:  # A learner that is always busy must not starve it.
+                        self._far_back = _advanced(self._far_back)
+                elif self._far_back:
                     self._far_back = _advanced(self._far_back)
                 else:
                     break
@@ -265,7 +267,9 @@ class Learning:
         if _names(templates) != _names(self._templates):
             search = yield from aside(partial(_search_of, pipeline.config, self.own, templates))
             pipeline.use(search or pipeline.config, self._now)
-            self._templates, self._far_back = templates, None
+            if not set(_names(templates)) >= set(_names(self._templates)):
+                self._far_back = None  # Further templates do not interrupt it, but a removed one must find no more.
+            self._templates = templates
         if not self._reopened >= set(fresh):
             pipeline.reopen()
         self._reopened, self._looked_at = set(fresh), -math.inf

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from detector import load_config
 from detector.datatypes.timebase import format_time
 from detector.discovery.index import open_index
+from detector.learning.shelf import Outcome, open_shelf
 from detector.service.announcer import Announcer
 from detector.service.learning import learning_in
 from detector.service.pipeline import Pipeline
@@ -104,6 +106,35 @@ def test_beyond_the_spool_it_looks_back_through_the_codes_and_an_archive(bench, 
     bench.kill()
     bench.take(split([packet.part(20_000, 10**6) for packet in taught.packets], 700))
     assert bench.settle() == ids(taught.found)
+
+
+def test_templates_that_keep_coming_do_not_restart_the_look_back_through_the_archive(
+    bench, taught, tmp_path, monkeypatch
+):
+    bench.take(split([packet.part(0, 30_000) for packet in taught.packets], 700))
+    bench.settle()
+    bench.stack.close()
+    shutil.rmtree(bench.state / "spool")
+    bench.archive = [taught.data]
+    bench.kill()
+    bench.take(split([packet.part(30_000, 10**6) for packet in taught.packets], 700))
+    bench.settle()
+    monkeypatch.setattr("detector.service.learning._STEP_SECONDS", 0)
+    monkeypatch.setattr("detector.service.searches.far_back._STEP_SECONDS", 1e-9)  # One hop a step.
+    with open_shelf(bench.state) as shelf:
+        source = shelf.sources()[0]
+        template = shelf.template(source.id, b"")
+        for number in range(40):
+            name = f"copy{number}"
+            shelf.store(Outcome(0, [(source._replace(id=name), replace(template, ids=[name]))]))
+            bench.now += 11
+            while name not in bench.pipeline.search.library.ids:
+                bench.learning.step(bench.now)
+            for _ in range(20):  # These are far fewer steps than a look back takes.
+                bench.learning.step(bench.now)
+            if "copy0" not in shelf.fresh():
+                break
+        assert 1 < number < 39
 
 
 def test_backfill_searches_for_the_learnt_templates(taught, bench, tmp_path):

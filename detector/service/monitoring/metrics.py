@@ -30,7 +30,7 @@ _COUNTERS = {
     "reconnects": (None, "Connections to the source after the first."),
     "overloads": (None, "Times that the queue ran full while the source could not be made to wait."),
     "templates_learnt": (None, "Templates that have been learnt since the start."),
-    "learning_errors": (None, "Times that codes or learnt templates could not be stored."),
+    "learning_errors": (None, "Failures of learning, and repairs of its files."),
     "reloads": ("result", "Reloads of the configuration and the library."),
 }
 _GAUGES = {

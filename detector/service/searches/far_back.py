@@ -29,7 +29,10 @@ _STEP_SECONDS = 0.015
 
 
 def look_far_back(names: Collection[str], pipeline: Pipeline, waveforms: Waveforms, state: Path) -> Steps[None]:
-    """Each stretch is searched with all templates, so that an event's best one is the one on record."""
+    """Each stretch is searched with all templates, so that an event's best one is the one on record.
+
+    That includes the templates that join the search meanwhile.
+    """
     search, spooled_ns = pipeline.search, pipeline.spool.next_ns(-LIMIT_NS)
     if not search or spooled_ns is None:
         return
@@ -40,9 +43,9 @@ def look_far_back(names: Collection[str], pipeline: Pipeline, waveforms: Wavefor
         packets = yield from waveforms.packets(span[0] - 2 * margin, span[1] + 2 * margin)
         data.add(packet for packet in packets if not fault_of(packet, search.config, channels))
         if late := data.received.within(*span):
-            second = SecondSearch(search, data, late, _STEP_SECONDS)
+            second, ledger = SecondSearch(pipeline.search or search, data, late, _STEP_SECONDS), pipeline.ledger
             yield from second.steps
-            new += len(pipeline.ledger.enter_second(second.outcome(), Coverage()).new)
+            new += len(ledger.enter_second(second.outcome(), Coverage()).new)
         yield
     log.info("%d templates have looked back through the codes, and found %d new events", len(names), new)
 
