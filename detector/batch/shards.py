@@ -13,11 +13,9 @@ _MOST_SAMPLES = 2**25
 
 def divide(whole: Shard, sampling_rate: float) -> list[Shard]:
     """Shards that adjoin, with borders only where there is data."""
-    runs = [(max(start, whole.start_ns), min(end, whole.end_ns)) for start, end in held_spans(whole.pieces)]
-    runs = [(start, end) for start, end in runs if start < end]
-    held_ns = sum(end - start for start, end in runs)
+    runs = held_spans(whole.pieces).within(whole.start_ns, whole.end_ns)
     most_ns = Grid(sampling_rate).time_ns(_MOST_SAMPLES)
-    length_ns = max(_LEAST_MARGINS * whole.margin_ns, min(held_ns // _USUAL_SHARDS, most_ns))
+    length_ns = max(_LEAST_MARGINS * whole.margin_ns, min(runs.total_ns // _USUAL_SHARDS, most_ns))
     borders, due_ns = list[int](), length_ns
     for start, end in runs:
         borders += range(start + due_ns, end, length_ns)

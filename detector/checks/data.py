@@ -10,12 +10,12 @@ from detector.config.channels import flipped_since_ns, station_numbers
 from detector.config.schema import Config
 from detector.io.errors import some
 from detector.io.words import counted
-from detector.library.cutter import conditioned
 from detector.library.library import Library
 from detector.library.windows import component_of
-from detector.sources.archive import Archive
+from detector.sources.archive import Archive, packets_of
 from detector.sources.piece import held_spans
 from detector.stream.conditioner import StreamCounts, usable_rate
+from detector.stream.cutting import conditioned
 
 _SAMPLED_PIECES = 16  # A channel.
 
@@ -37,9 +37,11 @@ def check_data(config: Config, archive: Archive, library: Library | None) -> Ite
     wanted = library.channels if library else archive.channels
     for channel in sorted({name for name, rate in archive.rates if name in wanted and usable_rate(rate, config)}):
         pieces, counts = archive.select([(archive.start_ns, archive.end_ns)], [channel]), StreamCounts()
-        if (share := sum(end - start for start, end in held_spans(pieces)) / max(1, archive.held_ns)) < 0.9:
+        if (share := held_spans(pieces).total_ns / max(1, archive.held_ns)) < 0.9:
             yield Finding("warning", f"data: {channel} covers {share:.0%} of the time that has any data")
-        stretches = conditioned(pieces[:: -(-len(pieces) // _SAMPLED_PIECES)], config, [channel], {channel: counts})
+        stretches = conditioned(
+            packets_of(pieces[:: -(-len(pieces) // _SAMPLED_PIECES)], config), config, [channel], {channel: counts}
+        )
         if not sum(int(np.count_nonzero(np.nan_to_num(samples))) for _, (_, samples) in stretches):
             yield Finding("warning", f"data: {channel} is dead wherever it was looked at")
         elif odd := [

@@ -13,7 +13,7 @@ class Spans:
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self._edges: list[int] = []
-        for start, end in spans:
+        for start, end in sorted(spans):  # In order, each one is appended, however many there are.
             self.add(start, end)
 
     def add(self, start: int, end: int) -> None:

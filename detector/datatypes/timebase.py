@@ -1,8 +1,6 @@
 """Time as integer nanoseconds since 1970 (UTC) and as sample counts. Float seconds would lose 10 MHz samples."""
 
 import re
-from bisect import bisect_right
-from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from functools import lru_cache
@@ -39,15 +37,6 @@ class Grid:
 
 def to_ns(seconds: float) -> int:
     return round(seconds * NS)
-
-
-def merged_spans(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
-    """In order, with those that touch made one."""
-    merged: list[tuple[int, int]] = []
-    for start, end in sorted(spans):
-        start, known_end = merged.pop() if merged and start <= merged[-1][1] else (start, end)
-        merged.append((start, max(end, known_end)))
-    return merged
 
 
 def rate_of(period: float) -> float:
@@ -105,9 +94,3 @@ def _whole_seconds(seconds: int) -> str:
 def compact_time(time_ns: int) -> str:
     """`format_time` without the punctuation that ids and file names avoid."""
     return format_time(time_ns).replace("-", "").replace(":", "")
-
-
-def touches(spans: list[tuple[int, int]], start_ns: int, end_ns: int) -> bool:
-    """`spans` are merged."""
-    begun = bisect_right(spans, end_ns, key=lambda span: span[0])
-    return begun > 0 and spans[begun - 1][1] > start_ns

@@ -10,7 +10,8 @@ from detector.config.file import WITHOUT_HASH, override
 from detector.config.schema import WINDOW_SAMPLES, Config
 from detector.datatypes.arrays import I64
 from detector.datatypes.detection import Detection
-from detector.datatypes.timebase import Grid, merged_spans, touches
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import Grid
 from detector.discovery.index import Index
 from detector.engine.detector import Detector, context_ns
 from detector.engine.geometry import Geometry
@@ -39,18 +40,16 @@ def relatives(
     starts_ns, wanted = nearest_spans(search.config, library, index, candidates)
     archive.check_holds(starts_ns, Grid(config.sampling_rate).time_ns(WINDOW_SAMPLES), "nearest windows")
     margin_ns = context_ns(search.config, library)
-    needed = merged_spans([(start - margin_ns, end + margin_ns) for start, end in wanted])
+    needed = wanted.widened(margin_ns)
     pieces = archive.select(needed, library.channels)
     total = sum(piece.size_bytes for piece in pieces)
     stream = packets(pieces, _PACKET_SAMPLES / config.sampling_rate, lambda size_bytes: on_share(size_bytes / total))
-    found = Detector.on(search).run(packet for packet in stream if touches(needed, packet.start_ns, packet.end_ns))
-    chosen = (detection for detection in found if touches(wanted, detection.time_ns, detection.time_ns))
+    found = Detector.on(search).run(packet for packet in stream if needed.touches(packet.start_ns, packet.end_ns + 1))
+    chosen = (detection for detection in found if detection.time_ns in wanted)
     return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
 
 
-def nearest_spans(
-    config: Config, library: Library, index: Index, count: int
-) -> tuple[list[int], list[tuple[int, int]]]:
+def nearest_spans(config: Config, library: Library, index: Index, count: int) -> tuple[list[int], Spans]:
     """When the templates' nearest windows start, and the spans of time in which their detections would lie."""
     grid, hop = Grid(config.sampling_rate), config.hop_samples
     hops = index.hops(_nearest_windows(config, library, index, count))
@@ -60,7 +59,7 @@ def nearest_spans(
         for own, delay_ns in zip(hops.tolist(), library.delay_ns.tolist(), strict=True)
         for at in own
     )
-    return [grid.time_ns(at * hop) for at in np.unique(hops).tolist()], merged_spans(spans)
+    return [grid.time_ns(at * hop) for at in np.unique(hops).tolist()], Spans(spans)
 
 
 def _nearest_windows(config: Config, library: Library, index: Index, count: int) -> I64:

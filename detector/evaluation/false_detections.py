@@ -23,8 +23,9 @@ from detector.library.cutter import Cutter
 from detector.library.edit import only_traces
 from detector.library.library import Library
 from detector.library.noise import noise_correlations, noise_mads
-from detector.sources.archive import Archive, touching
+from detector.sources.archive import Archive
 from detector.sources.piece import held_spans
+from detector.sources.selection import touching
 
 _MOST_TRACES, _LEAST_TEMPLATES = 8000, 50
 _MOST_TRACE_HOPS, _MOST_CHANNEL_HOPS = 2**24, 2**18  # They bound the correlating and the reading.
@@ -174,7 +175,7 @@ def _sampled(library: Library) -> Library:
 def _stretches(config: Config, library: Library, archive: Archive, hops: int) -> list[Shard]:
     """So many hops in all, spread over the times that hold data."""
     everything = Shard.of(config, library, archive, None, None)
-    starts, ends = np.array(held_spans(everything.pieces), np.int64).T
+    starts, ends = np.array(list(held_spans(everything.pieces)), np.int64).T
     held = np.cumsum(ends - starts)
     if (wanted_ns := to_ns(hops * config.hop_samples / config.sampling_rate)) >= held[-1]:
         return [everything]

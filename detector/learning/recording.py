@@ -16,7 +16,8 @@ from detector.datatypes.packet import Packet
 from detector.datatypes.timebase import NS, Grid
 from detector.learning.steps import Steps
 from detector.sources.piece import Piece
-from detector.stream.conditioner import Conditioner, usable_rate, warm_up_ns
+from detector.stream.conditioner import usable_rate, warm_up_ns
+from detector.stream.cutting import cut_windows
 
 AHEAD_SAMPLES = 256  # Read beyond a stretch, for the resampler and the search for spikes.
 _ODD_SHARE = 0.0137  # Of a sample. No clock is off by just this much, so rounding never decides where a read ends.
@@ -82,11 +83,7 @@ class Reader:
             parts.setdefault(part.channel, []).append(part)
         for name, own in parts.items():
             yield
-            condition, trace = Conditioner(self._config), np.full(stop - first, np.nan, np.float32)
-            stretches = [stretch for part in own for stretch in condition(part)]
-            for index, samples in stretches + condition.finish():
-                shared = samples[max(0, first - index) : max(0, stop - index)]
-                trace[max(0, index - first) :][: len(shared)] = shared
+            (trace,) = cut_windows(own, self._config, [(name, first)], stop - first)
             if np.isfinite(trace).any():
                 traces[name] = trace
         return traces

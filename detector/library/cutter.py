@@ -1,20 +1,22 @@
 """Conditioned stretches of an archive, at given times."""
 
 import logging
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from detector.config.schema import WINDOW_SAMPLES, Config
 from detector.datatypes.arrays import F32, I64
-from detector.datatypes.timebase import NS, Grid, merged_spans, touches
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import NS, Grid
 from detector.io.errors import InputError, some
 from detector.library.lattice import lattice
 from detector.library.library import Library
-from detector.sources.archive import Archive, packets
+from detector.sources.archive import Archive, packets_of
 from detector.sources.piece import Piece, held_spans
 from detector.sources.selection import fetch_together, needed, touching
-from detector.stream.conditioner import Conditioner, StreamCounts, Stretch, fault_of, usable_rate, warm_up_ns
+from detector.stream.conditioner import usable_rate, warm_up_ns
+from detector.stream.cutting import Cuts
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +59,8 @@ class Cutter:
         candidates = lattice(spans, _TRIES * count)
         if 0 < len(starts := self._with_data(candidates, count)) < count:  # Then the data lies around those few.
             reach = 4 * sum(last - first for first, last in spans) // len(candidates)
-            around = merged_spans((start - reach, start + reach) for start in starts)
-            starts = self._with_data(lattice(around, _TRIES * count), count)
+            around = Spans((start - reach, start + reach) for start in starts)
+            starts = self._with_data(lattice(list(around), _TRIES * count), count)
         return (starts * count)[:count]
 
     def _with_data(self, starts: list[int], count: int) -> list[int]:
@@ -68,16 +70,15 @@ class Cutter:
         while starts and (size := count - len(found)):
             tried, starts = starts[:size], starts[size:]
             fetched = fetch_together(touching(pieces, self._spans(tried, WINDOW_SAMPLES), self.channels))
-            held = merged_spans([*local, *(span for remote, lines in fetched.items() for span in remote.held(lines))])
-            inside = [(grid.index(start), grid.index(end) - WINDOW_SAMPLES + 1) for start, end in held]
-            inside = [(first, stop) for first, stop in inside if first < stop]
-            found += [start for start in tried if touches(inside, start, start)]
+            held = Spans([*local, *(span for remote, lines in fetched.items() for span in remote.held(lines))])
+            inside = Spans((grid.index(start), grid.index(end) - WINDOW_SAMPLES + 1) for start, end in held)
+            found += [start for start in tried if start in inside]
         return found
 
-    def _spans(self, starts: Iterable[int], length: int) -> list[tuple[int, int]]:
+    def _spans(self, starts: Iterable[int], length: int) -> Spans:
         """The times that it takes to condition stretches."""
         margin_ns, grid = warm_up_ns(self._config), self._grid
-        return merged_spans((grid.time_ns(at) - margin_ns, grid.time_ns(at + length) + margin_ns) for at in starts)
+        return Spans((grid.time_ns(at) - margin_ns, grid.time_ns(at + length) + margin_ns) for at in starts)
 
     def _by_piece(self, count: int, length: int) -> list[int]:
         pieces = self._archive.pieces
@@ -134,14 +135,9 @@ class Cutter:
         return self.cut_rows(rows, lead, length)
 
     def _cut_group(self, channels: I64, starts: I64, length: int) -> F32:
-        cuts = np.full((len(starts), length), np.nan, np.float32)
-        order = np.lexsort((starts, channels))
-        bounds = np.searchsorted(channels[order], np.arange(len(self.channels) + 1))
-        rows = {
-            name: order[bounds[n] : bounds[n + 1]] for name, n in self._numbers.items() if bounds[n] < bounds[n + 1]
-        }
+        windows = Cuts(self.channels, channels, starts, length)
         for names, pieces in self._bundles:
-            if not (firsts := {name: starts[rows[name]] for name in names if name in rows}):
+            if not (firsts := {name: windows.starts[name] for name in names if name in windows.starts}):
                 continue
             if any(piece.remote for piece in pieces):
                 own = needed(pieces, {name: self._spans(at.tolist(), length) for name, at in firsts.items()})
@@ -149,14 +145,8 @@ class Cutter:
             else:
                 wanted = np.unique(np.concatenate(list(firsts.values()))).tolist()
                 own = touching(pieces, self._spans(wanted, length), firsts)
-            for name, (index, samples) in conditioned(own, self._config, firsts):
-                for row in rows[name][
-                    slice(*np.searchsorted(firsts[name], [index - length + 1, index + len(samples)]))
-                ]:
-                    shift = index - starts[row]
-                    shared = samples[max(0, -shift) : length - shift]
-                    cuts[row, max(0, shift) :][: len(shared)] = shared
-        return cuts
+            windows.fill(packets_of(own, self._config), self._config)
+        return windows.samples
 
 
 def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
@@ -170,15 +160,3 @@ def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
         names = bundle_of[next(iter(piece.rates))[0]]
         bundles.setdefault(id(names), (names, []))[1].append(piece)
     return list(bundles.values())
-
-
-def conditioned(
-    pieces: Sequence[Piece], config: Config, channels: Collection[str], counts: Mapping[str, StreamCounts] | None = None
-) -> Iterator[tuple[str, Stretch]]:
-    """The pieces' samples of these channels, each channel's in time order."""
-    conditioners = {name: Conditioner(config, counts[name] if counts else None) for name in channels}
-    for packet in packets(pieces, 2**16 / config.sampling_rate):
-        if not fault_of(packet, config, conditioners):
-            yield from ((packet.channel, stretch) for stretch in conditioners[packet.channel](packet))
-    for name, condition in conditioners.items():
-        yield from ((name, stretch) for stretch in condition.finish())

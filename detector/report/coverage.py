@@ -3,13 +3,14 @@
 import numpy as np
 
 from detector.config.schema import Config
-from detector.datatypes.timebase import NS, Grid, merged_spans
-from detector.library.cutter import conditioned
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import NS, Grid
 from detector.panels import Json
 from detector.panels.coverage import coverage, held
 from detector.panels.period import Period
 from detector.report.run import Run
-from detector.sources.archive import Archive
+from detector.sources.archive import Archive, packets_of
+from detector.stream.cutting import conditioned
 
 _MEANING = "The colour is the share of the time with usable samples. Filled and dead stretches count as gaps."
 
@@ -32,8 +33,10 @@ def period_of(run: Run, archive: Archive | None, recorded: tuple[int, int] | Non
 
 def data_coverage(channels: list[str], period: Period, config: Config, archive: Archive) -> Json | None:
     grid, spans = Grid(config.sampling_rate), {channel: list[tuple[int, int]]() for channel in channels}
-    for channel, (index, samples) in conditioned(archive.select([period], channels), config, channels):
+    for channel, (index, samples) in conditioned(
+        packets_of(archive.select([period], channels), config), config, channels
+    ):
         if not np.isnan(samples[0]):  # Each is widened by a sample, for the files' own times lie off the grid.
             spans[channel].append((grid.time_ns(index - 1), grid.time_ns(index + len(samples) + 1)))
-    whole = {channel: np.array(merged_spans(own), np.int64).reshape(-1, 2) for channel, own in spans.items()}
+    whole = {channel: np.array(list(Spans(own)), np.int64).reshape(-1, 2) for channel, own in spans.items()}
     return coverage({channel: held(own, period) for channel, own in whole.items()}, None, _MEANING)

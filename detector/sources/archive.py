@@ -11,7 +11,7 @@ from pathlib import Path
 from detector.compute.workers import Workers
 from detector.config.schema import ChannelsConfig, Config, RecordsConfig
 from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import NS, format_time, touches
+from detector.datatypes.timebase import NS, format_time
 from detector.io.errors import InputError, some
 from detector.sources.fdsn.service import Service
 from detector.sources.folders import files_in, lies_outside
@@ -20,11 +20,10 @@ from detector.sources.piece import Piece, held_spans
 from detector.sources.selection import chosen_names, touching
 from detector.sources.traces import Traces
 
-__all__ = ["Archive", "packets", "touching"]
-
 log = logging.getLogger(__name__)
 
 _SMALL_BYTES = 2**20
+_CONDITIONED_SAMPLES = 2**16
 _Rank = tuple[int, int]  # A stretch's file's start, and the order of reading.
 
 
@@ -60,7 +59,7 @@ class Archive:
         self.start_ns = self.pieces[0].start_ns
         self.end_ns = max(piece.end_ns for piece in pieces)
         self.spans = held_spans(self.pieces)
-        self.held_ns = sum(end - start for start, end in self.spans)
+        self.held_ns = self.spans.total_ns
 
     def _scanned(
         self, paths: Sequence[Path], config: Config | None, span_ns: tuple[int | None, int | None]
@@ -89,7 +88,7 @@ class Archive:
 
     def holds(self, starts_ns: Sequence[int], length_ns: int = 0) -> list[bool]:
         """Whether there is any data from each start up to that much later."""
-        return [touches(self.spans, start_ns, start_ns + length_ns) for start_ns in starts_ns]
+        return [self.spans.touches(start_ns, start_ns + length_ns + 1) for start_ns in starts_ns]
 
     def check_holds(self, starts_ns: Sequence[int], length_ns: int, what: str) -> None:
         """Warns if some of those spans have no data, and raises InputError if none has."""
@@ -149,6 +148,11 @@ def packets(
             heapq.heappush(waiting, (packet.start_ns, (piece.file_start_ns, next(order)), 0, packet))
         on_read(piece.size_bytes)
     yield from release(float("inf"))
+
+
+def packets_of(pieces: Iterable[Piece], config: Config) -> Iterator[Packet]:
+    """The same in packets of a size that suits conditioning one channel at a time."""
+    return packets(pieces, _CONDITIONED_SAMPLES / config.sampling_rate)
 
 
 def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece, Callable[[], list[Packet]]]]:

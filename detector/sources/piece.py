@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import merged_spans
+from detector.datatypes.spans import Spans
 
 
 class Line(NamedTuple):
@@ -27,8 +27,8 @@ class Remote(Protocol):
 
     def fetch(self, lines: Iterable[Line]) -> None: ...
 
-    def held(self, lines: Iterable[Line]) -> list[tuple[int, int]]:
-        """The (start, end) spans around lines that were fetched, in which there is data."""
+    def held(self, lines: Iterable[Line]) -> Spans:
+        """The spans around lines that were fetched, in which there is data."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +56,6 @@ def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece
     return [Piece(*span, frozenset((packet.channel, packet.rate) for packet in packets), size_bytes, read)]
 
 
-def held_spans(pieces: Sequence[Piece]) -> list[tuple[int, int]]:
-    """The (start, end) spans in which the pieces hold data."""
-    return merged_spans((piece.start_ns, piece.end_ns) for piece in pieces)
+def held_spans(pieces: Sequence[Piece]) -> Spans:
+    """The spans in which the pieces hold data."""
+    return Spans((piece.start_ns, piece.end_ns) for piece in pieces)

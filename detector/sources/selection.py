@@ -1,15 +1,13 @@
 """The channels and the pieces of an archive that are needed."""
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 
 from detector.config.channels import is_chosen, renamed
 from detector.config.schema import ChannelsConfig
-from detector.datatypes.timebase import NS, merged_spans
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import NS
 from detector.io.errors import InputError, some
 from detector.sources.piece import Line, Piece, Remote
-
-Spans = Sequence[tuple[int, int]]
 
 
 def chosen_names(channels: Collection[str], config: ChannelsConfig) -> dict[str, str]:
@@ -22,35 +20,26 @@ def chosen_names(channels: Collection[str], config: ChannelsConfig) -> dict[str,
 
 def touching(pieces: Iterable[Piece], spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
     """The pieces that hold any of the channels and touch any of the (start, end) spans."""
-    return needed(pieces, dict.fromkeys(channels, merged_spans(spans_ns)))
+    return needed(pieces, dict.fromkeys(channels, Spans(spans_ns)))
 
 
 def needed(pieces: Iterable[Piece], wanted: Mapping[str, Spans]) -> list[Piece]:
-    """The same with merged spans for each channel. A remote piece is narrowed down to them, in whole seconds."""
-    anywhere = merged_spans(
-        span for spans in {id(spans): spans for spans in wanted.values()}.values() for span in spans
-    )
+    """The same with other spans for each channel. A remote piece is narrowed down to them, in whole seconds."""
+    anywhere = Spans(span for spans in {id(spans): spans for spans in wanted.values()}.values() for span in spans)
     found = []
     for piece in pieces:
-        if not _within(anywhere, piece.start_ns, piece.end_ns) or not any(name in wanted for name, _ in piece.rates):
+        if not anywhere.touches(piece.start_ns, piece.end_ns) or not any(name in wanted for name, _ in piece.rates):
             continue
         if not piece.remote:
             found.append(piece)
-        elif lines := [part for line in piece.all_lines() for part in _parts(line, wanted.get(line.channel, ()))]:
+        elif lines := [part for line in piece.all_lines() for part in _parts(line, wanted.get(line.channel, Spans()))]:
             found.append(piece.remote.piece(lines))
     return sorted(found, key=lambda piece: piece.start_ns)
 
 
-def _within(spans: Spans, start_ns: int, end_ns: int) -> Spans:
-    first = bisect_right(spans, start_ns, key=lambda span: span[1])
-    return spans[first : bisect_left(spans, end_ns, key=lambda span: span[0])]
-
-
 def _parts(line: Line, spans: Spans) -> list[Line]:
-    seconds = merged_spans((start // NS * NS, -(-end // NS) * NS) for start, end in _within(spans, *line[1:]))
-    return [
-        Line(line.channel, max(start, line.start_ns), min(end, line.end_ns)) for start, end in seconds if start < end
-    ]
+    seconds = Spans((start // NS * NS, -(-end // NS) * NS) for start, end in spans.within(line.start_ns, line.end_ns))
+    return [Line(line.channel, *span) for span in seconds.within(line.start_ns, line.end_ns)]
 
 
 def fetch_together(pieces: Iterable[Piece]) -> dict[Remote, list[Line]]:

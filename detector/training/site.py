@@ -11,7 +11,8 @@ from detector.config.file import WITHOUT_HASH, override
 from detector.config.schema import WINDOW_SAMPLES, Config
 from detector.datatypes.arrays import F32, I64
 from detector.datatypes.detection import SELF_MATCH
-from detector.datatypes.timebase import Grid, merged_spans, to_ns
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import Grid, to_ns
 from detector.hashing.encoder import Encoder
 from detector.io.errors import InputError
 from detector.library.build import build_library
@@ -114,4 +115,4 @@ def _spans(config: Config, archive: Archive, library: Library) -> list[tuple[int
     times = np.sort(library.event_ns + library.delay_ns)
     half_ns = allowed_ns // (2 * _TEACHER_SPANS)
     centres = times[(2 * np.arange(_TEACHER_SPANS) + 1) * len(times) // (2 * _TEACHER_SPANS)].tolist()
-    return merged_spans((centre - half_ns, centre + half_ns) for centre in centres)
+    return list(Spans((centre - half_ns, centre + half_ns) for centre in centres))

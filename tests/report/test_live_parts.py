@@ -22,7 +22,7 @@ from detector.service.state.spool import Bounds, Spool
 from detector.service.state.store import open_store
 from detector.service.web import history, mirror, status
 from detector.service.web.pacing import Busy, Lane
-from detector.service.web.spooled import cut_windows
+from detector.service.web.spooled import spooled_windows
 from tests.service.bench import Bench
 from tests.support import T0, split, wait_for
 
@@ -68,14 +68,14 @@ def test_waveforms_come_from_a_spool_that_is_half_written_or_trimmed(story, site
         file.write(files[0].read_bytes()[:300])
     starts = (library.start[library.template_of_trace] + library.offset).tolist()
     windows = [(library.window_of(trace)[0], start) for trace, start in enumerate(starts)]
-    for own, template in zip(cut_windows(spool, config, windows), library.waveform[:], strict=True):
+    for own, template in zip(spooled_windows(spool, config, windows), library.waveform[:], strict=True):
         assert np.corrcoef(own, template)[0, 1] > 0.9999
 
     files[0].unlink()
-    left = cut_windows(spool, config, windows)
+    left = spooled_windows(spool, config, windows)
     assert (left[0] is None, left[-1] is None) == (True, False)
     beyond = Grid(config.sampling_rate).index(story.past[0].end_ns) - config.template_samples // 2
-    assert cut_windows(spool, config, [(library.channels[0], beyond)]) == [None]
+    assert spooled_windows(spool, config, [(library.channels[0], beyond)]) == [None]
 
 
 def test_of_a_large_library_the_busiest_are_grouped_and_it_is_not_kept_alive(site, library, tmp_path, monkeypatch):

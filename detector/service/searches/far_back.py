@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from detector.datatypes.spans import Coverage, Span, Spans
+from detector.datatypes.spans import Coverage, Spans
 from detector.datatypes.timebase import LIMIT_NS
 from detector.discovery.index import open_index
 from detector.discovery.relatives import nearest_spans
@@ -38,7 +38,7 @@ def look_far_back(names: Collection[str], pipeline: Pipeline, waveforms: Wavefor
         return
     margin, channels, new = margin_ns(search), search.library.channels, 0
     spans = yield from aside(partial(_nearest_spans, names, search, state, spooled_ns + margin))
-    for span in stretches(Spans(spans).within(-LIMIT_NS, spooled_ns + margin), search):
+    for span in stretches(spans.within(-LIMIT_NS, spooled_ns + margin), search):
         data = Spool()
         packets = yield from waveforms.packets(span[0] - 2 * margin, span[1] + 2 * margin)
         data.add(packet for packet in packets if not fault_of(packet, search.config, channels))
@@ -50,11 +50,11 @@ def look_far_back(names: Collection[str], pipeline: Pipeline, waveforms: Wavefor
     log.info("%d templates have looked back through the codes, and found %d new events", len(names), new)
 
 
-def _nearest_spans(names: Collection[str], search: Search, state: Path, end_ns: int) -> list[Span]:
+def _nearest_spans(names: Collection[str], search: Search, state: Path, end_ns: int) -> Spans:
     chosen = np.isin(search.library.ids, list(names))
     index = open_index(state).before(end_ns)
     if not chosen.any() or not len(index.codes):
-        return []
+        return Spans()
     library = only_traces(search.library, chosen[search.library.template_of_trace])
     if library.encoder != index.encoder:
         library = recoded(library, Encoder(index.encoder, index.name), search.workers)

@@ -8,7 +8,7 @@ from detector.engine.search import Search
 from detector.panels import Json
 from detector.panels.waveforms import MOST_WINDOWS, packed, sampling, template_window, window_name
 from detector.service.state.spool import Spool
-from detector.service.web.spooled import cut_windows
+from detector.service.web.spooled import spooled_windows
 
 
 def detection_overlay(found: Detection, search: Search | None, spool: Spool) -> Json:
@@ -65,7 +65,7 @@ def _windows(found: Detection, search: Search, template: int, chosen: _Ranked, s
     places = [(library.window_of(trace)[0], start + int(library.offset[trace])) for trace, _, _ in chosen]
     return [
         template_window(library, template, trace, 1) | {"ncc": ncc, "own": None if own is None else packed(own)}
-        for (trace, _, ncc), own in zip(chosen, cut_windows(spool, config, places) if places else [], strict=True)
+        for (trace, _, ncc), own in zip(chosen, spooled_windows(spool, config, places) if places else [], strict=True)
     ]
 
 

@@ -12,26 +12,17 @@ from detector.datatypes.timebase import Grid, format_time
 from detector.service.state.segment import cut
 from detector.service.state.spool import Spool
 from detector.sources.mseed import Record, records_in, seed_id
-from detector.stream.conditioner import Conditioner, usable_rate, warm_up_ns
+from detector.stream.conditioner import warm_up_ns
+from detector.stream.cutting import cut_windows
 
 
-def cut_windows(spool: Spool, config: Config, windows: Sequence[tuple[str, int]]) -> list[F32 | None]:
+def spooled_windows(spool: Spool, config: Config, windows: Sequence[tuple[str, int]]) -> list[F32 | None]:
     """Each window is a channel and its first sample. It is None unless the files hold all of it."""
     grid, length, margin_ns = Grid(config.sampling_rate), config.template_samples, warm_up_ns(config)
     starts = [start for _, start in windows]
     span = grid.time_ns(min(starts)) - margin_ns, grid.time_ns(max(starts) + length) + margin_ns
     packets = sorted(_packets(spool, {channel for channel, _ in windows}, *span), key=lambda packet: packet.start_ns)
-    cuts = np.full((len(windows), length), np.nan, np.float32)
-    for samples, (channel, start) in zip(cuts, windows, strict=True):
-        condition, around = (
-            Conditioner(config),
-            (grid.time_ns(start) - margin_ns, grid.time_ns(start + length) + margin_ns),
-        )
-        own = (cut(one, *around) for one in packets if one.channel == channel and usable_rate(one.rate, config))
-        stretches = [stretch for packet in own if len(packet.samples) for stretch in condition(packet)]
-        for index, values in [*stretches, *condition.finish()]:
-            shared = values[max(0, start - index) : max(0, start + length - index)]
-            samples[max(0, index - start) :][: len(shared)] = shared
+    cuts = cut_windows((cut(packet, *span) for packet in packets), config, windows, length)
     return [samples if np.isfinite(samples).all() else None for samples in cuts]
 
 

@@ -7,7 +7,8 @@ from fnmatch import fnmatchcase
 
 from detector.config.channels import Codes, former_names, renamed
 from detector.config.schema import Config
-from detector.datatypes.timebase import NS, format_time, merged_spans
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import NS, format_time
 from detector.io.errors import InputError, some
 from detector.sources.fdsn.cache import Cache
 from detector.sources.fdsn.client import Refused
@@ -120,7 +121,7 @@ def _probed(
     for count in _PROBES:
         times = [start_ns + (end_ns - start_ns) * (2 * number + 1) // (2 * count) for number in range(count)]
         times += inside[:: len(inside) // count + 1]
-        seconds = merged_spans((at // NS * NS, at // NS * NS + NS) for at in times)
+        seconds = Spans((at // NS * NS, at // NS * NS + NS) for at in times)
         unrefused = [pattern for pattern in patterns if pattern not in server.restrictions.channels]
         server.in_batches((Line(pattern, *second) for pattern in unrefused for second in seconds), look)
         if (

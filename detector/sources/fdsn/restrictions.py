@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable, Iterable, Sequence
 
 from detector.config.channels import Codes
-from detector.datatypes.timebase import merged_spans
+from detector.datatypes.spans import Spans
 from detector.io.errors import InputError, some
 from detector.sources.fdsn.client import Restricted
 from detector.sources.piece import Line
@@ -22,7 +22,7 @@ Request = Callable[[list[Line]], object]  # Raises Restricted if the data centre
 class Restrictions:
     def __init__(self, server: str) -> None:
         self._server, self._reason = server, ""
-        self._spans: dict[str, list[tuple[int, int]]] = {}  # The refused times of each channel or pattern.
+        self._spans: dict[str, Spans] = {}  # The refused times of each channel or pattern.
         self._named: set[str] = set()
 
     @property
@@ -31,13 +31,7 @@ class Restrictions:
         return set(self._spans)
 
     def without_refused(self, lines: Iterable[Line]) -> list[Line]:
-        return [
-            line
-            for line in lines
-            if not any(
-                start <= line.start_ns and line.end_ns <= end for start, end in self._spans.get(line.channel, ())
-            )
-        ]
+        return [line for line in lines if Spans([line[1:]]) - self._spans.get(line.channel, Spans())]
 
     def request_open(self, lines: Sequence[Line], request: Request) -> None:
         """Requests the lines in as many parts as it takes to get all open data, and notes the lines that are refused.
@@ -76,7 +70,7 @@ class Restrictions:
             times = _grouped(sorted(lines, key=lambda line: line[1:]), lambda line: line[1:])
             if len(times) == 1 or not any(self._is_granted(part, request) for part in (times[0], times[-1])):
                 for channel, start_ns, end_ns in lines:
-                    self._spans[channel] = merged_spans([*self._spans.get(channel, ()), (start_ns, end_ns)])
+                    self._spans.setdefault(channel, Spans()).add(start_ns, end_ns)
                 return
             parts = _halves(times)
         for part in parts:

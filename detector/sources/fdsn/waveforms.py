@@ -15,7 +15,8 @@ from tqdm import tqdm
 
 from detector.config.schema import Config
 from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import DAY_NS, NS, format_time, merged_spans
+from detector.datatypes.spans import Spans
+from detector.datatypes.timebase import DAY_NS, NS, format_time
 from detector.io.errors import InputError
 from detector.sources import mseed
 from detector.sources.fdsn.cache import Cache, Stored
@@ -106,8 +107,8 @@ class Waveforms:
                 raise restrictions.error()
             restrictions.warn()
 
-    def held(self, lines: Iterable[Line]) -> list[tuple[int, int]]:
-        return merged_spans(one[:2] for _, own in self._cache.stored(self._as_asked(lines)) for one in own if one.path)
+    def held(self, lines: Iterable[Line]) -> Spans:
+        return Spans(one[:2] for _, own in self._cache.stored(self._as_asked(lines)) for one in own if one.path)
 
     def _as_asked(self, lines: Iterable[Line]) -> Iterator[Line]:
         return (line._replace(channel=old) for line in lines for old in self._ids[line.channel])
