@@ -59,7 +59,7 @@ def load_config(source: Settings, changes: Mapping[str, Any] | None = None) -> C
     elif not isinstance(source, schema.Config):
         raise TypeError(f"a configuration should be a path, a dict or a Config, not {type(source).__name__}")
     if changes:
-        values = file.values_to_change(source, changes)
+        values = source.model_dump()
         for key, value in changes.items():
             section, dot, name = key.partition(".")
             if dot and isinstance(values.get(section), dict):

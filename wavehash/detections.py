@@ -13,6 +13,7 @@ from detector.export.detection_files import write_jsonl
 from detector.export.precision import NANOSECONDS, with_decimals
 from detector.export.quakeml import write_quakeml
 from detector.io.files import write_whole
+from detector.io.silence import filters_held
 from detector.relocation.picks import best_picks
 from wavehash.inputs import Location, path_of
 from wavehash.problems import reporting
@@ -152,15 +153,19 @@ class Detections(Sequence[Detection]):
         """
         import pandas
 
-        columns: dict[str, Any] = {
-            name: pandas.Series([getattr(one, "time_ns" if name == "time" else name) for one in self], dtype=kind)
-            for name, kind in _COLUMNS.items()
-        }
-        columns["time"], last = pandas.to_datetime(columns["time"], unit="ns", utc=True), columns.pop("magnitude_type")
-        places = [one.location.to_dict() if one.location else {} for one in self]
-        for key in dict.fromkeys(key for place in places for key in place) or KEYS["geographic"]:
-            columns[key] = pandas.Series([place.get(key) for place in places], dtype="float64")
-        return pandas.DataFrame(columns | {"magnitude_type": last})
+        with filters_held():  # pandas uses `catch_warnings`.
+            columns: dict[str, Any] = {
+                name: pandas.Series([getattr(one, "time_ns" if name == "time" else name) for one in self], dtype=kind)
+                for name, kind in _COLUMNS.items()
+            }
+            columns["time"], last = (
+                pandas.to_datetime(columns["time"], unit="ns", utc=True),
+                columns.pop("magnitude_type"),
+            )
+            places = [one.location.to_dict() if one.location else {} for one in self]
+            for key in dict.fromkeys(key for place in places for key in place) or KEYS["geographic"]:
+                columns[key] = pandas.Series([place.get(key) for place in places], dtype="float64")
+            return pandas.DataFrame(columns | {"magnitude_type": last})
 
     def plot(self) -> "Figure":
         """Draw the detections' count, correlations and magnitudes against time.

@@ -19,7 +19,7 @@ from detector.engine import detector
 from detector.io.errors import some
 from detector.learning.memory import open_memory, with_learnt
 from detector.learning.past import learn_from
-from detector.library.attainable import check_threshold_attainable
+from detector.library.attainable import warn_of_unattainable_threshold
 from detector.library.edit import fitted
 from detector.library.library import Library
 from detector.repeats.polarity import PolarityWatch
@@ -102,7 +102,7 @@ def detect(
         log.warning("nothing was searched for: no source repeats often enough in the data to be learnt")
         return Detections()
     templates = fitted(known, config)
-    check_threshold_attainable(templates, config)
+    warn_of_unattainable_threshold(templates, config)
     margin_ns = detector.context_ns(config, templates)
     archive = Archive(sources, config, (start_ns and start_ns - margin_ns, end_ns and end_ns + margin_ns))
     replay = Replay.of(config, templates, archive, start_ns, end_ns)
@@ -152,7 +152,7 @@ class Detector:
     def __init__(self, config: Settings, library: Templates) -> None:
         self._config = load_config(config)
         templates = fitted(templates_in(library), self._config)
-        check_threshold_attainable(templates, self._config)
+        warn_of_unattainable_threshold(templates, self._config)
         if self._config.learn.enabled:
             log.warning("a Detector keeps no past, so learn.enabled has no effect on it; detect and the daemon learn")
         self._detector, self._channels = detector.Detector(self._config, templates), templates.channels

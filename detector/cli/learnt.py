@@ -84,14 +84,14 @@ def own_library(args: argparse.Namespace, config: "Config") -> "Library | None":
     """The user's."""
     if not args.templates and not config.learn.enabled:
         raise InputError(f"--templates is required, unless {args.config} sets learn.enabled")
-    from detector.library.attainable import check_threshold_attainable
+    from detector.library.attainable import warn_of_unattainable_threshold
     from detector.library.storage import load_library
 
     if not args.templates:
         return None
     library = load_library(args.templates, threads=config.threads)
     if not config.learn.enabled:  # A learnt template may have a lower noise level.
-        check_threshold_attainable(library, config)
+        warn_of_unattainable_threshold(library, config)
     return library
 
 

@@ -174,6 +174,8 @@ def config_of(args: argparse.Namespace) -> "Config":
     from detector.config.file import load_config, override
 
     flags = {key: value for flag, key in _KEYS.items() if (value := getattr(args, flag, None)) is not None}
+    if flags.get("search.mode", "cascade") != "cascade":
+        flags.setdefault("search.keep", None)
     config = load_config(args.config)
     # No flag asks for the hash, so --keep is refused where the file forbids the hash.
     return override(config, flags | {"search.hash": config.search.hash})

@@ -74,20 +74,12 @@ class _Reader:
 
 def override(config: Config, flags: Mapping[str, object]) -> Config:
     """Return `config` with the dotted keys of `flags` replaced. A new limit of the search turns the hash on."""
-    values = values_to_change(config, flags)
+    values = config.model_dump()
     values["search"]["hash"] |= bool(flags.get("search.keep") or flags.get("search.shortlist"))
     for key, value in flags.items():
         section, _, name = key.rpartition(".")
         (values[section] if section else values)[name] = value
     return validate(values, "command line", {})
-
-
-def values_to_change(config: Config, changes: Mapping[str, object]) -> dict[str, Any]:
-    """Return the configuration's values, without its limit of the search if `changes` choose another way to search."""
-    values = config.model_dump()
-    if any(changes.get(f"search.{key}") not in (None, "cascade") for key in ("mode", "keep", "shortlist")):
-        values["search"] |= {"keep": None, "shortlist": None}
-    return values
 
 
 def validate(values: dict[str, Any], source: str, lines: dict[str, int], folder: Path | None = None) -> Config:

@@ -193,13 +193,11 @@ class SearchConfig(_Section):
 
     @model_validator(mode="after")
     def _limit_takes_effect(self) -> Self:
-        limits = [key for key in ("keep", "shortlist") if getattr(self, key) is not None]
-        if limits and self.mode != "cascade":
-            raise ValueError(f"{limits[0]} limits the cascade, and mode {self.mode} does without that; choose one")
-        if limits and not self.hash:
-            raise ValueError(f"{limits[0]} lets the hash choose the templates, but hash is false; choose one")
-        if len(limits) > 1:
-            raise ValueError("keep and shortlist are two ways to limit the search; choose one")
+        if self.keep is not None and self.mode != "cascade":
+            raise ValueError(f"keep limits the cascade, and mode {self.mode} does without that; choose one")
+        limit = "keep" if self.keep else "shortlist" if self.shortlist else None
+        if limit and self.mode == "cascade" and not self.hash:
+            raise ValueError(f"{limit} lets the hash choose the templates, but hash is false; choose one")
         return self
 
 

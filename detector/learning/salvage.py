@@ -9,13 +9,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from detector.io.databases import connect
 from detector.io.errors import InputError, some
 from detector.io.files import write_whole
-from detector.learning.shelf import _SCHEMA, DATABASE, FORMAT_VERSION, Outcome, Shelf, Source
+from detector.learning.shelf import DATABASE, FORMAT, SCHEMA, Outcome, Shelf, Source
 from detector.library.library import Library
 from detector.library.storage import read_library
 
-_BUSY_SECONDS = 60.0
 # These errors come from the file's content. Any other, such as that of a locked file, says nothing about the content.
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
 _PAGE_SIZE, _PAGE_COUNT = slice(16, 18), slice(28, 32)  # Places in SQLite's header.
@@ -50,7 +50,7 @@ def read_learnt(folder: Path) -> tuple[Learnt, str | None]:
     try:
         if not path.exists() or not path.stat().st_size:
             return Learnt(), None
-        with closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as connection:
+        with closing(connect(path)) as connection:
             if (fault := _fault_of(connection, path)) is None:
                 learnt, losses = _read(connection, path)
         if fault:
@@ -94,14 +94,14 @@ def name_to_keep(path: Path) -> Path:
 def _fault_of(connection: sqlite3.Connection, path: Path) -> str | None:
     """Describe what is wrong with the database's structure. Raise InputError for that of a newer release."""
     with _empty_database() as empty:
-        own_kind, own_schema = _pragma(empty, "application_id"), _schema(empty)
+        own_schema = _schema(empty)
     try:
         kind, version = _pragma(connection, "application_id"), _pragma(connection, "user_version")
-        if kind != own_kind:
+        if kind != FORMAT.application_id:
             return "it is not a file of learnt templates"
-        if FORMAT_VERSION < version < 256:
+        if FORMAT.version < version < 256:
             raise InputError(f"{path}: format {version} needs a newer wavehash")
-        if version != FORMAT_VERSION or _schema(connection) != own_schema:
+        if version != FORMAT.version or _schema(connection) != own_schema:
             return "its version or its tables are wrong"
         verdict = _pragma(connection, "integrity_check(1)")
     except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
@@ -128,7 +128,7 @@ def _pragma(connection: sqlite3.Connection, name: str) -> Any:
 
 def _empty_database() -> "closing[sqlite3.Connection]":
     connection = sqlite3.connect(":memory:")
-    connection.executescript(_SCHEMA)
+    connection.executescript(SCHEMA)
     return closing(connection)
 
 

@@ -3,20 +3,20 @@
 import io
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from detector.datatypes.timebase import format_time
+from detector.io.databases import DatabaseFormat, connect
 from detector.io.errors import InputError, RunError, some
 from detector.library.library import Library
 from detector.library.storage import read_library, save_library
 
-FORMAT_VERSION = 1
+FORMAT = DatabaseFormat(b"WVHL", 1, "a file of learnt templates")
 DATABASE = "learnt.sqlite"
-_APPLICATION_ID = int.from_bytes(b"WVHL")
-_SCHEMA = f"""
+SCHEMA = f"""
 BEGIN;
 CREATE TABLE sources (
     number INTEGER PRIMARY KEY,
@@ -33,8 +33,8 @@ CREATE TABLE postponed (step INTEGER NOT NULL, own INTEGER NOT NULL, other INTEG
 CREATE TABLE fresh (id TEXT PRIMARY KEY);
 CREATE TABLE again (step INTEGER PRIMARY KEY);
 CREATE TABLE position (only INTEGER PRIMARY KEY CHECK (only = 1), step INTEGER NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA application_id = {FORMAT.application_id};
+PRAGMA user_version = {FORMAT.version};
 COMMIT;
 """
 
@@ -153,22 +153,14 @@ def open_shelf(folder: Path, *, create: bool = False, durable: bool = True) -> I
     path = folder / DATABASE
     if not create and not path.is_file():
         raise InputError(f"{folder}: has no {DATABASE}; it is not the state folder of a run with learn.enabled")
-    try:
-        connection = sqlite3.connect(path, timeout=60)
-    except sqlite3.Error as error:
-        raise InputError(f"{path}: cannot be opened: {error}") from None
-    with closing(connection):
+    with ExitStack() as stack:
         try:
+            connection = stack.enter_context(closing(connect(path)))
             connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
-            if create and not connection.execute("SELECT 1 FROM sqlite_schema").fetchone():
-                connection.executescript(_SCHEMA)
-            kind, version = (
-                connection.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version")
-            )
+            if not FORMAT.version_of(connection, path):
+                if not create:
+                    raise InputError(f"{path}: not {FORMAT.description}")
+                connection.executescript(SCHEMA)
         except sqlite3.Error as error:
             raise InputError(f"{path}: cannot be opened: {error}") from None
-        if kind != _APPLICATION_ID:
-            raise InputError(f"{path}: not a file of learnt templates")
-        if version > FORMAT_VERSION:
-            raise InputError(f"{path}: format {version} needs a newer wavehash")
         yield Shelf(connection, path)

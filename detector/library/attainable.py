@@ -1,5 +1,6 @@
-"""Refusals of detection rules that the data or the library could never meet."""
+"""Checks for detection rules that the data or the library could never meet."""
 
+import logging
 from collections.abc import Collection
 
 from detector.config.channels import station_numbers
@@ -9,6 +10,8 @@ from detector.io.words import counted
 from detector.library.library import Library
 from detector.sources.archive import Archive
 from detector.stream.conditioner import usable_rate
+
+log = logging.getLogger(__name__)
 
 
 def usable_channels(archive: Archive, config: Config) -> set[str]:
@@ -31,10 +34,8 @@ def check_enough_channels(channels: Collection[str], config: Config, name: str, 
     raise InputError(f"{name}: has {cause} {least}, so {work} could never find anything\n  usable channels: {usable}")
 
 
-def check_threshold_attainable(library: Library, config: Config) -> None:
-    """Raise InputError if `mad_multiple` puts the threshold of every template above a perfect correlation."""
+def warn_of_unattainable_threshold(library: Library, config: Config) -> None:
+    """Warn if `mad_multiple` puts the threshold of every template above a perfect correlation."""
     if (lowest := float(library.thresholds(config.detection).min())) > 1:
-        raise InputError(
-            f"{library.name}: detection.mad_multiple of {config.detection.mad_multiple:g} can never be met,"
-            f" because it asks every template for a correlation of {lowest:.3f} or more"
-        )
+        said = "%s: detection.mad_multiple of %g can never be met: every template would need a correlation of %.3f"
+        log.warning(said, library.name, config.detection.mad_multiple, lowest)

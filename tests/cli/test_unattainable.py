@@ -1,4 +1,4 @@
-"""Settings that would be ignored, or could never be met, are refused."""
+"""Settings that would be ignored, or could never be met, are refused or warned of."""
 
 import json
 import re
@@ -34,8 +34,6 @@ def replay(site, config, *flags, status=0):
     [
         ("hash: false, keep: 0.1", "keep lets the hash choose the templates, but hash is false"),
         ("hash: false, shortlist: 2", "shortlist lets the hash choose the templates, but hash is false"),
-        ("keep: 0.1, shortlist: 2", "keep and shortlist are two ways"),
-        ("mode: exhaustive, shortlist: 2", "shortlist limits the cascade, and mode exhaustive"),
     ],
 )
 def test_a_limit_of_the_search_that_would_be_ignored(site, tmp_path, search, refusal):
@@ -57,9 +55,13 @@ def test_a_flag_displaces_the_files_shortlist(site, replayed, tmp_path, flags):
     assert [one["time"] for one in read_lines(tmp_path / "out")] == [one["time"] for one in replayed]
 
 
-def test_changes_in_python_displace_the_shortlist_too_but_never_turn_the_hash_on(site, tmp_path):
-    assert wavehash.load_config(site.config).search.shortlist
-    assert wavehash.load_config(site.config, {"search.mode": "exhaustive"}).search.shortlist is None
+@pytest.mark.parametrize("search", ["keep: 1, shortlist: 1", "mode: exhaustive, shortlist: 1"])
+def test_a_shortlist_that_another_key_displaces_is_accepted(site, replayed, tmp_path, search):
+    replay(site, searching(site, tmp_path, search), "--templates", site.templates)
+    assert [one["time"] for one in read_lines(tmp_path / "out")] == [one["time"] for one in replayed]
+
+
+def test_changes_in_python_never_turn_the_hash_on(site, tmp_path):
     with pytest.raises(wavehash.InputError, match="but hash is false"):
         wavehash.load_config(searching(site, tmp_path, "hash: false"), {"search.keep": 0.1})
 
@@ -108,8 +110,8 @@ def test_discovery_confirms_no_pair_on_too_few_stations(site, story, tmp_path):
 
 def test_a_threshold_above_a_perfect_correlation(site, tmp_path):
     config, refusal = changed(site, tmp_path, {"detection.mad_multiple": 900}), "mad_multiple of 900 can never be met"
-    assert refusal in replay(site, config, "--templates", site.templates, status=2)
-    with pytest.raises(wavehash.InputError, match=refusal):
+    assert refusal in replay(site, config, "--templates", site.templates)
+    with pytest.warns(wavehash.DataWarning, match=refusal):
         wavehash.detect(config, site.templates, site.present)
-    with pytest.raises(wavehash.InputError, match=refusal):
+    with pytest.warns(wavehash.DataWarning, match=refusal):
         wavehash.Detector(config, site.templates)

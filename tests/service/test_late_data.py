@@ -211,7 +211,7 @@ def test_a_station_that_is_always_late_is_not_searched_record_by_record(world, b
 
 
 def test_a_locked_database_costs_nothing_of_the_spool(world, tmp_path, monkeypatch):
-    monkeypatch.setattr("detector.service.state.store._BUSY_SECONDS", 0.01)
+    monkeypatch.setattr("detector.io.databases._BUSY_SECONDS", 0.01)
     with Bench(world[0], tmp_path, Bounds(3600, 10**6)) as bench:
         bench.play(world[1][:600])
         files = sorted((tmp_path / "spool").iterdir())

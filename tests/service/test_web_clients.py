@@ -152,5 +152,5 @@ def test_a_listing_that_fails_midway_does_not_look_whole(stored, tmp_path, caplo
         (tmp_path / DATABASE).unlink()
         with pytest.raises(http.client.IncompleteRead):
             download.read()
-        assert "not a state folder" in caplog.text
+        assert str(tmp_path) in caplog.text  # The cause depends on whether a part was being read at that moment.
         assert web.ask("/detections").status == 500

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from detector.datatypes.detection import Detection
+from detector.io.databases import DatabaseFormat, connect, connect_to_read
 from detector.io.errors import InputError, RunError
 from detector.io.file_systems import network_file_system
 from detector.io.held_files import HeldFiles
@@ -24,8 +25,7 @@ FORMAT_VERSION = 2
 DATABASE = "detections.sqlite"
 _DATABASE_FILES = DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm"
 _LOCK = "lock"
-_APPLICATION_ID = int.from_bytes(b"WVHS")
-_BUSY_SECONDS = 60.0
+_FORMAT = DatabaseFormat(b"WVHS", FORMAT_VERSION, "a wavehash database")
 _ONE_TIME = "(only INTEGER PRIMARY KEY CHECK (only = 1), time_ns INTEGER NOT NULL)"
 # Each takes a database to the next version.
 _MIGRATIONS = (
@@ -38,7 +38,7 @@ _MIGRATIONS = (
     );
     CREATE TABLE position {_ONE_TIME};
     CREATE INDEX detections_by_time ON detections (time_ns);
-    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA application_id = {_FORMAT.application_id};
     """,
     f"""
     CREATE TABLE revisions (revision INTEGER PRIMARY KEY, json TEXT NOT NULL);
@@ -180,8 +180,8 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
                     " put the state folder on a local disk",
                     *(folder, shared),
                 )
-            connection = stack.enter_context(closing(sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None)))
-            if steps := "".join(_MIGRATIONS[_version(connection, path) :]):
+            connection = stack.enter_context(closing(connect(path, isolation_level=None)))
+            if steps := "".join(_MIGRATIONS[_FORMAT.version_of(connection, path) :]):
                 if as_guest:  # An older daemon must not be running.
                     with open_store(folder):
                         pass
@@ -208,8 +208,8 @@ def reading(folder: Path) -> Iterator[Store | None]:
     path = folder / DATABASE
     try:
         _check_exists(path)
-        with closing(_connect_to_read(path)) as connection:
-            yield Store(connection, path) if _version(connection, path) else None
+        with closing(connect_to_read(path)) as connection:
+            yield Store(connection, path) if _FORMAT.version_of(connection, path) else None
     except (sqlite3.Error, OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {error}") from None
 
@@ -233,29 +233,3 @@ def state_files(folder: Path) -> list[Path]:
 def _check_exists(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"{path.parent}: not a state folder: it has no {DATABASE}")
-
-
-def _connect_to_read(path: Path) -> sqlite3.Connection:
-    uri = path.resolve().as_uri()
-    connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
-    try:
-        connection.execute("PRAGMA user_version")
-    except sqlite3.OperationalError:
-        connection.close()
-        # A reader needs the WAL's side files, and cannot make them in a folder that it may not write to.
-        # Where there are none, no daemon is running and the main file is complete.
-        if path.with_name(f"{DATABASE}-wal").exists():
-            raise
-        return sqlite3.connect(f"{uri}?immutable=1", uri=True)
-    return connection
-
-
-def _version(connection: sqlite3.Connection, path: Path) -> int:
-    """0 for an empty database. Raises InputError for one that is not ours to use."""
-    if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-        return 0
-    if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-        raise InputError(f"{path}: not a wavehash database")
-    if not 1 <= (version := int(connection.execute("PRAGMA user_version").fetchone()[0])) <= FORMAT_VERSION:
-        raise InputError(f"{path}: state format {version} needs a newer wavehash")
-    return version
