@@ -23,7 +23,7 @@ test-newest: $(NEWEST)/.done
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy benchmarks detector manual wavehash tools/*
+	$(BIN)/mypy benchmarks detector wavehash $(filter-out %/__pycache__,$(wildcard tools/*))
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.dev

@@ -23,7 +23,7 @@ markdown_extensions:
       permalink: true
 
 hooks:
-  - manual/links.py
+  - tools/manual/links.py
 
 plugins:
   - search

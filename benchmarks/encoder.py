@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from benchmarks.turns import median_seconds
-from detector.compute.workers import Workers
-from detector.config.schema import WINDOW_SAMPLES
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES
 from detector.hashing.encoder import Encoder
-from detector.training.export import export
-from detector.training.paper_network import PaperNetwork
+from detector.learning.training.export import export
+from detector.learning.training.paper_network import PaperNetwork
 
 _WINDOWS = 512
 _BATCHES = (2, 8, 32, 128)

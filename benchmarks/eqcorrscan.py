@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.process import wavehash
-from detector.datatypes.arrays import F64
-from detector.datatypes.detection import SELF_MATCH, Detection
-from detector.datatypes.timebase import NS, format_time
-from detector.evaluation.recall import pair_up, times
-from detector.export.detection_files import read_jsonl
-from detector.library.library import Library
-from detector.library.storage import load_library
+from detector.analysis.export.detection_files import read_jsonl
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.core.datatypes.arrays import F64
+from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.datatypes.timebase import NS, format_time
+from detector.templates.library import Library
+from detector.templates.storage import load_library
 
 _SAME_WAVES_NS = 3 * NS // 2  # Templates differ in their first station, and in how far ahead they start.
 

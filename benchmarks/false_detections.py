@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks.process import wavehash
 from benchmarks.workloads import built
-from detector.batch.replay import Replay
-from detector.config.file import load_config, override
-from detector.datatypes.timebase import NS, to_ns
-from detector.evaluation.false_detections import estimate
-from detector.library.catalog import read_catalog
-from detector.library.storage import load_library
-from detector.sources.archive import Archive
+from detector.analysis.search_quality.false_detections import estimate
+from detector.catalog.events import read_catalog
+from detector.core.config.file import load_config, override
+from detector.core.datatypes.timebase import NS, to_ns
+from detector.search.replay.replay import Replay
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive
 
 DAY_HOPS = 16_875  # At 100 Hz. The rig's record has as many samples.
 # The setting, channels, templates, events a hop and seed; then the key that is varied, and its values.

@@ -8,13 +8,13 @@ from pathlib import Path
 from benchmarks.process import wavehash
 from benchmarks.reference import MARGIN
 from benchmarks.workloads import catalog_file
-from detector.config.file import load_config
-from detector.datatypes.detection import SELF_MATCH
-from detector.datatypes.place import KEYS
-from detector.datatypes.timebase import format_time, parse_time, to_ns
-from detector.evaluation.recall import pair_up, times
-from detector.export.detection_files import read_jsonl
-from detector.library.catalog import read_catalog
+from detector.analysis.export.detection_files import read_jsonl
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.catalog.events import read_catalog
+from detector.core.config.file import load_config
+from detector.core.datatypes.detection import SELF_MATCH
+from detector.core.datatypes.place import KEYS
+from detector.core.datatypes.timebase import format_time, parse_time, to_ns
 
 _INPUTS = {
     "ridgecrest": ["picks", "origins and stations", "origins"],

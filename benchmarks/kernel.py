@@ -6,7 +6,7 @@ import faiss
 import numpy as np
 
 from benchmarks.turns import median_seconds
-from detector.compute.workers import Workers, usable_cores
+from detector.core.compute.workers import Workers, usable_cores
 from detector.hashing.table import CodeTable
 
 

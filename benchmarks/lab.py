@@ -8,15 +8,15 @@ import numpy as np
 import scipy.signal
 
 from detector import Config, Detection, Detector, Packet
-from detector.config.file import override
-from detector.datatypes.arrays import F64
-from detector.evaluation.recall import pair_up, times
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.catalog.event import Event
+from detector.core.config.file import override
+from detector.core.datatypes.arrays import F64
 from detector.hashing.encoder import Encoder
-from detector.library.build import build_library
-from detector.library.event import Event
-from detector.library.library import Library
-from detector.sources import mseed
-from detector.sources.archive import Archive
+from detector.templates.build import build_library
+from detector.templates.library import Library
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
 
 RATE, SAMPLE_NS, START_NS = 1e7, 100, 1_685_318_400 * 10**9
 SENSORS = ["OL07", "OL08", "OL22", "OL23"]

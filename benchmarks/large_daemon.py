@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workloads import LARGE_TEMPLATES, large_regional
-from detector.config.file import load_config
-from detector.datatypes.timebase import NS
-from detector.engine.detector import Detector
-from detector.feed.zeromq import paced
-from detector.library.storage import load_library
-from detector.service.trial import start
-from detector.sources.archive import Archive, packets
+from detector.core.config.file import load_config
+from detector.core.datatypes.timebase import NS
+from detector.daemon.demo_process import start
+from detector.search.detector import Detector
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive, packets
+from detector.waveforms.playback.zeromq import paced
 
 _WARM_UP_SECONDS, _TIMED_SECONDS, _ALL_SECONDS = 40, 60, 1500
 

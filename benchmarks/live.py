@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from detector.service.trial import prepare
+from detector.daemon.demo_process import prepare
 from detector.simulation.scenario import CONFIG, scenario
 
 

@@ -17,11 +17,11 @@ from playwright.sync_api import Browser, sync_playwright
 
 from benchmarks.live import site
 from detector import Detection, Detector, Packet, load_config, load_library
-from detector.datatypes.timebase import NS, format_time
-from detector.service.state.store import DATABASE, open_store
-from detector.service.trial import Trial, start
+from detector.core.datatypes.timebase import NS, format_time
+from detector.daemon.demo_process import Trial, start
+from detector.daemon.state.store import DATABASE, open_store
 from detector.simulation.scenario import CONFIG
-from detector.sources.mseed import decode_records
+from detector.waveforms.files.mseed import decode_records
 
 _CHANNELS, _TEMPLATES, _STORED = 16, 400, 100_000
 _SECONDS, _SPEED = 3600, 100

@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks.process import wavehash
 from benchmarks.workloads import TEMPLATES, built, simulated
-from detector.config.file import load_config
-from detector.datatypes.place import Place
-from detector.datatypes.timebase import to_ns
-from detector.evaluation.recall import pair_up, times
-from detector.export.detection_files import read_jsonl
-from detector.library.catalog import read_catalog
+from detector.analysis.export.detection_files import read_jsonl
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.catalog.events import read_catalog
+from detector.core.config.file import load_config
+from detector.core.datatypes.place import Place
+from detector.core.datatypes.timebase import to_ns
 
 
 def run(options: Namespace) -> None:

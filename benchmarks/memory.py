@@ -18,21 +18,21 @@ from pathlib import Path
 
 import numpy as np
 
-from detector.compute.workers import Workers
-from detector.config.schema import WINDOW_SAMPLES, Config
-from detector.datatypes.arrays import F64, U64
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import LIMIT_NS, Grid
-from detector.discovery.confirm import unit
-from detector.discovery.index import stored_codes
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F64, U64
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import LIMIT_NS, Grid
 from detector.hashing.encoder import Encoder
+from detector.learning.discovery.confirm import unit
+from detector.learning.discovery.index import stored_codes
 from detector.learning.learner import Learner
-from detector.learning.memory import Memory, open_memory
+from detector.learning.learner_files import LearnerFiles, open_learner_files
 from detector.learning.recording import Reader
 from detector.learning.steps import Steps, finished
-from detector.library.triggers import lead_of
 from detector.simulation.network import RATE, Quake, SimulatedNetwork, coloured_noise
-from detector.stream.bandpass import Bandpass
+from detector.templates.triggers import lead_of
+from detector.waveforms.conditioning.bandpass import Bandpass
 
 CHANNELS, HOP, STEP = 16, 512, 4096
 CONFIG = Config.model_validate(
@@ -89,7 +89,7 @@ def _codes(year: Year, step: int, encoder: Encoder) -> U64:
     return stored_codes(windows.swapaxes(0, 1), encoder, Workers(1))
 
 
-def _fill(memory: Memory, year: Year, steps: int, rng: np.random.Generator) -> None:
+def _fill(memory: LearnerFiles, year: Year, steps: int, rng: np.random.Generator) -> None:
     encoder, index = Encoder(memory.index.encoder, "the encoder"), memory.index
     pool = np.concatenate([_codes(year, step, encoder).ravel() for step in range(2, _POOL_STEPS)])
     list(index.widen(year.channels))
@@ -124,15 +124,15 @@ def main() -> None:
         for step, scale in zip(pair, rng.permutation([0.9, 1.1]), strict=True):
             year.events[step] = seed, Quake(_ONSET + int(rng.integers(HOP)), 0, size * scale)
     seconds, pauses, found = [], [], []
-    with tempfile.TemporaryDirectory() as folder, open_memory(Path(folder), CONFIG, None) as memory:
+    with tempfile.TemporaryDirectory() as folder, open_learner_files(Path(folder), CONFIG, None) as memory:
         _fill(memory, year, steps, rng)
         learner, windows = Learner(CONFIG, year, memory, None), memory.index.count
         for step in range(pairs[0][1], pairs[-1][1] + 1 + _QUIET_STEPS):
-            times, count = [time.perf_counter()], memory.shelf.count
+            times, count = [time.perf_counter()], memory.database.count
             times += [time.perf_counter() for _ in learner.take(step)]
             seconds.append((time.perf_counter() - times[0]) * HOP / STEP)
             pauses += np.diff(times).tolist()
-            found.append(memory.shelf.count > count)
+            found.append(memory.database.count > count)
         size_bytes = (Path(folder) / "codes.whidx").stat().st_size
     print(f"{windows:,} windows of {CHANNELS} channels behind it, in {size_bytes / 1e9:.2f} GB")
     for what, own in (("of noise", seconds[len(pairs) :]), ("with a new source in every step", seconds[: len(pairs)])):

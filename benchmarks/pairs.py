@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.turns import median_seconds
-from detector.compute.workers import Workers
+from detector.core.compute.workers import Workers
 from detector.hashing import pairs
 from detector.hashing.encoder import unpack
 from detector.hashing.table import CodeTable

@@ -11,24 +11,24 @@ from benchmarks.paper_pairs import Pairs
 from benchmarks.paper_relocation import Relocator
 from benchmarks.process import wavehash
 from benchmarks.workloads import SEED, TEMPLATES, Workload, built
-from detector.batch.replay import Replay, Shard
-from detector.config.file import load_config, override
-from detector.config.schema import WINDOW_SAMPLES, Config
-from detector.datatypes.detection import Detection
-from detector.datatypes.timebase import Grid, to_ns
-from detector.discovery.index import Index, open_index
-from detector.engine.search import Search
-from detector.evaluation.recall import pair_up, times
-from detector.export.detection_files import read_jsonl
+from detector.analysis.export.detection_files import read_jsonl
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.catalog.event import Event
+from detector.catalog.events import read_catalog
+from detector.core.config.file import load_config, override
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.timebase import Grid, to_ns
+from detector.core.io.files import write_whole
 from detector.hashing.encoder import DATA_KEY, Encoder
-from detector.io.files import write_whole
-from detector.library.calibration import calibrated
-from detector.library.catalog import read_catalog
-from detector.library.cutter import Cutter
-from detector.library.event import Event
-from detector.library.library import Library
-from detector.library.storage import load_library, save_library
-from detector.sources.archive import Archive
+from detector.learning.discovery.index import Index, open_index
+from detector.search.replay.replay import Replay, Shard
+from detector.search.search import Search
+from detector.templates.calibration import calibrated
+from detector.templates.cutter import Cutter
+from detector.templates.library import Library
+from detector.templates.storage import load_library, save_library
+from detector.waveforms.files.archive import Archive
 
 HOPS, STEPS = 100_000, 15_000
 _MOST_MAD_SECONDS, _PAPERS_WINDOWS = 1.5e-6, 35_128_124

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from benchmarks.paper_pairs import NCC_BINS, Sample
-from detector.datatypes.arrays import F64, I64
+from detector.core.datatypes.arrays import F64, I64
 
 _DISTANCE, _OURS, _THEIRS = "Mean Hamming distance", "C0", "C3"
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from detector.compute.workers import Workers
-from detector.config.schema import WINDOW_SAMPLES, Config
-from detector.datatypes.arrays import C64, F32, F64, I64, U16
-from detector.discovery.index import Index
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import C64, F32, F64, I64, U16
 from detector.hashing import pairs
 from detector.hashing.encoder import CODE_BITS
 from detector.hashing.table import CodeTable
-from detector.library.coding import ALIGNED
-from detector.library.cutter import Cutter
-from detector.library.library import Library
+from detector.learning.discovery.index import Index
+from detector.templates.coding import ALIGNED
+from detector.templates.cutter import Cutter
+from detector.templates.library import Library
 
 NCC_BINS = 200
 _BINS, _LAGS = 96, 256  # Three times the band's high corner; and every fourth lag, which is eight a period there.

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 from benchmarks.process import wavehash
 from benchmarks.workloads import catalog_file, recorded
-from detector.batch.replay import Replay
-from detector.config.file import load_config, override
+from detector.catalog.events import read_catalog
+from detector.core.config.file import load_config, override
 from detector.hashing.encoder import Encoder
-from detector.library.build import build_library
-from detector.library.catalog import read_catalog
-from detector.sources.archive import Archive
+from detector.search.replay.replay import Replay
+from detector.templates.build import build_library
+from detector.waveforms.files.archive import Archive
 
 CASES = ["st-helens", "sanetsch", "rutford", "ridgecrest"]
 STEPS = 600

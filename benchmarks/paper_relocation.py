@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 
-from detector.config.file import override
-from detector.config.schema import Config
-from detector.datatypes.arrays import C64, F64, I64
-from detector.datatypes.detection import Detection
-from detector.datatypes.place import Plane
-from detector.datatypes.timebase import Grid
-from detector.library.arrivals import sensors_km, speeds_of
-from detector.library.catalog import read_catalog
-from detector.library.cutter import Cutter
-from detector.library.event import PHASES
-from detector.library.stations import read_stations
-from detector.relocation.double_difference import relocate
-from detector.relocation.links import Node, PairingBuilder
-from detector.sources.archive import Archive
+from detector.analysis.relocation.double_difference import relocate
+from detector.analysis.relocation.links import Node, PairingBuilder
+from detector.catalog.event import PHASES
+from detector.catalog.events import read_catalog
+from detector.catalog.stations import read_stations
+from detector.core.config.file import override
+from detector.core.config.schema import Config
+from detector.core.datatypes.arrays import C64, F64, I64
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.place import Plane
+from detector.core.datatypes.timebase import Grid
+from detector.templates.arrivals import sensors_km, speeds_of
+from detector.templates.cutter import Cutter
+from detector.waveforms.files.archive import Archive
 
 _BAND = [2e5, 1.2e6]
 _SAMPLES, _LEAD_SAMPLES, _LAG_SAMPLES = 256, 64, 64  # 25.6 microseconds around an arrival.

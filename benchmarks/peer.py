@@ -12,12 +12,12 @@ import numpy as np
 
 from benchmarks.process import replays
 from benchmarks.workloads import Workload
-from detector.config.file import load_config
-from detector.datatypes.timebase import Grid
-from detector.evaluation.recall import Reference
-from detector.library.cutter import Cutter
-from detector.library.storage import load_library
-from detector.sources.archive import Archive
+from detector.analysis.search_quality.recall import Reference
+from detector.core.config.file import load_config
+from detector.core.datatypes.timebase import Grid
+from detector.templates.cutter import Cutter
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive
 
 _MOST_HOPS, _MOST_TEMPLATES = 4000, 512
 

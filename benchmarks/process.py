@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import detector
-from detector.datatypes.detection import Detection
-from detector.export.detection_files import read_jsonl
+from detector.analysis.export.detection_files import read_jsonl
+from detector.core.datatypes.detection import Detection
 
 # Linux counts a parent's memory into its child's peak, so a small process stands in between.
 _MEASURE = """
@@ -61,7 +61,7 @@ def replays(contenders: Sequence[Sequence[object]], rounds: int, *, avx2: bool =
     environment = os.environ | (_AVX2 if avx2 else {})
     compileall.compile_dir(Path(detector.__file__).parent, quiet=1)  # As installing does.
     subprocess.run(
-        [sys.executable, "-c", "import detector.batch.replay"], check=True, env=environment
+        [sys.executable, "-c", "import detector.search.replay.replay"], check=True, env=environment
     )  # Compiles, if it must.
     runs: list[list[Run]] = [[] for _ in contenders]
     with tempfile.TemporaryDirectory() as name:

@@ -7,11 +7,11 @@ from itertools import groupby, takewhile
 
 from benchmarks.process import replays
 from benchmarks.workloads import TEMPLATES, Workload, built, simulated
-from detector.config.file import load_config
-from detector.datatypes.timebase import Grid
-from detector.engine.detector import Detector
-from detector.library.storage import load_library
-from detector.sources.archive import Archive, packets
+from detector.core.config.file import load_config
+from detector.core.datatypes.timebase import Grid
+from detector.search.detector import Detector
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive, packets
 
 _SEARCH_STAGES = ("normalise", "encode", "hamming", "coarse", "exact")
 _LIVE_HOPS = 400

@@ -9,11 +9,11 @@ import numpy as np
 
 from benchmarks.reference import kept, only
 from benchmarks.workloads import Workload, built, padded, recorded, regional, simulated
-from detector.batch.census import Census
-from detector.batch.replay import Replay
-from detector.config.file import load_config, override
-from detector.library.storage import load_library
-from detector.sources.archive import Archive
+from detector.core.config.file import load_config, override
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive
 
 CASES = ("st-helens", "sanetsch", "rutford", "ridgecrest", "mesetas")
 THRESHOLDS = {"9 MAD": (None, 9), "12 MAD": (None, 12), "15 MAD": (None, 15), "0.5": (0.5, None), "0.7": (0.7, None)}

@@ -12,19 +12,19 @@ from torch import Tensor, nn
 from benchmarks.process import wavehash
 from benchmarks.reference import MARGIN
 from benchmarks.workloads import catalog_file
-from detector.batch.census import Census
-from detector.batch.replay import Replay
-from detector.compute.workers import usable_cores
-from detector.config.file import load_config, override
-from detector.datatypes.timebase import to_ns
-from detector.evaluation.recall import Reference
+from detector.analysis.search_quality.recall import Reference
+from detector.catalog.events import read_catalog
+from detector.core.compute.workers import usable_cores
+from detector.core.config.file import load_config, override
+from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import CODE_BITS, SHIPPED, Encoder
-from detector.library.build import build_library
-from detector.library.catalog import read_catalog
-from detector.sources import mseed
-from detector.sources.archive import Archive, packets
-from detector.training.export import export
-from detector.training.first_network import amplitudes
+from detector.learning.training.export import export
+from detector.learning.training.first_network import amplitudes
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay
+from detector.templates.build import build_library
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive, packets
 
 CASES = ["st-helens", "sanetsch", "rutford", "mesetas"]
 NEVER_SHIPPED = "mesetas"  # The shipped encoder has not seen it.

@@ -4,18 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from detector.batch.census import Census
-from detector.batch.replay import Replay
-from detector.config.file import override
-from detector.config.schema import Config
-from detector.datatypes.arrays import I64, Bool
-from detector.datatypes.detection import Detection
-from detector.datatypes.timebase import to_ns
-from detector.engine.candidates import TimedMatches
-from detector.engine.decluster import Rivalry
-from detector.evaluation.recall import Reference, pair_up
-from detector.library.library import Library
-from detector.sources.archive import Archive
+from detector.analysis.search_quality.recall import Reference, pair_up
+from detector.core.config.file import override
+from detector.core.config.schema import Config
+from detector.core.datatypes.arrays import I64, Bool
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.timebase import to_ns
+from detector.search.candidates import TimedMatches
+from detector.search.decluster import Rivalry
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay
+from detector.templates.library import Library
+from detector.waveforms.files.archive import Archive
 
 MARGIN = 0.01  # Clear new events lie at least this far above the threshold.
 _LOWEST_MADS = 9

@@ -8,17 +8,17 @@ import numpy as np
 
 from benchmarks.process import replays, wavehash
 from benchmarks.workloads import Workload, built, simulated
-from detector.compute.workers import Workers
-from detector.config.file import load_config
-from detector.config.schema import WINDOW_SAMPLES
-from detector.datatypes.timebase import parse_time, to_ns
-from detector.evaluation.recall import pair_up, times
+from detector.analysis.search_quality.recall import pair_up, times
+from detector.core.compute.workers import Workers
+from detector.core.config.file import load_config
+from detector.core.config.schema import WINDOW_SAMPLES
+from detector.core.datatypes.timebase import parse_time, to_ns
 from detector.hashing.encoder import Encoder
 from detector.hashing.table import CodeTable
-from detector.library.coding import ALIGNED
-from detector.library.cutter import Cutter
-from detector.library.storage import load_library
-from detector.sources.archive import Archive
+from detector.templates.coding import ALIGNED
+from detector.templates.cutter import Cutter
+from detector.templates.storage import load_library
+from detector.waveforms.files.archive import Archive
 
 _MINUTES = 5
 _PAPERS_SHARE, _SAMPLED_WINDOWS = 0.0121, 4000  # Of its windows, that share passed the paper's limit.

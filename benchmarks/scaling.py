@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from benchmarks.process import replays
 from benchmarks.workloads import HOPS, TEMPLATES, built, simulated
-from detector.library.storage import load_library
+from detector.templates.storage import load_library
 
 
 def run(options: Namespace) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.workloads import built, simulated
-from detector.datatypes.timebase import NS
-from detector.sources.archive import Archive
+from detector.core.datatypes.timebase import NS
+from detector.waveforms.files.archive import Archive
 
 _RATE = 200
 _SHARED = ("map (", "engine/search.py")  # Whatever is called below these runs on any thread.

@@ -8,20 +8,20 @@ import numpy as np
 
 from benchmarks.process import wavehash
 from benchmarks.reference import exhaustive_matches, reference_of
-from detector.config.file import load_config
-from detector.config.schema import Config
-from detector.engine.candidates import TimedMatches
-from detector.evaluation.recall import Reference
+from detector.analysis.search_quality.recall import Reference
+from detector.catalog.event import Event
+from detector.core.config.file import load_config
+from detector.core.config.schema import Config
+from detector.core.io.files import write_whole
 from detector.hashing.encoder import Encoder
-from detector.io.files import write_whole
-from detector.library.assemble import Template, assemble
-from detector.library.build import background_of
-from detector.library.cutter import Cutter
-from detector.library.edit import joined, only_traces
-from detector.library.event import Event
-from detector.library.storage import load_library, save_library
-from detector.library.windows import Windows
-from detector.sources.archive import Archive
+from detector.search.candidates import TimedMatches
+from detector.templates.assemble import Template, assemble
+from detector.templates.build import background_of
+from detector.templates.cutter import Cutter
+from detector.templates.edit import joined, only_traces
+from detector.templates.storage import load_library, save_library
+from detector.templates.windows import Windows
+from detector.waveforms.files.archive import Archive
 
 TEMPLATES, HOPS, EVENT_RATE, SEED = 6057, 20_000, 0.03, 1
 REGIONAL_HOPS, REGIONAL_EVENT_RATE, LARGE_TEMPLATES = 2000, 0.1, 100_000

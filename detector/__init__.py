@@ -5,13 +5,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from detector.config.file import load_config
-    from detector.config.schema import Config
-    from detector.datatypes.detection import Detection
-    from detector.datatypes.packet import Packet
-    from detector.engine.detector import Detector
-    from detector.io.errors import InputError
-    from detector.library.storage import load_library
+    from detector.core.config.file import load_config
+    from detector.core.config.schema import Config
+    from detector.core.datatypes.detection import Detection
+    from detector.core.datatypes.packet import Packet
+    from detector.core.io.errors import InputError
+    from detector.search.detector import Detector
+    from detector.templates.storage import load_library
 
 # ONNX Runtime sends telemetry unless this is set before it is imported. Every module of wavehash passes here first.
 if not os.environ.get("ORT_DISABLE_TELEMETRY"):
@@ -22,13 +22,13 @@ __all__ = ["Config", "Detection", "Detector", "InputError", "Packet", "load_conf
 
 # Imported on first use, so that `wavehash --help` does not wait for numba.
 _HOMES = {
-    "Config": "config.schema",
-    "Detection": "datatypes.detection",
-    "Detector": "engine.detector",
-    "InputError": "io.errors",
-    "Packet": "datatypes.packet",
-    "load_config": "config.file",
-    "load_library": "library.storage",
+    "Config": "core.config.schema",
+    "Detection": "core.datatypes.detection",
+    "Detector": "search.detector",
+    "InputError": "core.io.errors",
+    "Packet": "core.datatypes.packet",
+    "load_config": "core.config.file",
+    "load_library": "templates.storage",
 }
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from detector import load_library
-from detector.datatypes.timebase import format_time
-from detector.service.trial import prepare
+from detector.core.datatypes.timebase import format_time
+from detector.daemon.demo_process import prepare
 from detector.simulation.scenario import SMALL_CONFIG, scenario
 from tests.support import DATA, ROOT, inside, read_lines
 

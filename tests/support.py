@@ -19,13 +19,13 @@ import numpy as np
 import pytest
 
 from detector import Config, Detector
-from detector.cli.main import main
-from detector.config.file import override
+from detector.core.config.file import override
+from detector.daemon.state.store import read_store
 from detector.hashing.encoder import Encoder
-from detector.library.build import build_library
-from detector.service.state.store import read_store
-from detector.sources import mseed
-from detector.sources.archive import Archive
+from detector.templates.build import build_library
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
+from wavehash.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"

@@ -10,10 +10,10 @@ import pytest
 import scipy.signal
 
 from detector import Detector, Packet
-from detector.batch.replay import Replay
-from detector.library.event import Event
-from detector.sources import mseed
-from detector.sources.archive import Archive
+from detector.catalog.event import Event
+from detector.search.replay.replay import Replay
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
 from tests.support import MS, detect, make_config, make_library, split
 
 SAMPLE_NS = 10 * MS

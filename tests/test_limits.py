@@ -10,9 +10,9 @@ SCRIPT = """
 import resource, sys
 from pathlib import Path
 from detector import InputError, load_config, load_library
-from detector.export.detection_files import read_jsonl
-from detector.library.catalog import read_catalog
-from detector.library.eqcorrscan.tribe import read_tribe
+from detector.analysis.export.detection_files import read_jsonl
+from detector.catalog.events import read_catalog
+from detector.templates.eqcorrscan.tribe import read_tribe
 import obspy
 
 readers = {"yaml": load_config, "whlib": load_library, "jsonl": lambda path: list(read_jsonl(path)), "tgz": read_tribe}

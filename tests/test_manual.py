@@ -7,9 +7,9 @@ import pytest
 from markdown.extensions.toc import slugify
 from PIL import Image
 
-from manual import benchmark, cascade, detection, method
-from manual.example import example
 from tests.support import ROOT
+from tools.manual import benchmark, cascade, detection, method
+from tools.manual.example import example
 
 
 @pytest.fixture(autouse=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from detector import load_config, load_library
-from detector.batch.census import Census
-from detector.batch.replay import Replay, Shard
-from detector.config.file import override
-from detector.engine.plan import Plan
-from detector.engine.pruning import Pruning
-from detector.engine.search import Search
-from detector.sources.archive import Archive
+from detector.core.config.file import override
+from detector.search.plan import HashPlan
+from detector.search.pruning import Pruning
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay, Shard
+from detector.search.search import Search
+from detector.waveforms.files.archive import Archive
 from tests.support import ANY_PORT, CASES, DATA, ROOT, inside, needs_recordings, read_lines, running
 
 pytestmark = needs_recordings
@@ -92,7 +92,7 @@ def test_real_repeats_lie_within_the_limits_of_the_templates_that_prune_best(cas
     def kept(own):
         search = Search(config, own)
         pruning = Pruning(own, np.arange(len(own.ids)), search.geometry, search.workers)
-        search._cascade.plan = Plan("forced", pruning)
+        search._cascade.plan = HashPlan("forced", pruning)
         found = Census.take(Replay(search, Shard.of(config, own, archive, None, None))).matches
         best = np.argsort(pruning.background_shares(), kind="stable")[: len(own.ids) // 2]
         return np.isin(found.template, best).sum() / np.isin(wanted.template, best).sum()

@@ -12,12 +12,17 @@ Examples:
     8
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from detector import __version__ as __version__
-from wavehash.config import Config, load_config
-from wavehash.detections import Detection, Detections
-from wavehash.library import Library, build_library, load_library
-from wavehash.problems import DataWarning, InputError
-from wavehash.search import Detector, detect
+
+if TYPE_CHECKING:
+    from wavehash.config import Config, load_config
+    from wavehash.detections import Detection, Detections
+    from wavehash.library import Library, build_library, load_library
+    from wavehash.problems import DataWarning, InputError
+    from wavehash.search import Detector, detect
 
 __all__ = [
     "Config",
@@ -32,3 +37,23 @@ __all__ = [
     "load_config",
     "load_library",
 ]
+
+# Each name is imported on first use, so that `wavehash --help` does not wait for ObsPy and numba.
+_MODULES = {
+    "config": ("Config", "load_config"),
+    "detections": ("Detection", "Detections"),
+    "library": ("Library", "build_library", "load_library"),
+    "problems": ("DataWarning", "InputError"),
+    "search": ("Detector", "detect"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from detector.config import file, schema
+from detector.core.config import file, schema
 from wavehash.problems import reporting
 
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, overload
 
 import obspy
 
-from detector.datatypes import detection
-from detector.datatypes.place import KEYS
-from detector.export.detection_files import write_jsonl
-from detector.export.precision import NANOSECONDS, with_decimals
-from detector.export.quakeml import write_quakeml
-from detector.io.files import write_whole
-from detector.io.silence import filters_held
-from detector.relocation.picks import best_picks
+from detector.analysis.export.detection_files import write_jsonl
+from detector.analysis.export.precision import NANOSECONDS, with_decimals
+from detector.analysis.export.quakeml import write_quakeml
+from detector.analysis.relocation.picks import best_picks
+from detector.core.datatypes import detection
+from detector.core.datatypes.place import KEYS
+from detector.core.io.files import write_whole
+from detector.core.io.silence import filters_held
 from wavehash.inputs import Location, path_of
 from wavehash.problems import reporting
 

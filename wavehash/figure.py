@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import dates, pyplot, ticker
 from matplotlib.figure import Figure
 
-from detector.datatypes.detection import SELF_MATCH, Detection
-from detector.datatypes.timebase import NS, format_time
+from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.datatypes.timebase import NS, format_time
 
 _NEW, _TEMPLATE = "#1f6fb2", "#d9541e"
 

@@ -9,15 +9,15 @@ from typing import Any, TypeAlias
 import obspy
 from obspy.core.event import Event as ObspyEvent
 
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import parse_time
-from detector.io.errors import InputError, some
-from detector.library.catalog import events_of, read_catalog
-from detector.library.event import Event
-from detector.library.scopes import chosen_stations, scoped
-from detector.library.stations import Stations, read_stations, stations_of
-from detector.sources.fdsn.service import Scope, Service, source_of
-from detector.sources.traces import Traces, is_signal, packets_of
+from detector.catalog.event import Event
+from detector.catalog.events import events_of, read_catalog
+from detector.catalog.stations import Stations, read_stations, stations_of
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import parse_time
+from detector.core.io.errors import InputError, some
+from detector.templates.scopes import chosen_stations, scoped
+from detector.waveforms.data_centres.service import DataCentre, Scope, source_of
+from detector.waveforms.files.traces import Traces, is_signal, packets_of
 
 Location: TypeAlias = str | os.PathLike[str]
 
@@ -26,7 +26,7 @@ def path_of(location: Location) -> Path:
     return Path(os.path.expanduser(location))
 
 
-def _source(location: Location) -> Path | Service:
+def _source(location: Location) -> Path | DataCentre:
     """Only text can name a data centre."""
     return source_of(os.path.expanduser(location)) if isinstance(location, str) else path_of(location)
 
@@ -59,7 +59,7 @@ def packets_in(given: object) -> list[Packet]:
     ]
 
 
-def waveforms_in(data: object, scope: Callable[[], Scope]) -> list[Path | Traces | Service]:
+def waveforms_in(data: object, scope: Callable[[], Scope]) -> list[Path | Traces | DataCentre]:
     items = _items(data, obspy.Trace | Packet | str | os.PathLike, "data should be a Stream, a Trace or paths")
     paths = [scoped(_source(item), scope) for item in items if isinstance(item, str | os.PathLike)]
     traces = [item for item in items if not isinstance(item, str | os.PathLike)]
@@ -77,13 +77,13 @@ def events_in(catalog: object) -> tuple[list[Event], str]:
     return read_catalog(*paths), some([str(path) for path in paths], 3)
 
 
-def stations_in(stations: object) -> Stations | Service | None:
+def stations_in(stations: object) -> Stations | DataCentre | None:
     """A service is left as it is if it must be told which stations the data has."""
     if isinstance(stations, obspy.Inventory):
         return stations_of(stations, "the inventory")
     if isinstance(stations, str | os.PathLike):
         source = _source(stations)
-        return (chosen_stations(source) or source) if isinstance(source, Service) else read_stations(source)
+        return (chosen_stations(source) or source) if isinstance(source, DataCentre) else read_stations(source)
     if stations is not None:
         raise TypeError(f"stations should be an Inventory or a path, not {type(stations).__name__}")
     return None

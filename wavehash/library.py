@@ -7,17 +7,17 @@ from typing import TypeAlias
 
 import obspy
 
-from detector.cli.options import progress_bar
-from detector.config.channels import Codes
-from detector.datatypes.timebase import Grid
+from detector.catalog.stations import read_stations
+from detector.core.config.channels import SeedCodes
+from detector.core.datatypes.timebase import Grid
+from detector.core.io.files import write_whole
 from detector.hashing.encoder import SHIPPED, Encoder
-from detector.io.files import write_whole
-from detector.library import build, library, storage
-from detector.library.quality import flaws
-from detector.library.scopes import scope_of_events, scoped
-from detector.library.stations import read_stations
-from detector.sources.archive import Archive
-from detector.sources.fdsn.service import Scope, Service
+from detector.templates import build, library, storage
+from detector.templates.quality import flaws
+from detector.templates.scopes import scope_of_events, scoped
+from detector.waveforms.data_centres.service import DataCentre, Scope
+from detector.waveforms.files.archive import Archive
+from wavehash.cli.options import progress_bar
 from wavehash.config import Settings, load_config
 from wavehash.inputs import Location, events_in, path_of, stations_in, waveforms_in
 from wavehash.problems import reporting
@@ -57,7 +57,7 @@ class Library(Mapping[str, obspy.Stream]):
         for trace in range(*own.first_trace[number : number + 2]):
             channel, phase = own.window_of(trace)
             start = obspy.UTCDateTime(ns=grid.time_ns(int(own.start[number] + own.offset[trace])))
-            header = Codes.of(channel)._asdict() | {"starttime": start, "sampling_rate": grid.rate, "phase": phase}
+            header = SeedCodes.of(channel)._asdict() | {"starttime": start, "sampling_rate": grid.rate, "phase": phase}
             traces.append(obspy.Trace(own.waveform[trace] * own.scale[trace], header))
         return obspy.Stream(traces)
 
@@ -143,9 +143,9 @@ def build_library(
     """
     config, (events, name) = load_config(config), events_in(catalog)
     places = stations_in(stations)
-    scope = scope_of_events(events, None if isinstance(places, Service) else places)
+    scope = scope_of_events(events, None if isinstance(places, DataCentre) else places)
     archive = Archive(waveforms_in(data, lambda: scope), config)
-    if isinstance(places, Service):
+    if isinstance(places, DataCentre):
         places = read_stations(scoped(places, lambda: Scope(tuple(archive.channels), scope.span_ns)))
     encoder = Encoder.from_file(path_of(model) if model else SHIPPED, config.device)
     with progress_bar("cutting", len(events), unit=" events", delay=2) as bar:

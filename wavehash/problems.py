@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import detector
-from detector.io import errors
-from detector.io.silence import audible
+from detector.core.io import errors
+from detector.core.io.silence import audible
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -10,22 +10,22 @@ from typing import Any
 
 import obspy
 
-from detector.batch.replay import Replay
-from detector.cli.options import advance, progress_bar, share_bar
-from detector.config.channels import is_chosen, renamed
-from detector.config.schema import Config
-from detector.datatypes import detection
-from detector.engine import detector
-from detector.io.errors import some
-from detector.learning.memory import open_memory, with_learnt
-from detector.learning.past import learn_from
-from detector.library.attainable import warn_of_unattainable_threshold
-from detector.library.edit import fitted
-from detector.library.library import Library
-from detector.repeats.polarity import PolarityWatch
-from detector.sources.archive import Archive
-from detector.sources.fdsn.service import Scope, Service, Span
-from detector.sources.traces import Traces
+from detector.analysis.repeats.polarity import PolarityWatch
+from detector.core.config.channels import is_chosen, renamed
+from detector.core.config.schema import Config
+from detector.core.datatypes import detection
+from detector.core.io.errors import some
+from detector.learning.learner_files import open_learner_files, with_learnt
+from detector.learning.offline import learn_from
+from detector.search import detector
+from detector.search.replay.replay import Replay
+from detector.templates.attainable import warn_of_unattainable_threshold
+from detector.templates.edit import fitted
+from detector.templates.library import Library
+from detector.waveforms.data_centres.service import DataCentre, OpenSpan, Scope
+from detector.waveforms.files.archive import Archive
+from detector.waveforms.files.traces import Traces
+from wavehash.cli.options import advance, progress_bar, share_bar
 from wavehash.config import Settings, load_config
 from wavehash.detections import Detections
 from wavehash.inputs import Location, packets_in, time_ns, waveforms_in
@@ -113,12 +113,12 @@ def detect(
 
 
 def _with_learnt(
-    config: Config, own: Library | None, sources: Sequence[Path | Traces | Service], span_ns: Span
+    config: Config, own: Library | None, sources: Sequence[Path | Traces | DataCentre], span_ns: OpenSpan
 ) -> Library | None:
     archive = Archive(sources, config, span_ns)
     with (
         tempfile.TemporaryDirectory(prefix="wavehash-") as folder,
-        open_memory(Path(folder), config, own, durable=False) as memory,
+        open_learner_files(Path(folder), config, own, durable=False) as memory,
         share_bar("learning") as bar,
     ):
         learn_from(config, archive, memory, own, span_ns, advance(bar))

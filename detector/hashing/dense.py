@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from detector.datatypes.arrays import U16, U64
+from detector.core.datatypes.arrays import U16, U64
 from detector.hashing.planes import BITS, LANES, PLANE_WORDS, hamming, lay_out
 
 _TILE_WINDOWS = 64

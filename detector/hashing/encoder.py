@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
-from detector.compute.jit import kernel
-from detector.compute.workers import Workers
-from detector.config.schema import WINDOW_SAMPLES, Device
-from detector.datatypes.arrays import F32, U8, U64, Bool
-from detector.io.errors import InputError
-from detector.io.files import open_input
+from detector.core.compute.jit import kernel
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Device
+from detector.core.datatypes.arrays import F32, U8, U64, Bool
+from detector.core.io.errors import InputError
+from detector.core.io.files import open_input
 
 FORMAT_VERSION = 1
 VERSION_KEY, RECIPE_KEY, DATA_KEY = "wavehash.format", "wavehash.recipe", "wavehash.data"

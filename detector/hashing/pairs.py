@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detector.compute.jit import kernel
-from detector.compute.workers import Workers
-from detector.datatypes.arrays import I64, U16, U32, U64
+from detector.core.compute.jit import kernel
+from detector.core.compute.workers import Workers
+from detector.core.datatypes.arrays import I64, U16, U32, U64
 from detector.hashing.dense import DenseTable
 
 NEAREST = 4

@@ -20,8 +20,8 @@ from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from detector.compute.jit import HAS_AVX512, kernel
-from detector.datatypes.arrays import I64, U16, U32, U64
+from detector.core.compute.jit import HAS_AVX512, kernel
+from detector.core.datatypes.arrays import I64, U16, U32, U64
 
 BITS = 64
 WORD_BITS = 16

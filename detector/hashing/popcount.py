@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from detector.compute.jit import kernel, record
-from detector.datatypes.arrays import F32, I64, U16, U64
+from detector.core.compute.jit import kernel, record
+from detector.core.datatypes.arrays import F32, I64, U16, U64
 
 LANES = 32  # Windows.
 _FEWEST_FOR_LANES = 6

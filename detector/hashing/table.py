@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from detector.compute.workers import Result, Workers
-from detector.datatypes.arrays import F32, I64, U16, U64, Bool
+from detector.core.compute.workers import Result, Workers
+from detector.core.datatypes.arrays import F32, I64, U16, U64, Bool
 from detector.hashing.popcount import LANES, Entries, Queries, hamming, live_sums, room_for
 
 MOST_CHANNELS = 1023  # In one template, whose distance must fit 16 bits.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detector.config.schema import Config
-from detector.datatypes.arrays import F32, F64
-from detector.discovery.confirm import Confirmer, Link, correlations, unit
-from detector.discovery.stretches import READ, Stretches
+from detector.core.config.schema import Config
+from detector.core.datatypes.arrays import F32, F64
+from detector.learning.discovery.confirm import Confirmer, Link, correlations, unit
+from detector.learning.discovery.stretches import READ, Stretches
 from detector.learning.recording import Reader
 from detector.learning.steps import Steps
-from detector.library.triggers import FRAME_SAMPLES, energy_rises, lead_of
+from detector.templates.triggers import FRAME_SAMPLES, energy_rises, lead_of
 
 _LEAST_MADS = 10.0  # All pairs of windows are far more trials than a threshold is chosen for.
 _LEAST_SHARE = 0.7  # Of the best pair's correlation. A less similar event would blur the stack.

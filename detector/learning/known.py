@@ -4,23 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from detector.config.schema import Config
-from detector.datatypes.timebase import Grid
-from detector.engine.detector import Detector, context_ns
-from detector.engine.search import Search
+from detector.core.config.schema import Config
+from detector.core.datatypes.timebase import Grid
+from detector.learning.database import LearntSource
 from detector.learning.family import Family, Member, network_ncc
 from detector.learning.recording import Reader
-from detector.learning.shelf import Source
 from detector.learning.steps import Steps, aside
-from detector.library.library import Library
-from detector.library.triggers import lead_of
+from detector.search.detector import Detector, context_ns
+from detector.search.search import Search
+from detector.templates.library import Library
+from detector.templates.triggers import lead_of
 
 _SAME_SHARE = 0.9
 _CHUNK_TRACES = 256
 
 
 def is_learnt(
-    family: Family, sources: Sequence[tuple[Source, Library]], channels: list[str], config: Config
+    family: Family, sources: Sequence[tuple[LearntSource, Library]], channels: list[str], config: Config
 ) -> Steps[bool]:
     """Whether a learnt template finds one of the best pair, and about as well as it would if they had one source.
 
@@ -44,7 +44,7 @@ def is_learnt(
     return False
 
 
-def _expected(source: Source, family: Family) -> float:
+def _expected(source: LearntSource, family: Family) -> float:
     """The correlation of a template with an event of the family, if they had one source, however noisy either is.
 
     A pair's correlation is the share of the source's own waveform in each event's energy. Stacking raises that share.

@@ -6,23 +6,24 @@ from statistics import NormalDist
 
 import numpy as np
 
-from detector.compute.workers import Workers
-from detector.config.schema import WINDOW_SAMPLES, Config
-from detector.datatypes.arrays import F32, U64
-from detector.datatypes.timebase import LIMIT_NS, Grid
-from detector.discovery.candidates import APART_SAMPLES
-from detector.discovery.index import stored_codes
-from detector.discovery.stretches import READ, Stretches
-from detector.engine.search import Search
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F32, U64
+from detector.core.datatypes.timebase import LIMIT_NS, Grid
 from detector.hashing.encoder import Encoder
-from detector.learning import known, machines
+from detector.learning import known
+from detector.learning import pulsers as machines
+from detector.learning.database import LearntSource, StepResult
+from detector.learning.discovery.candidates import APART_SAMPLES
+from detector.learning.discovery.index import stored_codes
+from detector.learning.discovery.stretches import READ, Stretches
 from detector.learning.family import Family, gather, rise_deviation
-from detector.learning.memory import Memory
+from detector.learning.learner_files import LearnerFiles
 from detector.learning.nearest import nearest
 from detector.learning.recording import Reader, Recording, stacked
-from detector.learning.shelf import Outcome, Source
 from detector.learning.steps import Steps, aside
 from detector.learning.template import NOISE_SAMPLES, template_of
+from detector.search.search import Search
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class Learner:
         self,
         config: Config,
         recording: Recording,
-        memory: Memory,
+        memory: LearnerFiles,
         search: Search | None,
         earliest_ns: int | None = None,
     ) -> None:
@@ -54,7 +55,7 @@ class Learner:
         self._grid = Grid(config.sampling_rate)
         self._hop, self._hops = config.hop_samples, _STEP_SAMPLES // config.hop_samples
         self._encoder = Encoder(memory.index.encoder, "the memory's encoder", config.device)
-        self._workers, self._position = Workers(1), memory.shelf.position
+        self._workers, self._position = Workers(1), memory.database.position
         self._begun = None if self._position is None else self._position - 1
         self._taking: int | None = None
         self._outdated = False  # Whether data has come for the step under way.
@@ -75,7 +76,7 @@ class Learner:
 
     def due(self, horizon_ns: int) -> int | None:
         """The step to take next, if the data up to that time is enough for one."""
-        if (step := self._memory.shelf.again) is not None:
+        if (step := self._memory.database.again) is not None:
             return step
         if (next_ns := self._reader.next_ns(self.position_ns or -LIMIT_NS)) is None:
             return None
@@ -88,12 +89,12 @@ class Learner:
         if self._begun is not None:
             stop = min(self._begun, self._step_at(end_ns + window_ns)) + 1
             if steps := range(self._step_at(start_ns - window_ns), stop):
-                self._memory.shelf.take_again(steps)
+                self._memory.database.take_again(steps)
                 self._outdated |= self._taking in steps
 
-    def take(self, step: int) -> Steps[list[Source]]:
+    def take(self, step: int) -> Steps[list[LearntSource]]:
         """Returns what it has learnt. Raises OSError or RunError if that cannot be stored; it may be taken again."""
-        (first, stop), index, shelf = self._span(step), self._memory.index, self._memory.shelf
+        (first, stop), index, database = self._span(step), self._memory.index, self._memory.database
         self._begun, self._taking, self._outdated = step if self._begun is None else max(self._begun, step), step, False
         traces = yield from self._reader.traces(first, stop)
         if not set(traces) <= set(index.channels):
@@ -103,18 +104,18 @@ class Learner:
         codes = stored_codes(cuts[..., -READ.start :][..., :WINDOW_SAMPLES], self._encoder, self._workers)
         index.put(step * self._hops, codes)
         yield
-        outcome = Outcome(step)
+        outcome = StepResult(step)
         if self._has_room(outcome):
-            for own, other in shelf.postponed(step):
+            for own, other in database.postponed(step):
                 cut = yield from self._reader.cut(index.channels, own + READ.start, own + READ.stop)
                 yield from self._examine(outcome, own, cut, [other])
             for window, others in (yield from self._candidates(step, codes, cuts)).items():
                 yield from self._examine(outcome, (step * self._hops + window) * self._hop, cuts[window], others)
         if self._outdated:
             return []
-        shelf.store(outcome)
-        self._position = shelf.position
-        if outcome.sources and not self._has_room(Outcome(step)):
+        database.store(outcome)
+        self._position = database.position
+        if outcome.sources and not self._has_room(StepResult(step)):
             log.warning("learn.most_templates is reached; no further source is learnt until one is removed")
         return [source for source, _ in outcome.sources]
 
@@ -126,8 +127,8 @@ class Learner:
         first = step * self._hops * self._hop
         return first + READ.start, first + (self._hops - 1) * self._hop + READ.stop
 
-    def _has_room(self, outcome: Outcome) -> bool:
-        return self._memory.shelf.count + len(outcome.sources) < self._config.learn.most_templates
+    def _has_room(self, outcome: StepResult) -> bool:
+        return self._memory.database.count + len(outcome.sources) < self._config.learn.most_templates
 
     def _candidates(self, step: int, codes: U64, cuts: F32) -> Steps[dict[int, list[int]]]:
         """For some of the step's windows, the first samples of the earlier ones that are worth a correlation."""
@@ -144,13 +145,13 @@ class Learner:
                 yield
         return chosen
 
-    def _examine(self, outcome: Outcome, first: int, cut: F32, others: list[int]) -> Steps[None]:
+    def _examine(self, outcome: StepResult, first: int, cut: F32, others: list[int]) -> Steps[None]:
         """Learn the source of the window that starts at `first`, if it has a new one."""
         config, channels, stop = self._config, self._memory.index.channels, self._span(outcome.step)[1]
         family = yield from gather(self._reader, channels, config, first, cut, others)
         if not family or family.rise() < _CLEAR_RISE * rise_deviation(config) or not self._has_room(outcome):
             return
-        sources = [(source, self._memory.template(source.id)) for source in self._memory.shelf.sources()]
+        sources = [(source, self._memory.template(source.id)) for source in self._memory.database.sources()]
         sources += outcome.sources
         if (yield from known.is_learnt(family, sources, channels, config)) or (
             yield from self._is_detected(family, stop)
@@ -164,7 +165,7 @@ class Learner:
             library = yield from aside(partial(template_of, family, channels, noise, config, self._encoder))
             if library and all(source.id != library.ids[0] for source, _ in sources):
                 facts = len(family.members), round(family.ncc, 3), len(library.channels)
-                source = Source(library.ids[0], int(library.event_ns[0]), self._grid.time_ns(stop), *facts)
+                source = LearntSource(library.ids[0], int(library.event_ns[0]), self._grid.time_ns(stop), *facts)
                 outcome.sources.append((source, library))
 
     def _is_detected(self, family: Family, stop: int) -> Steps[bool]:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detector.compute.jit import kernel
-from detector.datatypes.arrays import F64, I64, U64
-from detector.discovery.growing import GrowingIndex
+from detector.core.compute.jit import kernel
+from detector.core.datatypes.arrays import F64, I64, U64
 from detector.hashing.encoder import CODE_BITS, unpack
 from detector.hashing.pairs import NO_CODE
 from detector.hashing.popcount import count_bits
+from detector.learning.discovery.growing import GrowingIndex
 from detector.learning.steps import Steps
 
 _POOL = 64  # So many of the nearest are ranked again, by how common they are themselves.

@@ -9,15 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
-from detector.config.channels import is_chosen
-from detector.config.schema import Config
-from detector.datatypes.arrays import F32
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import NS, Grid
+from detector.core.config.channels import is_chosen
+from detector.core.config.schema import Config
+from detector.core.datatypes.arrays import F32
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import NS, Grid
 from detector.learning.steps import Steps
-from detector.sources.piece import Piece
-from detector.stream.conditioner import usable_rate, warm_up_ns
-from detector.stream.cutting import cut_windows
+from detector.waveforms.conditioning.conditioner import usable_rate, warm_up_ns
+from detector.waveforms.conditioning.cutting import cut_windows
+from detector.waveforms.files.piece import Piece
 
 AHEAD_SAMPLES = 256  # Read beyond a stretch, for the resampler and the search for spikes.
 _ODD_SHARE = 0.0137  # Of a sample. No clock is off by just this much, so rounding never decides where a read ends.

@@ -9,12 +9,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from detector.io.databases import connect
-from detector.io.errors import InputError, some
-from detector.io.files import write_whole
-from detector.learning.shelf import DATABASE, FORMAT, SCHEMA, Outcome, Shelf, Source
-from detector.library.library import Library
-from detector.library.storage import read_library
+from detector.core.io.databases import connect
+from detector.core.io.errors import InputError, some
+from detector.core.io.files import write_whole
+from detector.learning.database import DATABASE, FORMAT, SCHEMA, LearntDatabase, LearntSource, StepResult
+from detector.templates.library import Library
+from detector.templates.storage import read_library
 
 # These errors come from the file's content. Any other, such as that of a locked file, says nothing about the content.
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
@@ -26,7 +26,7 @@ _SOURCE_TYPES = [str, int, int, int, float, int, int]
 class Learnt:
     """The content of a file of learnt templates. The templates have no encoder."""
 
-    sources: list[tuple[Source, Library]] = field(default_factory=list)  # One whose record is lost has 0 events.
+    sources: list[tuple[LearntSource, Library]] = field(default_factory=list)  # One whose record is lost has 0 events.
     position: int | None = None
     fresh: list[str] = field(default_factory=list)
     again: list[int] = field(default_factory=list)
@@ -67,13 +67,13 @@ def write_learnt(folder: Path, learnt: Learnt) -> Path | None:
     """Write a new file of learnt templates. Return the name under which the old file is kept, if there was one."""
     path, names = folder / DATABASE, {source.id for source, _ in learnt.sources}
     with _empty_database() as connection:
-        shelf = Shelf(connection, path)
+        database = LearntDatabase(connection, path)
         if learnt.sources or learnt.position is not None:  # Without a position, all the spool is learnt from again.
-            shelf.store(Outcome((learnt.position or 0) - 1, learnt.sources, learnt.postponed))
-        shelf.set_fresh(sorted(names), fresh=False)
-        shelf.set_fresh(learnt.fresh, fresh=True)
+            database.store(StepResult((learnt.position or 0) - 1, learnt.sources, learnt.postponed))
+        database.set_fresh(sorted(names), fresh=False)
+        database.set_fresh(learnt.fresh, fresh=True)
         for step in learnt.again:
-            shelf.take_again(range(step, step + 1))
+            database.take_again(range(step, step + 1))
         content = connection.serialize()
     kept = name_to_keep(path) if path.exists() and path.stat().st_size else None
     with write_whole(path) as file:
@@ -147,8 +147,8 @@ def _read(connection: sqlite3.Connection, path: Path) -> tuple[Learnt, list[str]
     # The templates are listed first, so that one which a daemon is just adding does not seem to lack its record.
     listed = [row for (row,) in _rows(connection, "templates", "rowid")]
     records = {
-        row[0]: Source._make(row[1:])
-        for row in _rows(connection, "sources", "rowid, " + ", ".join(Source._fields))
+        row[0]: LearntSource._make(row[1:])
+        for row in _rows(connection, "sources", "rowid, " + ", ".join(LearntSource._fields))
         if [type(value) for value in row[1:]] == _SOURCE_TYPES
     }
     # A source and its template have one row number, which finds the template even if the index of ids is damaged.
@@ -159,7 +159,7 @@ def _read(connection: sqlite3.Connection, path: Path) -> tuple[Learnt, list[str]
     for name, template in templates.items():
         time_ns = int(template.event_ns[0])
         learnt.sources.append(
-            (sources.get(name, Source(name, time_ns, time_ns, 0, 0.0, len(template.channels))), template)
+            (sources.get(name, LearntSource(name, time_ns, time_ns, 0, 0.0, len(template.channels))), template)
         )
     if lost := [name for name in sources if name not in templates]:
         losses.append(f"these templates cannot be read: {some(lost)}")

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from detector.config.channels import station_numbers
-from detector.config.schema import WINDOW_SAMPLES, Config
-from detector.datatypes.arrays import F32
+from detector.catalog.event import Event
+from detector.core.config.channels import station_numbers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F32
 from detector.hashing.encoder import Encoder
 from detector.learning.family import Family
-from detector.library.assemble import Template, Uncut, assemble
-from detector.library.event import Event
-from detector.library.library import Library
-from detector.library.triggers import event_at, lead_of
-from detector.library.windows import NO_PHASE, Windows
+from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.library import Library
+from detector.templates.triggers import event_at, lead_of
+from detector.templates.windows import NO_PHASE, Windows
 
 PREFIX = "learnt-"
 NOISE_SAMPLES = 2**16

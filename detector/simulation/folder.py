@@ -10,14 +10,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from detector.datatypes.timebase import DAY_NS, Grid, format_time, parse_time, to_ns
-from detector.io.errors import InputError
-from detector.io.files import write_whole
+from detector.core.datatypes.timebase import DAY_NS, Grid, format_time, parse_time, to_ns
+from detector.core.io.errors import InputError
+from detector.core.io.files import write_whole
 from detector.simulation.record import World
 from detector.simulation.region import Region
 from detector.simulation.seismicity import Source
 from detector.simulation.setting import SETTINGS
-from detector.sources import mseed
+from detector.waveforms.files import mseed
 
 _HOP_SAMPLES = 512
 _CATALOGUE_SPACING_SAMPLES = 4096
@@ -27,7 +27,7 @@ _PICKS = "picks.csv"
 
 
 @dataclass(frozen=True)
-class Plan:
+class SimulationSettings:
     setting: str
     channels: int | None = None  # By default the setting's.
     templates: int = 500
@@ -44,7 +44,9 @@ class Plan:
         return self.hops * _HOP_SAMPLES
 
 
-def simulate(plan: Plan, folder: Path, on_samples: Callable[[float], object] = lambda samples: None) -> int:
+def simulate(
+    plan: SimulationSettings, folder: Path, on_samples: Callable[[float], object] = lambda samples: None
+) -> int:
     """Returns the number of events in the present. The past and the present do not depend on each other's length."""
     if taken := [name for name in (*_FILES, _PICKS) if (folder / name).exists()]:
         raise InputError(f"{folder}: already holds {', '.join(taken)}; name a new folder")

@@ -7,7 +7,7 @@ within a fraction of a wavelength, as real ones do. Different mechanisms decorre
 import numpy as np
 import scipy.fft
 
-from detector.datatypes.arrays import F32, F64
+from detector.core.datatypes.arrays import F32, F64
 from detector.simulation.seismicity import Source
 from detector.simulation.setting import Setting
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detector.config.channels import Codes
-from detector.datatypes.arrays import F64
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import Grid
+from detector.core.config.channels import SeedCodes
+from detector.core.datatypes.arrays import F64
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import Grid
 
 RATE = 100.0
 _P_SPEED_KM_S, _S_SPEED_KM_S = 5.5, 3.2
@@ -52,7 +52,7 @@ class SimulatedNetwork:
     def picks_ns(self, start_ns: int, quake: Quake) -> dict[tuple[str, str], int]:
         """The P arrival at each (network, station)."""
         arrivals = [start_ns + Grid(RATE).time_ns(quake.sample + int(delay)) for delay in self.p_samples[quake.source]]
-        return {("XX", Codes.of(name).station): at for name, at in zip(self.channels, arrivals, strict=True)}
+        return {("XX", SeedCodes.of(name).station): at for name, at in zip(self.channels, arrivals, strict=True)}
 
     def _response(self, source: int) -> F64:
         """[station, sample] from the P arrival on; each call scatters anew."""

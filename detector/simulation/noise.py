@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.signal
 
-from detector.datatypes.arrays import F32
+from detector.core.datatypes.arrays import F32
 from detector.simulation.setting import Setting
 
 CHUNK_SAMPLES = 2**15

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.signal
 
-from detector.config.schema import WINDOW_SAMPLES
-from detector.datatypes.arrays import F32, I64
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import Grid
+from detector.core.config.schema import WINDOW_SAMPLES
+from detector.core.datatypes.arrays import F32, I64
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import Grid
 from detector.simulation.medium import RESPONSE_SAMPLES, Medium
 from detector.simulation.noise import CHUNK_SAMPLES, Noise
 from detector.simulation.seismicity import Seismicity, Source

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from detector.datatypes.arrays import F32, I64
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import Grid
+from detector.core.datatypes.arrays import F32, I64
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import Grid
 from detector.simulation.medium import RESPONSE_SAMPLES, Medium
 from detector.simulation.noise import CHUNK_SAMPLES, Noise
 from detector.simulation.record import NOISE_COUNTS, World

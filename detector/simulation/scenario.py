@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detector.datatypes.packet import Packet
-from detector.datatypes.timebase import Grid, parse_time
-from detector.library.event import Event
+from detector.catalog.event import Event
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import Grid, parse_time
 from detector.simulation.network import RATE, Quake, SimulatedNetwork
 
 CONFIG = """\

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detector.datatypes.arrays import F64
+from detector.core.datatypes.arrays import F64
 from detector.simulation.setting import Setting
 
 # Sizes are the RMS of a typical event's first 1024 samples in the band, in units of the usual noise's.

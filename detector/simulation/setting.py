@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from detector.config.starter import plain
-from detector.datatypes.arrays import F64
-from detector.datatypes.place import KM_A_UNIT, Frame
+from detector.core.config.starter import plain
+from detector.core.datatypes.arrays import F64
+from detector.core.datatypes.place import KM_A_UNIT, Frame
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@ import onnxruntime
 import pytest
 import scipy.signal
 
-from detector.compute.workers import Workers
+from detector.core.compute.workers import Workers
+from detector.core.io.errors import InputError
 from detector.hashing import encoder as module
 from detector.hashing.encoder import Encoder, unpack
-from detector.io.errors import InputError
 
 WINDOWS = np.random.default_rng(0).normal(size=(150, 1024)).astype(np.float32)
 WORKERS = Workers(2)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from detector.compute.workers import Workers
+from detector.core.compute.workers import Workers
 from detector.hashing.dense import DenseTable
 from detector.hashing.encoder import unpack
 from detector.hashing.table import MOST_CHANNELS, CodeTable
@@ -95,7 +95,7 @@ def test_narrower_vector_units_give_the_same(tmp_path, features, engine):
     if not get_host_cpu_features().get(features[1:]):
         pytest.skip(f"this CPU has no {features}")
     tests = [f"{__file__}::test_equals_numpy", f"{__file__}::test_the_planes_equal_numpy", "--noconftest"]
-    tests = ["tests/engine/test_definition.py", "tests/engine/test_coherent.py"] if engine else tests
+    tests = ["tests/search/test_definition.py", "tests/search/test_coherent.py"] if engine else tests
     arguments = ["-m", "pytest", *tests, "--hypothesis-seed=0"]
     output = run_python(arguments, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path))
     assert " passed" in output
@@ -111,5 +111,7 @@ def test_every_cached_kernel_loads_without_the_compiler():
     imports = "import " + ", ".join(".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files)
     run_python(["-c", imports])
     assert run_python(["-c", f"{imports}, sys; print('numba.cpython.heapq' in sys.modules)"]) == "False\n"
-    script = "import detector.batch.replay, sys; print('scipy.linalg' in sys.modules or 'scipy.fft' in sys.modules)"
+    script = (
+        "import detector.search.replay.replay, sys; print('scipy.linalg' in sys.modules or 'scipy.fft' in sys.modules)"
+    )
     assert run_python(["-c", script]) == "False\n"

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from detector.compute.workers import Workers
+from detector.core.compute.workers import Workers
 from detector.hashing import pairs
 from detector.hashing.encoder import unpack
 

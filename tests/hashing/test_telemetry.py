@@ -22,9 +22,9 @@ sys.meta_path.insert(0, Stop())
 """
 
 WAYS = {
-    "command": "from detector.cli.main import main; main(['demo'])",
-    "api": "import wavehash",
-    "dask worker": "import detector.batch.sharded",  # A worker of another machine first meets wavehash in this way.
+    "command": "from wavehash.cli.main import main; main(['demo'])",
+    "api": "from wavehash import detect",
+    "dask worker": "import detector.search.replay.sharded",  # A remote worker first meets wavehash in this way.
     "tool": "import runpy; sys.argv = ['soak']; runpy.run_path('tools/soak')",
 }
 
@@ -48,6 +48,6 @@ def test_the_users_own_value_counts_unless_it_is_empty(given, expected):
 
 
 def test_only_the_package_that_turns_telemetry_off_imports_onnx_runtime():
-    scripts = [path for name in ("benchmarks", "manual", "wavehash") for path in (ROOT / name).rglob("*.py")]
+    scripts = [path for name in ("benchmarks", "tools", "wavehash") for path in (ROOT / name).rglob("*.py")]
     scripts += [path for path in (ROOT / "tools").iterdir() if path.is_file()]
     assert [path for path in scripts if re.search(r"(import|from) onnxruntime", path.read_text())] == []

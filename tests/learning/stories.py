@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from detector.learning.shelf import open_shelf
+from detector.learning.database import open_learnt_database
 from detector.simulation.network import Quake, SimulatedNetwork
 from detector.simulation.scenario import CONFIG
-from detector.sources import mseed
+from detector.waveforms.files import mseed
 from tests.support import MS, T0, inside, read_lines
 
 LEARNING = f"{CONFIG}learn: {{enabled: true}}\n"
@@ -31,8 +31,8 @@ def quake_at(time_ns, quakes):
 
 
 def sources_of(state):
-    with open_shelf(state) as shelf:
-        return shelf.sources()
+    with open_learnt_database(state) as database:
+        return database.sources()
 
 
 def replay(folder, packets, *flags, config=LEARNING):

@@ -3,10 +3,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from detector.discovery.growing import GrowingIndex
-from detector.discovery.index import open_index
+from detector.core.io.errors import InputError
 from detector.hashing.encoder import unpack
-from detector.io.errors import InputError
+from detector.learning.discovery.growing import GrowingIndex
+from detector.learning.discovery.index import open_index
 from detector.learning.nearest import nearest
 from detector.learning.steps import finished
 from tests.support import make_config

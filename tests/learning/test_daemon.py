@@ -10,19 +10,19 @@ import numpy as np
 import pytest
 
 from detector import load_config
-from detector.datatypes.timebase import format_time
-from detector.discovery.index import open_index
-from detector.learning.shelf import Outcome, open_shelf
-from detector.service.announcer import Announcer
-from detector.service.learning import learning_in
-from detector.service.pipeline import Pipeline
-from detector.service.state.spool import Spool
-from detector.service.state.store import open_store, read_store
-from detector.service.streams import streams
-from detector.sources import mseed
-from detector.sources.archive import Archive
+from detector.core.datatypes.timebase import format_time
+from detector.daemon.announcer import Announcer
+from detector.daemon.learning import learning_in
+from detector.daemon.pipeline import Pipeline
+from detector.daemon.state.spool import Spool
+from detector.daemon.state.store import open_store, read_store
+from detector.daemon.subscriptions import streams
+from detector.learning.database import StepResult, open_learnt_database
+from detector.learning.discovery.index import open_index
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
+from tests.daemon.bench import AMPLE
 from tests.learning.stories import quake_at, sources_of
-from tests.service.bench import AMPLE
 from tests.support import (
     DATA,
     T0,
@@ -119,20 +119,20 @@ def test_templates_that_keep_coming_do_not_restart_the_look_back_through_the_arc
     bench.kill()
     bench.take(split([packet.part(30_000, 10**6) for packet in taught.packets], 700))
     bench.settle()
-    monkeypatch.setattr("detector.service.learning._STEP_SECONDS", 0)
-    monkeypatch.setattr("detector.service.searches.far_back._STEP_SECONDS", 1e-9)  # One hop a step.
-    with open_shelf(bench.state) as shelf:
-        source = shelf.sources()[0]
-        template = shelf.template(source.id, b"")
+    monkeypatch.setattr("detector.daemon.learning._STEP_SECONDS", 0)
+    monkeypatch.setattr("detector.daemon.searches.archive_look_back._STEP_SECONDS", 1e-9)  # One hop a step.
+    with open_learnt_database(bench.state) as database:
+        source = database.sources()[0]
+        template = database.template(source.id, b"")
         for number in range(40):
             name = f"copy{number}"
-            shelf.store(Outcome(0, [(source._replace(id=name), replace(template, ids=[name]))]))
+            database.store(StepResult(0, [(source._replace(id=name), replace(template, ids=[name]))]))
             bench.now += 11
             while name not in bench.pipeline.search.library.ids:
                 bench.learning.step(bench.now)
             for _ in range(20):  # These are far fewer steps than a look back takes.
                 bench.learning.step(bench.now)
-            if "copy0" not in shelf.fresh():
+            if "copy0" not in database.fresh():
                 break
         assert 1 < number < 39
 

@@ -11,21 +11,21 @@ import numpy as np
 import pytest
 
 from detector import load_config, load_library
-from detector.datatypes.timebase import format_time
-from detector.discovery.index import open_index
-from detector.engine.search import Search
+from detector.core.datatypes.timebase import format_time
+from detector.core.io.errors import InputError
+from detector.daemon.announcer import Announcer
+from detector.daemon.learning import learning_in
+from detector.daemon.pipeline import Pipeline
+from detector.daemon.state.spool import Spool
+from detector.daemon.state.store import open_store
 from detector.hashing.encoder import SHIPPED, unpack
-from detector.io.errors import InputError
-from detector.learning.memory import open_memory, stored_templates
-from detector.library.storage import save_library
-from detector.service.announcer import Announcer
-from detector.service.learning import learning_in
-from detector.service.pipeline import Pipeline
-from detector.service.state.spool import Spool
-from detector.service.state.store import open_store
+from detector.learning.discovery.index import open_index
+from detector.learning.learner_files import open_learner_files, stored_templates
+from detector.search.search import Search
+from detector.templates.storage import save_library
+from tests.daemon.bench import AMPLE
 from tests.learning.stories import sources_of
 from tests.learning.test_daemon import Bench, ids
-from tests.service.bench import AMPLE
 from tests.support import T0, inside, read_lines, split
 
 CODES, SPARE, SHELF = "codes.whidx", "codes.whidx.head", "learnt.sqlite"
@@ -210,10 +210,10 @@ def test_no_damaged_page_of_the_shelf_keeps_it_from_opening(halfway, taught, tmp
     for offset in [*range(0, 12 * PAGE_BYTES, PAGE_BYTES // 2), *range(12 * PAGE_BYTES, size, 3 * PAGE_BYTES)]:
         state = shutil.copytree(halfway, tmp_path / "state", ignore=shutil.ignore_patterns("spool*", "detections*"))
         overwrite(state / SHELF, offset, GARBAGE[: PAGE_BYTES // 2])
-        with open_memory(state, config, None, durable=False) as memory:
-            assert {source for source in memory.shelf.sources() if source.events} <= set(taught.sources)
-            assert len(memory.templates()) == memory.shelf.count
-        with open_memory(state, config, None, durable=False) as memory:
+        with open_learner_files(state, config, None, durable=False) as memory:
+            assert {source for source in memory.database.sources() if source.events} <= set(taught.sources)
+            assert len(memory.templates()) == memory.database.count
+        with open_learner_files(state, config, None, durable=False) as memory:
             assert not memory.damage
         shutil.rmtree(state)
 
@@ -226,7 +226,7 @@ def test_templates_whose_encoder_is_lost_are_coded_again(state, taught):
             database.execute("UPDATE templates SET library = ? WHERE id = ?", [file.getvalue(), template.ids[0]])
     as_of_the_last_release(state / CODES).unlink()
     read = stored_templates(state)
-    with open_memory(state, load_config(taught.config), None) as memory:
+    with open_learner_files(state, load_config(taught.config), None) as memory:
         assert memory.index.encoder == SHIPPED.read_bytes()
     for templates in (read, stored_templates(state)):
         assert all(unpack(new.code ^ old.code).mean() < 0.05 for new, old in zip(templates, before, strict=True))

@@ -1,7 +1,7 @@
 import pytest
 
 import wavehash
-from tests.api.site import stream_of
+from tests.wavehash.site import stream_of
 
 
 def test_detect_learns_as_a_replay_does(taught):

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from detector import Packet, load_config, load_library
-from detector.compute.workers import Workers
-from detector.datatypes.timebase import format_time, parse_time
+from detector.core.compute.workers import Workers
+from detector.core.datatypes.timebase import format_time, parse_time
 from detector.hashing.encoder import Encoder
 from detector.learning.learner import Learner
-from detector.learning.memory import open_memory, with_learnt
+from detector.learning.learner_files import open_learner_files, with_learnt
 from detector.learning.recording import Files
-from detector.library.edit import recoded
 from detector.simulation.network import coloured_noise
-from detector.sources import mseed
-from detector.sources.archive import Archive
-from tests.discovery.test_discover import INTERFERENCE, RING, THROUGH_ROCK, WIDE, disturbed
+from detector.templates.edit import recoded
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
+from tests.learning.discovery.test_discover import INTERFERENCE, RING, THROUGH_ROCK, WIDE, disturbed
 from tests.learning.stories import LEARNING, quake_at, replay, sources_of, swarm, time_of
 from tests.support import MS, T0, inside, random_split, read_lines, read_rows
 
@@ -61,7 +61,7 @@ def test_packets_and_kills_change_nothing(taught, tmp_path):
     mseed.write(tmp_path / "data", [part for packet in taught.packets for part in random_split(packet, rng, 900)])
     archive, kills, done = Archive([tmp_path / "data"]), 0, False
     while not done:
-        with open_memory(tmp_path, config, None, durable=False) as memory:
+        with open_learner_files(tmp_path, config, None, durable=False) as memory:
             learner = Learner(config, Files(archive.pieces), memory, None)
             while not (done := (step := learner.due(archive.end_ns)) is None):
                 most = int(rng.integers(1, 80)) if rng.random() < 0.5 else 10**9

@@ -9,19 +9,19 @@ import pytest
 import scipy.signal
 
 from detector import load_config
-from detector.batch.census import Census
-from detector.batch.replay import Replay
-from detector.datatypes.timebase import to_ns
-from detector.evaluation.recall import Reference, pair_up, times
+from detector.analysis.search_quality.recall import Reference, pair_up, times
+from detector.catalog.events import read_catalog
+from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import Encoder
-from detector.library.build import build_library
-from detector.library.catalog import read_catalog
-from detector.simulation.folder import Plan, simulate
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay
+from detector.simulation.folder import SimulationSettings, simulate
 from detector.simulation.noise import Noise
 from detector.simulation.record import World
 from detector.simulation.setting import SETTINGS
-from detector.sources import mseed
-from detector.sources.archive import Archive
+from detector.templates.build import build_library
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
 from tests.support import inside
 
 LOCAL = ["seismic", "rig"]
@@ -35,7 +35,7 @@ def world(request):
 @pytest.mark.long
 @pytest.mark.parametrize("setting", LOCAL)
 def test_the_filter_finds_true_events_and_most_are_hard(setting, tmp_path):
-    simulate(Plan(setting, templates=400, hops=800, event_rate=0.25), tmp_path)
+    simulate(SimulationSettings(setting, templates=400, hops=800, event_rate=0.25), tmp_path)
     config, catalog = load_config(tmp_path / "config.yaml"), read_catalog(tmp_path / "catalog.csv")
     library = build_library(config, catalog, "", Archive([tmp_path / "past.mseed"]), Encoder.from_file())
     reach_ns = to_ns(config.detection.min_separation)
@@ -84,7 +84,7 @@ def test_noise_is_coloured_and_changes():
 def test_length_costs_no_memory_and_changes_nothing_before_it(tmp_path):
     def peak_bytes(hops):
         tracemalloc.start()
-        simulate(Plan("rig", channels=4, templates=1, hops=hops), tmp_path / str(hops))
+        simulate(SimulationSettings("rig", channels=4, templates=1, hops=hops), tmp_path / str(hops))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
@@ -106,7 +106,7 @@ def test_the_command_writes_the_rig_and_spares_existing_files(tmp_path):
 
 @pytest.mark.parametrize("setting", ["seismic", "regional"])
 def test_obspy_reads_a_simulated_network(setting, tmp_path):
-    simulate(Plan(setting, channels=24, templates=2, hops=300), tmp_path)
+    simulate(SimulationSettings(setting, channels=24, templates=2, hops=300), tmp_path)
     for path in tmp_path.glob("*.mseed"):
         ours = {(packet.channel, packet.start_ns): packet.samples for packet in mseed.decode_records(path.read_bytes())}
         theirs = {(trace.id, trace.stats.starttime.ns): trace.data for trace in obspy.read(path)}

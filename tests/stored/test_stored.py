@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from detector import load_config, load_library
-from detector.engine.search import Search
-from detector.service.pipeline import Pipeline
-from detector.service.state.spool import Spool
-from detector.service.state.store import open_store, read_store
-from detector.sources import mseed
-from tests.service.bench import AMPLE, Bench
+from detector.daemon.pipeline import Pipeline
+from detector.daemon.state.spool import Spool
+from detector.daemon.state.store import open_store, read_store
+from detector.search.search import Search
+from detector.waveforms.files import mseed
+from tests.daemon.bench import AMPLE, Bench
 from tests.support import inside, read_lines, split
 
 FIELDS = ("id", "time", "template", "hamming", "channels", "sequence")

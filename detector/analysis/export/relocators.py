@@ -1,0 +1,166 @@
+"""Input files for hypoDD and GrowClust."""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import scipy.spatial
+
+from detector.analysis.export.detection_files import write_rows
+from detector.analysis.relocation.links import Links, Node, Pairing
+from detector.analysis.relocation.locations import NAMES
+from detector.analysis.relocation.picks import TravelTime, TravelTimes, sensor_of
+from detector.catalog.event import PHASES
+from detector.catalog.stations import Stations
+from detector.core.config.channels import SeedCodes
+from detector.core.datatypes.arrays import Bool
+from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.timebase import NS, format_time
+from detector.core.io.errors import InputError
+from detector.templates.arrivals import sensors_km
+
+_NEIGHBOURS, _NEIGHBOUR_KM = 10, 10.0  # The templates that dt.ct ties each template to. These are ph2dt's defaults.
+
+_Readings = dict[tuple[str, str], tuple[float, float]]  # By station and phase: seconds, and a weight or a correlation.
+_Picks = dict[tuple[str, str], TravelTime]
+
+
+class Layout(NamedTuple):
+    times: str
+    events: str
+    stations: str
+    name_pattern: str
+    quality: str  # The column of the links that goes with a differential time.
+    decimals: int  # Of an origin's seconds.
+    time_format: str
+    takes_picks: bool
+
+
+_SPACED_TIME = "{} {} {} {} {} {}.{}"
+LAYOUTS = {
+    "hypodd": Layout("dt.cc", "event.dat", "station.dat", r"\w{1,7}", "weight", 2, "{}{}{} {}{}{}{}", True),
+    # GrowClust takes two letters for a network.
+    "growclust": Layout("xcordata.txt", "evlist.txt", "stlist.txt", r"\w|\w{3,5}", "ncc", 6, _SPACED_TIME, False),
+}
+
+
+def relocator_files(
+    pairing: Pairing, layout: Layout, stations: Stations | None, travel: TravelTimes | None
+) -> dict[str, bytes]:
+    """By name. Events are numbered from 1, and `NAMES` says what each number and station stands for."""
+    nodes, plane = pairing.nodes, pairing.plane
+    if plane.frame in ("m", "mm"):
+        raise InputError(f"hypoDD and GrowClust take no specimen in {plane.frame}; use 'wavehash relocate'")
+    picks = [travel.of(node) for node in nodes] if travel else []
+    channels = sorted({*pairing.channels, *(time.channel for own in picks for time in own)})
+    names = _short_names(sorted({sensor_of(channel) for channel in channels}), layout.name_pattern)
+    if stations:  # GrowClust stops at a time whose station is not listed.
+        known = np.isfinite(sensors_km(channels, stations, plane)[:, 0])
+        channels = [channel for channel, has in zip(channels, known, strict=True) if has]
+    name_of = {channel: names[sensor_of(channel)] for channel in channels}
+    links = pairing.links.where(np.array([channel in name_of for channel in pairing.channels])[pairing.links.channel])
+
+    # Every time counts from the origin time as it is written, so it gains what the rounding takes from that.
+    step_ns = NS // 10**layout.decimals
+    rounded = [node._replace(time_ns=(node.time_ns + step_ns // 2) // step_ns * step_ns) for node in nodes]
+    gains = np.array([(node.time_ns - new.time_ns) / NS for node, new in zip(nodes, rounded, strict=True)])
+    links = links._replace(seconds=links.seconds + gains[links.first] - gains[links.second])
+    pairs = _correlated(links, [name_of.get(channel, "") for channel in pairing.channels], layout.quality)
+    lines: dict[str, Iterable[str]] = {
+        layout.times: (line for (a, b), own in pairs for line in _block(f"# {a + 1} {b + 1} 0.0", own)),
+        layout.events: (_event(n, node, layout.time_format, layout.decimals) for n, node in enumerate(rounded)),
+    }
+    if travel:
+        readings = [_readings(own, name_of, gain) for own, gain in zip(picks, gains.tolist(), strict=True)]
+        headers = (f"# {_event(n, node, _SPACED_TIME, layout.decimals)}" for n, node in enumerate(rounded))
+        lines["dt.ct"] = _catalogue_times(_catalogue_pairs(pairing, links), readings, pairing.is_template)
+        weighted = ({key: (time.seconds, time.weight) for key, time in own.items()} for own in readings)
+        lines["phase.dat"] = (line for each in zip(headers, weighted, strict=True) for line in _block(*each))
+    if stations:
+        places = {name: stations.of(channel) for channel, name in name_of.items()}
+        spots = ((name, *_geographic(place)) for name, place in sorted(places.items()) if place)
+        lines[layout.stations] = (f"{name} {lat:.6f} {lon:.6f} {-1000 * down:z.0f}" for name, lat, lon, down in spots)
+    files = {name: "".join(f"{line}\n" for line in own).encode() for name, own in lines.items()}
+    return files | {NAMES: _key(nodes, names)}
+
+
+def _short_names(sensors: list[str], pattern: str) -> dict[str, str]:
+    """A sensor keeps its station's code where that is short, plain and its alone."""
+    codes = {sensor: SeedCodes.of(f"{sensor}.").station for sensor in sensors}
+    counts = Counter(codes.values())
+    spare = (name for number in range(1, 10**4) if (name := f"S{number:04}") not in counts)
+    return {
+        sensor: code if counts[code] == 1 and re.fullmatch(pattern, code, re.ASCII) else next(spare)
+        for sensor, code in codes.items()
+    }
+
+
+def _key(nodes: list[Node], names: dict[str, str]) -> bytes:
+    events = (("event", number, node.id) for number, node in enumerate(nodes, 1))
+    stations = (("station", name, sensor) for sensor, name in names.items())
+    write_rows([("kind", "name", "id"), *events, *stations], file := io.BytesIO())
+    return file.getvalue()
+
+
+def _correlated(links: Links, stations: list[str], quality: str) -> Iterator[tuple[tuple[int, int], _Readings]]:
+    """Each pair once. Of a station's channels, the one that correlates best gives each phase."""
+    seen = set()
+    columns = links.first, links.second, links.channel, links.phase, links.seconds, getattr(links, quality)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    for (first, second), own in groupby(rows, key=lambda row: row[:2]):
+        if (second, first) not in seen:  # Two templates may each have measured the other.
+            seen.add((first, second))
+            ranked = sorted(own, key=lambda row: row[5])
+            yield (first, second), {(stations[c], PHASES[p]): (dt, value) for _, _, c, p, dt, value in ranked}
+
+
+def _readings(times: list[TravelTime], name_of: dict[str, str], gain: float) -> _Picks:
+    ranked = sorted((time for time in times if time.channel in name_of), key=lambda time: time.weight)
+    return {(name_of[time.channel], time.phase): time._replace(seconds=time.seconds + gain) for time in ranked}
+
+
+def _catalogue_pairs(pairing: Pairing, links: Links) -> list[tuple[int, int]]:
+    """The correlated pairs, and neighbouring templates: their picks tie the families to each other."""
+    pairs = np.unique(np.column_stack([links.first, links.second]), axis=0).tolist()
+    templates = np.flatnonzero(pairing.is_template)
+    km = pairing.km()[templates]
+    nearest = scipy.spatial.KDTree(km).query(km, _NEIGHBOURS + 1, distance_upper_bound=_NEIGHBOUR_KM)[1]
+    own, rank = np.nonzero(nearest < len(templates))
+    pairs += np.column_stack([templates[own], templates[nearest[own, rank]]]).tolist()
+    return sorted({(max(a, b), min(a, b)) for a, b in pairs if a != b})
+
+
+def _catalogue_times(pairs: list[tuple[int, int]], picks: list[_Picks], is_template: Bool) -> Iterator[str]:
+    """Two templates' predicted arrivals say nothing but where the catalogue put them, and would fit too well."""
+    for first, second in pairs:
+        shared = [(key, picks[first][key], picks[second][key]) for key in sorted(picks[first].keys() & picks[second])]
+        if is_template[first] and is_template[second]:
+            shared = [(key, one, other) for key, one, other in shared if not (one.predicted or other.predicted)]
+        if shared:
+            yield f"# {first + 1} {second + 1}"
+        for (name, phase), one, other in shared:
+            yield f"{name} {one.seconds:.6f} {other.seconds:.6f} {(one.weight + other.weight) / 2:.4f} {phase}"
+
+
+def _block(header: str, readings: _Readings) -> Iterator[str]:
+    yield header
+    for (name, phase), (seconds, quality) in sorted(readings.items()):
+        yield f"{name} {seconds:.6f} {quality:.4f} {phase}"
+
+
+def _event(number: int, node: Node, time_format: str, decimals: int) -> str:
+    *parts, fraction = re.findall(r"\d+", format_time(node.time_ns))
+    latitude, longitude, depth = _geographic(node.place)
+    time, place = time_format.format(*parts, fraction[:decimals]), f"{latitude:.6f} {longitude:.6f} {depth:.4f}"
+    return f"{time} {place} {node.magnitude or 0:.2f} 0.0 0.0 0.0 {number + 1}"
+
+
+def _geographic(place: Place) -> tuple[float, float, float]:
+    """Cartesian coordinates are laid around latitude and longitude zero."""
+    if place.frame != "geographic":
+        place = Plane(Place("geographic", 0, 0, 0)).place(Plane(place).km([place])[0])
+    return place.first, place.second, place.down or 0.0

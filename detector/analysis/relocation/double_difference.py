@@ -1,0 +1,120 @@
+"""Double-difference relocation in a uniform medium (Waldhauser and Ellsworth, 2000)."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from detector.analysis.relocation.links import Links, Pairing
+from detector.analysis.relocation.reasons import REASONS, reasons
+from detector.catalog.stations import Stations
+from detector.core.datatypes.arrays import F64, I64
+from detector.core.datatypes.place import KEYS
+from detector.core.datatypes.timebase import format_time, to_ns
+from detector.core.io.errors import some
+from detector.templates.arrivals import sensors_km
+
+_QUALITY = ("relocated", "times", "residual_s")
+_ROUNDS = 8
+_OUTLIER_DEVIATIONS = 4.685  # Tukey's biweight, at its usual width.
+# A detection is expected to move by twice what its differential times amount to. They say little about where a whole
+# family lies, so a template's move costs ten times as much as a residual of the time that S takes for it.
+_EXPECTED_MOVE, _TEMPLATE_DAMPING = 2.0, 10.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    km: F64  # [event, axis]
+    shift: F64  # [event] seconds to add to its time
+    reasons: list[str | None]  # [event] why it stays where it started; None if it is relocated
+    times: I64  # [event] how many differential times were used
+    residual: F64  # [event] their RMS, in seconds
+
+
+@dataclass(frozen=True)
+class Relocation:
+    pairing: Pairing
+    solution: Solution
+
+    @classmethod
+    def of(cls, pairing: Pairing, stations: Stations, speeds: F64) -> "Relocation":
+        return cls(pairing, relocate(pairing, sensors_km(pairing.channels, stations, pairing.plane), speeds))
+
+    def rows(self) -> Iterator[list[object]]:
+        """A catalogue in time order, with its header."""
+        found, plane = self.solution, self.pairing.plane
+        yield ["id", "time", *KEYS[plane.frame], "magnitude", "template", *_QUALITY, "magnitude_type", "reason"]
+        for n, node in sorted(enumerate(self.pairing.nodes), key=lambda each: each[1].time_ns):
+            time, place = format_time(node.time_ns + to_ns(found.shift[n])), plane.place(found.km[n]).to_dict()
+            quality = int(not found.reasons[n]), int(found.times[n]), float(f"{found.residual[n]:.3g}")
+            kind = None if node.magnitude is None else node.magnitude_type
+            yield [node.id, time, *place.values(), node.magnitude, node.template, *quality, kind, found.reasons[n]]
+
+    def describe(self) -> str:
+        """A line for all, and one for each reason why detections were not relocated."""
+        is_template = self.pairing.is_template
+        counts = Counter(self.solution.reasons[n] for n in np.flatnonzero(~is_template))
+        total = counts.total() + sum(templates.total() for templates in self.pairing.left_out.values())
+        lines = [f"{counts[None]} of {total} detections relocated, beside {is_template.sum()} templates"]
+        lines += [f"{counts[key]} stayed ({key}): {text}" for key, text in REASONS.items() if counts[key]]
+        lines += [
+            f"{templates.total()} left out: their templates {cause} ({some(sorted(templates))})"
+            for cause, templates in self.pairing.left_out.items()
+            if templates
+        ]
+        return "\n  ".join(lines)
+
+
+def relocate(pairing: Pairing, sensors: F64, speeds: F64) -> Solution:
+    """`sensors` is [channel, axis] in km, NaN where it is unknown; `speeds` is [phase] in km/s."""
+    start_km, is_template, count, slowest = pairing.km(), pairing.is_template, len(pairing.nodes), speeds.min()
+    links = pairing.links.where(np.isfinite(sensors[pairing.links.channel, 0]))
+    # Every unknown is in seconds, so that one damping serves kilometres and millimetres.
+    moves, trust = np.zeros((count, 4)), links.weight
+    weights = trust
+    for number in range(_ROUNDS + 1):
+        residuals, slopes = _residuals(start_km + moves[:, :3] * slowest, moves[:, 3], links, sensors, speeds)
+        if number and weights.any():
+            weights = trust * _robust_weights(residuals, links.phase)
+        if number == _ROUNDS or not weights.any():
+            break
+        # The better the times fit, the less the start counts.
+        loose = (np.median(abs(residuals)) + 1e-15) / (_EXPECTED_MOVE * np.median(abs(links.seconds)) + 1e-12)
+        damping = np.where(is_template, _TEMPLATE_DAMPING, min(max(loose, 0.003), 1))[:, None] * [1, 1, 1, 0.01]
+        system = scipy.sparse.vstack([slopes.multiply(np.sqrt(weights)[:, None]), scipy.sparse.diags(damping.ravel())])
+        wanted = np.concatenate([np.sqrt(weights) * residuals, -(damping * moves).ravel()])
+        moves += scipy.sparse.linalg.lsmr(system.tocsr(), wanted, atol=1e-7, btol=1e-7)[0].reshape(count, 4)
+
+    used = np.tile(weights > 0, 2)
+    events = np.concatenate([links.first, links.second])[used]
+    times = np.bincount(events, minlength=count)
+    stayed = reasons(pairing, sensors, links.where(weights > 0))
+    squares = np.bincount(events, np.tile(residuals, 2)[used] ** 2, count)
+    moves[[bool(reason) for reason in stayed]] = 0
+    return Solution(start_km + moves[:, :3] * slowest, moves[:, 3], stayed, times, np.sqrt(squares / times.clip(1)))
+
+
+def _robust_weights(residuals: F64, phases: I64) -> F64:
+    """Outliers weigh nothing, and the phase whose times scatter more weighs less."""
+    spread = np.empty(len(residuals))
+    for phase in np.unique(phases):
+        spread[phases == phase] = 1.4826 * np.median(abs(residuals[phases == phase])) + 1e-15
+    weights: F64 = (spread.min() / spread * (1 - (residuals / (_OUTLIER_DEVIATIONS * spread)) ** 2).clip(0)) ** 2
+    return weights
+
+
+def _residuals(km: F64, shifts: F64, links: Links, sensors: F64, speeds: F64) -> tuple[F64, "scipy.sparse.csr_array"]:
+    """Observed less computed differential times, and the latter's slopes [link, 4 x event]."""
+    speed, residuals, slopes = speeds[links.phase], links.seconds.copy(), []
+    for events, sign in ((links.first, 1), (links.second, -1)):
+        rays = km[events] - sensors[links.channel]
+        distance = np.linalg.norm(rays, axis=1)
+        residuals -= sign * (distance / speed + shifts[events])
+        slowness = rays * (speeds.min() / speed / distance.clip(1e-12))[:, None]
+        slopes.append(sign * np.column_stack([slowness, np.ones(len(events))]))
+    columns = np.hstack([4 * events[:, None] + np.arange(4) for events in (links.first, links.second)])
+    layout = np.hstack(slopes).ravel(), columns.ravel(), 8 * np.arange(len(residuals) + 1)
+    return residuals, scipy.sparse.csr_array(layout, shape=(len(residuals), 4 * len(km)))

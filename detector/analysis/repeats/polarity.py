@@ -1,0 +1,54 @@
+"""Notice a channel whose sign has been reversed since the templates were cut."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from detector.core.datatypes.detection import Detection, Trace
+
+log = logging.getLogger(__name__)
+
+_RECENT, _OFTEN = 8, 3  # Windows of a channel.
+_PROOF = 0.9  # One correlation of this size tells the sign.
+
+
+class PolarityWatch:
+    """One event may have the opposite sign at a station by its mechanism. A reversed channel keeps having it."""
+
+    def __init__(self, *, warns: bool = True) -> None:
+        self._warns = warns
+        self._recent: dict[str, deque[tuple[float, bool]]] = {}  # Its ncc over the network's, and `Trace.inverted`.
+        self.reversed: set[str] = set()
+
+    def watching(self, detections: Iterable[Detection]) -> Iterator[Detection]:
+        """Passes the detections on, without the picks of reversed channels. It warns once of each."""
+        for found in detections:
+            for trace in found.traces if found.ncc > 0 else ():
+                self._see(found, trace)
+            traces = (trace._replace(picks=()) if trace.channel in self.reversed else trace for trace in found.traces)
+            yield replace(found, traces=tuple(traces)) if self.reversed else found
+
+    def distrusted(self, detections: Iterable[Detection]) -> Iterator[set[str]]:
+        """For each detection, the channels whose times would be half a period off."""
+        for found in self.watching(detections):
+            yield self.reversed | {trace.channel for trace in found.traces if trace.inverted}
+
+    def _see(self, found: Detection, trace: Trace) -> None:
+        recent = self._recent.setdefault(trace.channel, deque(maxlen=_RECENT))
+        if trace.ncc >= _PROOF and not trace.inverted:
+            recent.clear()
+            self.reversed.discard(trace.channel)
+        recent.append((trace.ncc / found.ncc, trace.inverted))
+        shares, inverted = zip(*recent, strict=True)
+        # Weak events are never clearly inverted, but then the channel keeps correlating negatively.
+        against = len(shares) == _RECENT and sum(shares) <= -_RECENT / 2 and sorted(shares)[-_OFTEN] < 0
+        if (trace.ncc <= -_PROOF or sum(inverted) >= _OFTEN or against) and trace.channel not in self.reversed:
+            self.reversed.add(trace.channel)
+            log.log(
+                logging.WARNING if self._warns else logging.DEBUG,
+                "%s seems to have the opposite sign to the templates', as in %s. That costs detections, and it"
+                " gives no picks; to turn it back, list it under channels.flip",
+                trace.channel,
+                found.id,
+            )

@@ -1,0 +1,216 @@
+"""How many detections chance alone gives, from time-reversed templates.
+
+A reversed template has its original's spectrum, length and moveout, so noise matches it as often; but no event does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from detector.analysis.search_quality.tail import Tail
+from detector.core.config.file import WITHOUT_HASH, override
+from detector.core.config.schema import WINDOW_SAMPLES, Config, DetectionConfig
+from detector.core.datatypes.arrays import F64, I64, Bool
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.place import further_apart
+from detector.core.datatypes.timebase import NS, to_ns
+from detector.search.replay.census import Census
+from detector.search.replay.replay import Replay, Shard
+from detector.search.search import Search
+from detector.templates.cutter import Cutter
+from detector.templates.edit import only_traces
+from detector.templates.library import Library
+from detector.templates.noise import noise_correlations, noise_mads
+from detector.waveforms.files.archive import Archive
+from detector.waveforms.files.piece import held_spans
+from detector.waveforms.files.selection import touching
+
+_MOST_TRACES, _LEAST_TEMPLATES = 8000, 50
+_MOST_TRACE_HOPS, _MOST_CHANNEL_HOPS = 2**24, 2**18  # They bound the correlating and the reading.
+_STRETCHES, _LEAST_STRETCH_HOPS = 24, 128
+_WANTED_PEAKS, _FITTED_PEAKS, _LEAST_PEAKS = 300, 200, 20
+_CROWDED = 0.25  # Of the peaks that min_separation has room for. Beyond it they hide each other.
+_SURE_RANK = 5  # A forward detection above so many of the reversed ones is taken for an event.
+_EVENT_SPANS = 1.5  # So many templates' spans from an event, it raises correlations.
+_BESIDE_EVENTS = 0.2  # False detections for each reversed one that an event causes; see benchmarks/false_detections.py.
+_LEAST_QUIET_SHARE = 0.1
+_LOWER, _TRIES = 0.82, 5
+_MADS_A_DEVIATION = 1.4826
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A *level* is a multiple of the configured threshold, or of `mad_multiple`, or of both."""
+
+    tail: Tail | None  # None if the data is too little.
+    seconds: float  # That were searched.
+    templates: int  # That were tried.
+    growth: float  # How many times as many false detections the whole library gives.
+    events: list[Detection]  # What the templates found, as they are, well above chance.
+
+    def a_second(self, level: float = 1.0) -> float:
+        assert self.tail
+        return self.tail.count(level) * self.growth / self.seconds
+
+    def level(self, a_second: float) -> float:
+        assert self.tail
+        return self.tail.level(a_second * self.seconds / self.growth)
+
+
+def estimate(config: Config, library: Library, archive: Archive) -> Estimate | None:
+    """On samples of a large library and of a long archive. None if no template has enough channels in the data."""
+    if not (usable := _usable(library, archive, config.detection)).any():
+        return None
+    whole = len(np.unique(library.template_of_trace[usable]))
+    library = _sampled(only_traces(library, usable))
+    hops = min(_MOST_TRACE_HOPS // len(library.channel), _MOST_CHANNEL_HOPS // len(library.channels))
+    shards = _stretches(config, library, archive, max(hops, _LEAST_STRETCH_HOPS))
+    span = min(archive.held_ns / NS, hops * config.hop_samples / config.sampling_rate)
+    room = _CROWDED / (2 * config.detection.min_separation)  # Peaks a second.
+
+    # The hash is not asked, so the codes may stay.
+    backwards = replace(library, waveform=library.waveform.reversed())
+    floor = _floor(config, library, archive, min(_WANTED_PEAKS / span, room))
+    floor = float(np.clip(1, _LOWER * floor, floor))  # Where it can be counted, the configured level is.
+    for _ in range(_TRIES):
+        chance = _Trial(config, backwards, shards, floor)
+        if len(chance.levels) >= min(_WANTED_PEAKS / 2, room * chance.seconds):
+            break
+        floor *= _LOWER
+    real = _Trial(config, library, shards, chance.floor)
+
+    # A reversed match does not count where a higher one of the real templates would hide it.
+    shown = np.flatnonzero([not real.hides(found, shard) for _, found, shard in chance.found])
+    sure = chance.levels[shown][:_SURE_RANK].min() if len(shown) else 0.0
+    events = sorted((found for level, found, _ in real.found if level > sure), key=lambda found: found.time_ns)
+    if (fitted := min(_FITTED_PEAKS, len(shown) - 1, int(2 * room * chance.seconds))) < _LEAST_PEAKS:
+        return Estimate(None, chance.seconds, len(library.ids), 1.0, events)
+    peaks = [chance.found[place][1] for place in shown]
+    weights = _weights(peaks, events, _EVENT_SPANS * _usual_span(library), chance.seconds)
+    growth = (whole / len(library.ids)) ** chance.independence(shown[:fitted])
+    return Estimate(Tail(chance.levels[shown], weights, fitted), chance.seconds, len(library.ids), growth, events)
+
+
+def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: float, seconds: float) -> F64:
+    """How many false detections each reversed one stands for.
+
+    Those in quiet time stand for the noise at all times. Beside an event there are more, as when a template's S fits
+    the event's P; but reversed templates overstate that excess.
+    """
+    peaks_ns, events_ns = (np.array([found.time_ns for found in own], np.int64) for own in (peaks, events))
+    reach_ns = to_ns(reach)
+    beside = np.searchsorted(events_ns, peaks_ns + reach_ns) > np.searchsorted(events_ns, peaks_ns - reach_ns)
+    busy = np.minimum(np.diff(events_ns) / NS, 2 * reach).sum() + 2 * reach * bool(events)
+    if (quiet_share := 1 - busy / seconds) < _LEAST_QUIET_SHARE:
+        return np.ones(len(peaks))
+    return np.where(beside, _BESIDE_EVENTS, _BESIDE_EVENTS + (1 - _BESIDE_EVENTS) / quiet_share)
+
+
+class _Trial:
+    """A search of the stretches at a level. Its detections go from the highest level down."""
+
+    def __init__(self, config: Config, library: Library, shards: Sequence[Shard], level: float) -> None:
+        rules = self._rules = config.detection
+        keys: dict[str, object] = dict(WITHOUT_HASH)
+        keys["detection.threshold"] = rules.threshold and min(1.0, level * rules.threshold)
+        keys["detection.mad_multiple"] = rules.mad_multiple and float(np.clip(level * rules.mad_multiple, 1, 1000))
+        search = Search(override(config, keys), library)
+        self._library, self._numbers = library, {name: number for number, name in enumerate(library.ids)}
+        self.floor, self.seconds, self._censuses = level, 0.0, list[Census]()
+        for shard in shards:
+            self._censuses.append(Census.take(replay := Replay(search, shard)))
+            self.seconds += replay.summary()["windows"] * config.hop_samples / config.sampling_rate
+        found = [(self._level(one), one, n) for n, census in enumerate(self._censuses) for one in census.detections]
+        self.found = sorted(found, key=lambda entry: -entry[0])  # (level, detection, its shard's number)
+        self.levels: F64 = np.array([level for level, _, _ in self.found])
+
+    def _rivals(self, found: Detection, shard: int) -> tuple[I64, F64]:
+        """The templates and correlations of this search's matches that compete with a detection."""
+        census, km = self._censuses[shard], self._rules.independent_km
+        near = census.around(found, to_ns(self._rules.min_separation))
+        if km:
+            places = map(self._library.place_of, census.matches.template[near].tolist())
+            near = near[np.array([not further_apart(found.location, place, km) for place in places], np.bool_)]
+        return census.matches.template[near], census.matches.ncc[near]
+
+    def hides(self, found: Detection, shard: int) -> bool:
+        return bool((self._rivals(found, shard)[1] > found.ncc).any())
+
+    def _level(self, found: Detection) -> float:
+        rules, template = self._rules, self._numbers[found.template]
+        size = self._library.first_trace[template + 1] - self._library.first_trace[template]
+        noise = self._library.noise_mad[template] * math.sqrt(size / found.channels)
+        return found.ncc / max(rules.threshold or 0, float(rules.mad_multiple * noise) if rules.mad_multiple else 0)
+
+    def independence(self, places: I64) -> float:
+        """The share of these detections that only one template gave, at the level of the last.
+
+        Taking a template away loses just those, so the count grows with this power of the number of templates.
+        """
+        thresholds, alone = self._library.thresholds(self._rules), 0
+        for level, found, shard in (self.found[place] for place in places):
+            templates, ncc = self._rivals(found, shard)
+            levels = level * (ncc / thresholds[templates]) / (found.ncc / thresholds[self._numbers[found.template]])
+            alone += len(set(templates[levels >= self.levels[places[-1]]])) <= 1
+        return alone / len(places)
+
+
+def _usable(library: Library, archive: Archive, rules: DetectionConfig) -> Bool:
+    """[trace] those in the data, of the templates that can match there."""
+    there = np.isin(library.channels, archive.channels)[library.channel]
+    owners = library.template_of_trace
+    stations = np.unique(np.stack([owners, library.station[library.channel]])[:, there], axis=1)[0]
+    enough = np.bincount(stations, minlength=len(library.ids)) >= rules.min_stations
+    return np.asarray(there & (enough & (np.bincount(owners, there) >= rules.min_channels))[owners])
+
+
+def _sampled(library: Library) -> Library:
+    count = max(_LEAST_TEMPLATES, _MOST_TRACES * len(library.ids) // len(library.channel))
+    chosen = np.random.default_rng(0).permutation(len(library.ids)) < count
+    return only_traces(library, chosen[library.template_of_trace])
+
+
+def _stretches(config: Config, library: Library, archive: Archive, hops: int) -> list[Shard]:
+    """So many hops in all, spread over the times that hold data."""
+    everything = Shard.of(config, library, archive, None, None)
+    starts, ends = np.array(list(held_spans(everything.pieces)), np.int64).T
+    held = np.cumsum(ends - starts)
+    if (wanted_ns := to_ns(hops * config.hop_samples / config.sampling_rate)) >= held[-1]:
+        return [everything]
+    count, shards = min(_STRETCHES, hops // _LEAST_STRETCH_HOPS), []
+    for number in range(count):
+        # The golden ratio keeps the stretches from falling on one hour of the day.
+        first = int(held[-1] // count * number + (held[-1] - wanted_ns) // count * ((number + 1) * 0.6180339887 % 1))
+        bounds = np.array([first, min(first + wanted_ns // count, held[-1] - 1)])
+        spans = np.searchsorted(held, bounds, side="right")
+        start_ns, end_ns = (ends[spans] - held[spans] + bounds).tolist()
+        pieces = touching(
+            everything.pieces, [(start_ns - everything.margin_ns, end_ns + everything.margin_ns)], library.channels
+        )
+        shards.append(replace(everything, start_ns=start_ns, end_ns=end_ns, pieces=pieces))
+    return shards
+
+
+def _floor(config: Config, library: Library, archive: Archive, peaks_a_second: float) -> float:
+    """The level at which Gaussian noise would give that many peaks, by Rice's formula."""
+    mads = library.noise_mad
+    if not (mads > 0).all():
+        cutter = Cutter(archive, config)
+        noise = cutter.cut_all(cutter.spread_starts(64, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)
+        noise = noise[:, [cutter.channels.index(name) if name in cutter.channels else 0 for name in library.channels]]
+        mads = noise_mads(
+            [noise_correlations(library.waveform, library.first_trace, library.channel, library.offset, noise)]
+        )
+    white = (2 * (config.band[1] - config.band[0]) * config.template.length * np.diff(library.first_trace)) ** -0.5
+    heights = library.thresholds(config.detection) / np.where(mads > 0, _MADS_A_DEVIATION * mads, white)
+    levels = np.geomspace(1, 12, 200) / np.median(heights)
+    rates = np.mean(config.band) * np.exp(-0.5 * np.square(levels[:, None] * heights)).sum(axis=1)
+    return float(levels[min((rates > peaks_a_second).sum(), len(levels) - 1)])
+
+
+def _usual_span(library: Library) -> float:
+    """Seconds from a template's first sample to its last."""
+    moveouts = np.maximum.reduceat(library.offset, library.first_trace[:-1])
+    return float(np.median(moveouts)) / library.conditioning.sampling_rate + library.conditioning.length

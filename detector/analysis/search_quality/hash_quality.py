@@ -1,0 +1,61 @@
+"""What the codes see: distance against correlation, the bits' balance, and stability under shifts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from detector.analysis.repeats.families import best_correlations, onset_codes, shared_traces
+from detector.analysis.repeats.matched import Matched
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F64
+from detector.core.datatypes.detection import Detection
+from detector.hashing.encoder import CODE_BITS, Encoder, unpack
+from detector.templates.coding import ALIGNED
+from detector.templates.library import Library
+from detector.waveforms.files.archive import Archive
+
+SHIFTS = np.arange(-768, 769, 32)
+_MOST_PAIRS, _MOST_DETECTIONS = 5000, 100
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Templates two by two, as in Naoi and Hirano's figure 6. Rows are (Hamming distance, correlation)."""
+
+    by_channel: F64  # The correlation is at the channel's own best lag.
+    averaged: F64  # Over the channels that both have.
+
+
+def template_pairs(library: Library) -> Pairs:
+    count, rng = len(library.ids), np.random.default_rng(0)
+    pairs = np.argwhere(np.tri(count, k=-1)) if count**2 < 2 * _MOST_PAIRS else rng.choice(count, (_MOST_PAIRS, 2))
+    rows, codes = [], onset_codes(library, Workers())
+    for pair in pairs[pairs[:, 0] != pairs[:, 1]]:
+        if (traces := shared_traces(library, *pair)).size:
+            differing = unpack(np.bitwise_xor(*codes[traces])).sum(axis=1)
+            rows.append(np.column_stack([differing, best_correlations(library, traces)]))
+    averaged = np.array([row.mean(axis=0) for row in rows]).reshape(-1, 2)
+    return Pairs(np.concatenate([np.empty((0, 2)), *rows]), averaged)
+
+
+def bit_balance(library: Library) -> dict[str, F64]:
+    """How often each bit is set."""
+    codes = {"templates": library.code[:, ALIGNED], "background": library.background[library.background_live]}
+    return {name: unpack(some).sum(axis=0) / max(1, len(some)) for name, some in codes.items()}
+
+
+def shift_stability(config: Config, library: Library, archive: Archive, detections: Sequence[Detection]) -> F64:
+    """[detection, shift] the mean distance from its template as the window slides, as in their figure 18."""
+    matched = Matched.of(detections[:: len(detections) // _MOST_DETECTIONS + 1], library)
+    encoder, workers = Encoder(library.encoder, f"{library.name}: its encoder", config.device), Workers(config.threads)
+    distances = np.empty((len(matched.detections), len(SHIFTS)))
+    for row, cut in matched.cuts(config, archive, -SHIFTS[0], SHIFTS[-1] - SHIFTS[0] + WINDOW_SAMPLES):
+        windows = np.lib.stride_tricks.sliding_window_view(cut, WINDOW_SAMPLES, axis=1)[:, SHIFTS - SHIFTS[0]]
+        codes, live = encoder.encode(windows, workers)
+        differing = unpack(codes ^ library.code[library.traces(matched.templates[row]), ALIGNED, None]).sum(axis=2)
+        counts = live.sum(axis=0)
+        means = (differing * live).sum(axis=0) / np.maximum(counts, 1)
+        distances[row] = np.where(counts > 0, means, CODE_BITS / 2)
+    return distances

@@ -1,0 +1,140 @@
+"""The entries of several files, with each event's origin and picks brought together."""
+
+import logging
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from detector.catalog.events.entry import MOST_EARLY_NS, MOST_LATE_NS, Entry, Reading
+from detector.catalog.events.grouping import LATEST_FIRST_NS, after_origins, bursts, stations_in
+from detector.core.datatypes.timebase import NS, format_time
+from detector.core.io.errors import InputError, some
+
+log = logging.getLogger(__name__)
+
+_SAME_EVENT_NS = 30 * NS  # Between two files' times for one id.
+
+
+def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
+    origins = _merged([entry for entry in entries if entry.time_ns is not None])
+    picked = _merged(
+        [part for entry in entries if entry.time_ns is None and entry.associated for part in _parts(entry)]
+    )
+    found = origins + (_give_to(origins, picked, name) if origins and picked else picked)
+    if loose := [entry for entry in entries if not entry.associated]:
+        readings = [reading for entry in loose for reading in entry.readings if reading.usable]
+        bare = [entry for entry in found if not entry.readings]
+        if bare:
+            _give_by_time(found, readings, name)
+        else:
+            found += _grouped(loose[0], readings, name)
+    return found
+
+
+def _parts(entry: Entry) -> Iterator[Entry]:
+    """Runs that were joined end to end use their numbers again. A lone station far from the rest is a mistake."""
+    runs: list[list[Reading]] = []
+    for reading in sorted(entry.readings, key=lambda reading: reading.time_ns):
+        if not runs or reading.time_ns - runs[-1][-1].time_ns > MOST_LATE_NS:
+            runs.append([])
+        runs[-1].append(reading)
+    for run in runs:
+        if not any(reading.usable for reading in run):
+            log.warning("%s: %s: passed over picks of which none is an arrival with weight", entry.path, entry.where)
+        elif len(stations_in(run)) > 1 or run is max(runs, key=len):
+            yield replace(entry, readings=run)
+        else:
+            at = format_time(run[0].time_ns)
+            log.warning("%s: %s: passed over a pick at %s, far from the event's others", entry.path, entry.where, at)
+
+
+def _merged(entries: Sequence[Entry]) -> list[Entry]:
+    """An event that several files have is one. Its origin is the first without picks, such as a relocation."""
+    kept: list[Entry] = []
+    by_name: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        namesakes = by_name[entry.id or entry.key] if entry.id or entry.key else []
+        near = (e for e in namesakes if e.path != entry.path and abs(e.start_ns - entry.start_ns) <= _SAME_EVENT_NS)
+        if not (first := next(near, None)):
+            kept.append(entry)
+            namesakes.append(entry)
+            continue
+        if first.readings and not entry.readings:
+            first.time_ns, first.place = entry.time_ns, entry.place or first.place
+        _absorb(first, entry)
+    return kept
+
+
+def _absorb(entry: Entry, other: Entry) -> None:
+    entry.readings = entry.readings + other.readings
+    entry.place, entry.id = entry.place or other.place, entry.id or other.id
+    entry.key = other.key or entry.key
+    if entry.magnitude is None:
+        entry.magnitude, entry.magnitude_type = other.magnitude, other.magnitude_type
+
+
+def _give_to(origins: Sequence[Entry], picked: Sequence[Entry], name: str) -> list[Entry]:
+    """By id, unless the times show that the files number their events differently. Returns what stays on its own."""
+    bare = [origin for origin in origins if not origin.readings]
+    by_id, by_time = _pairs_by_id(origins, picked), _pairs_by_time(bare, picked)
+    fitting = sum(-MOST_EARLY_NS <= picked[n].start_ns - o.start_ns <= LATEST_FIRST_NS for n, o in by_id.items())
+    agreeing = sum(by_id.get(number) is origin for number, origin in by_time.items())
+    pairs = by_id
+    if len(by_time) > fitting and 2 * agreeing < len(by_time):
+        log.warning("%s: the picks' ids are not those of the origins, so they were joined by their times", name)
+        pairs = by_time
+    for number, origin in pairs.items():
+        _absorb(origin, picked[number])
+    left = [entry for number, entry in enumerate(picked) if number not in pairs]
+    if bare and not pairs:
+        log.warning("%s: no picks fit an origin by id or by time, so they are events of their own", name)
+    elif bare and left:  # The list of origins is the user's choice of events.
+        names = some([entry.id or entry.key or entry.where for entry in left])
+        log.warning("%s: left out the picks of %d events that have no origin: %s", name, len(left), names)
+        return []
+    return left
+
+
+def _pairs_by_id(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[int, Entry]:
+    by_name: dict[str, list[Entry]] = defaultdict(list)
+    for origin in origins:
+        for name in {origin.id, origin.key} - {""}:
+            by_name[name].append(origin)
+    pairs = {}
+    for number, entry in enumerate(picked):
+        delays = [(abs(entry.start_ns - origin.start_ns), origin) for origin in by_name[entry.id or entry.key]]
+        if delays and (nearest := min(delays, key=lambda pair: pair[0]))[0] <= MOST_LATE_NS:
+            pairs[number] = nearest[1]
+    return pairs
+
+
+def _pairs_by_time(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[int, Entry]:
+    """Each origin gets the first event that was picked behind it."""
+    ordered = sorted(origins, key=lambda origin: origin.start_ns)
+    times, taken = [origin.start_ns for origin in ordered], {}
+    for first_ns, number in sorted((entry.start_ns, number) for number, entry in enumerate(picked)):
+        at = bisect_right(times, first_ns) - 1
+        if at >= 0 and at not in taken and first_ns - times[at] <= LATEST_FIRST_NS:
+            taken[at] = number
+    return {number: ordered[at] for at, number in taken.items()}
+
+
+def _give_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name: str) -> None:
+    ordered, given = sorted(entries, key=lambda entry: entry.start_ns), 0
+    for entry, found in zip(ordered, after_origins(readings, [entry.start_ns for entry in ordered]), strict=True):
+        if not entry.readings:
+            entry.readings, given = found, given + len(found)
+    said = "%s: the picks name no event, so each origin got those that follow it: %d of %d"
+    log.warning(said, name, given, len(readings))
+
+
+def _grouped(source: Entry, readings: Sequence[Reading], name: str) -> list[Entry]:
+    least = min(2, len(stations_in(readings)))
+    groups = [group for group in bursts(readings) if len(stations_in(group)) >= least]
+    advice = "add a table of origins, or associate them first, as GaMMA and PyOcto do"
+    if not groups:
+        raise InputError(f"{name}: the picks name no event, and no two stations have arrivals close in time; {advice}")
+    said = "%s: the picks name no event, so %d of %d were grouped into %d events by their times alone; to be safe, %s"
+    log.warning(said, name, sum(map(len, groups)), len(readings), len(groups), advice)
+    return [Entry(source.path, f"the picks at {format_time(group[0].time_ns)}", readings=group) for group in groups]

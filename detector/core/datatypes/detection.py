@@ -1,0 +1,166 @@
+"""A detection, and its JSON form."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from detector.core.datatypes.place import Place
+from detector.core.datatypes.timebase import compact_time, format_time, parse_time
+
+FORMAT_VERSION = 1
+SELF_MATCH = 0.999  # From this correlation on, a detection is a template finding itself.
+
+
+class Pick(NamedTuple):
+    phase: str
+    time_ns: int
+    ncc: float | None  # In the phase's own window; None if that gave no lag.
+    lag: float  # Seconds: this event's travel time less the template's.
+    predicted: bool  # Whether the template's arrival comes from the medium, and not from a pick.
+
+
+class Trace(NamedTuple):
+    """One live window of a detection."""
+
+    channel: str
+    ncc: float  # At the common shift.
+    peak_ncc: float  # At the channel's own lag.
+    lag: float  # Seconds after the common shift.
+    amplitude_ratio: float
+    picks: tuple[Pick, ...]
+    phase: str | None = None  # That the window was cut for.
+    inverted: bool = False  # Whether it clearly fits better upside down.
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Detection:
+    time_ns: int
+    template: str
+    ncc: float
+    hamming: int  # Bits that differ from the template's codes, summed over the live channels.
+    channels: int  # How many live channels `ncc` is the mean of.
+    sequence: int | None = None  # Its number, from 1, in a state folder or a replay.
+    lag_mad: float | None = None
+    amplitude_ratio: float | None = None
+    relative_magnitude: float | None = None
+    magnitude: float | None = None
+    magnitude_type: str | None = None  # The template's, such as ML.
+    template_time_ns: int | None = None
+    location: Place | None = None  # The template's.
+    traces: tuple[Trace, ...] = ()
+
+    @property
+    def id(self) -> str:
+        """Made of the time and the template alone, so it is the same in every run."""
+        return f"{compact_time(self.time_ns)}-{self.template}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Without the fields that are unknown."""
+        fields = {
+            "v": FORMAT_VERSION,
+            "id": self.id,
+            "time": format_time(self.time_ns),
+            "template": self.template,
+            "ncc": self.ncc,
+            "hamming": self.hamming,
+            "channels": self.channels,
+            "sequence": self.sequence,
+            "lag_mad": self.lag_mad,
+            "amplitude_ratio": self.amplitude_ratio,
+            "relative_magnitude": self.relative_magnitude,
+            "magnitude": self.magnitude,
+            "magnitude_type": self.magnitude_type,
+            "template_time": None if self.template_time_ns is None else format_time(self.template_time_ns),
+            "location": self.location and self.location.to_dict(),
+            "traces": [_trace_dict(trace) for trace in self.traces] or None,
+        }
+        return {key: value for key, value in fields.items() if value is not None}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict())
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Detection":
+        """Raises ValueError, with the cause."""
+        try:
+            fields = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"not JSON: {getattr(error, 'msg', error)}") from None
+        if not isinstance(fields, dict):
+            raise ValueError("not a JSON object")
+        try:
+            line = _Line.model_validate(fields)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            if problem["loc"] == ("v",):
+                raise ValueError(f"detection format {fields['v']!r} needs a newer wavehash") from None
+            raise ValueError(f"{'.'.join(map(str, problem['loc']))!r}: {problem['msg']}") from None
+        return cls(
+            time_ns=parse_time(line.time),
+            template_time_ns=None if line.template_time is None else parse_time(line.template_time),
+            location=None if line.location is None else Place.from_dict(line.location),
+            traces=tuple(trace.parsed() for trace in line.traces),
+            **line.model_dump(exclude={"v", "time", "template_time", "location", "traces"}),
+        )
+
+
+def _trace_dict(trace: Trace) -> dict[str, Any]:
+    fields = trace._asdict()
+    for key in ("phase", "inverted"):
+        if not fields[key]:
+            del fields[key]
+    if picks := fields.pop("picks"):
+        fields["picks"] = [
+            {"phase": p.phase, "time": format_time(p.time_ns), "ncc": p.ncc, "lag": p.lag, "predicted": p.predicted}
+            for p in picks
+        ]
+    return fields
+
+
+class _Finite(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class _Pick(_Finite):
+    phase: Literal["P", "S"]
+    time: str
+    ncc: float | None
+    lag: float
+    predicted: bool
+
+
+class _Trace(_Finite):
+    channel: str
+    ncc: float
+    peak_ncc: float
+    lag: float
+    amplitude_ratio: float
+    picks: list[_Pick] = []
+    phase: Literal["P", "S"] | None = None
+    inverted: bool = False
+
+    def parsed(self) -> Trace:
+        picks = tuple(Pick(p.phase, parse_time(p.time), p.ncc, p.lag, p.predicted) for p in self.picks)
+        return Trace(
+            self.channel, self.ncc, self.peak_ncc, self.lag, self.amplitude_ratio, picks, self.phase, self.inverted
+        )
+
+
+class _Line(_Finite):
+    v: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    time: str
+    template: str
+    ncc: float
+    hamming: int
+    channels: int
+    sequence: int | None = None
+    lag_mad: float | None = None
+    amplitude_ratio: float | None = None
+    relative_magnitude: float | None = None
+    magnitude: float | None = None
+    magnitude_type: str | None = None
+    template_time: str | None = None
+    location: dict[str, float | None] | None = None
+    traces: list[_Trace] = []

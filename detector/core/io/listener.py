@@ -1,0 +1,49 @@
+"""A threaded TCP server on an address that the user gave."""
+
+import logging
+import socket
+import socketserver
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from detector.core.io.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MOST_CLIENTS = 64
+
+
+class Listener(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = _MOST_CLIENTS
+
+    def __init__(self, host: str, port: int, handler: Callable[..., socketserver.BaseRequestHandler]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._admitted: set[socket.socket] = set()
+        try:
+            super().__init__((host, port), handler)
+        except (OSError, TypeError) as error:
+            raise InputError(f"{host}:{port}: cannot listen: {getattr(error, 'strerror', error)}") from None
+        self.address = f"{f'[{host}]' if ':' in host else host}:{self.server_address[1]}"
+
+    def admit(self, connection: socket.socket) -> bool:
+        """Gives a new connection a place, and returns whether there was one."""
+        if has_place := len(self._admitted) < _MOST_CLIENTS:
+            self._admitted.add(connection)
+        return has_place
+
+    def release(self, connection: socket.socket) -> None:
+        """Frees the place of a connection that is about to be closed, if the connection had one."""
+        self._admitted.discard(connection)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self.admit(request)
+
+    def shutdown_request(self, request: Any) -> None:
+        self.release(request)
+        super().shutdown_request(request)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # A client that goes away is no news.
+            log.warning("a request from %s failed: %r", client_address[0], sys.exception())

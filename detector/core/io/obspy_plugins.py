@@ -1,0 +1,28 @@
+"""Which of ObsPy's formats a file has."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, Literal
+
+from detector.core.io.silence import filters_held, silenced
+
+
+def obspy_reader(
+    kind: Literal["waveform", "event", "inventory"], path: Path, other_than: Collection[str] = ()
+) -> tuple[str, Callable[[str], Any]] | None:
+    """The format's name and its reader.
+
+    ObsPy's own detection would unpickle the file, unpack archives, and take a name for a pattern or a URL.
+    """
+    from obspy.core.util.base import ENTRY_POINTS
+    from obspy.core.util.misc import buffered_load_entry_point
+
+    with filters_held(), silenced():  # ObsPy's test for CMTSOLUTION uses `catch_warnings`.
+        for name in (name for name in ENTRY_POINTS[kind] if name != "PICKLE" and name not in other_than):
+            group = f"obspy.plugin.{kind}.{name}"
+            try:
+                if buffered_load_entry_point("obspy", group, "isFormat")(str(path)):
+                    return name, buffered_load_entry_point("obspy", group, "readFormat")
+            except Exception:  # Some of the tests fail on files of other formats.
+                continue
+    return None

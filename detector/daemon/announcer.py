@@ -1,0 +1,52 @@
+"""What has been stored goes out to the subscribers and the log. So whatever they have heard of survives a crash."""
+
+import json
+import logging
+
+from detector.core.datatypes.timebase import format_time
+from detector.daemon.publisher import REVISION_TOPIC, TEMPLATE_TOPIC, TOPIC, Publisher
+from detector.daemon.state.revision import ACTIONS
+from detector.daemon.state.store import Store
+from detector.learning.database import LearntSource
+
+log = logging.getLogger(__name__)
+
+_MOST = 32  # Of each kind at a time, as live packets wait meanwhile.
+
+
+class Announcer:
+    """It follows the store, and so also announces what `backfill` has found."""
+
+    def __init__(self, store: Store, publisher: Publisher | None) -> None:
+        self.detections, self.revisions = 0, dict.fromkeys(ACTIONS, 0)
+        self._store, self._publisher = store, publisher
+        self._sequence, self._revision = store.last_sequence, store.last_revision
+
+    def announce(self) -> bool:
+        """Return whether there was any news. Raise RunError if the store's files are gone, even if there was none."""
+        try:
+            found = self._store.after(self._sequence, _MOST)
+            revisions = self._store.revisions_after(self._revision, _MOST)
+        finally:  # The check follows the reading, so that all that has been read lies in a file with a name.
+            self._store.check_in_place()
+        for text in revisions:
+            self._publish(REVISION_TOPIC, text)
+            fields = json.loads(text)
+            log.info("detection %s, %r, is %s", fields["sequence"], fields["id"], fields["action"])
+            self._revision = fields["revision"]
+            self.revisions[fields["action"]] += 1
+        for one in found:
+            self._publish(TOPIC, one.to_json())
+            log.info("detection %s at %s: %r, ncc %.3f", one.sequence, format_time(one.time_ns), one.template, one.ncc)
+            self._sequence = one.sequence or self._sequence
+            self.detections += 1
+        return bool(found or revisions)
+
+    def announce_template(self, source: LearntSource) -> None:
+        self._store.check_in_place()
+        self._publish(TEMPLATE_TOPIC, json.dumps(source.to_dict()))
+        log.info("learnt %r from %d events, which correlate at up to %.2f", source.id, source.events, source.ncc)
+
+    def _publish(self, topic: bytes, text: str) -> None:
+        if self._publisher:
+            self._publisher.publish(topic, text)

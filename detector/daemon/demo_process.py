@@ -1,0 +1,92 @@
+"""A daemon in a process of its own, on loopback, with a feed and a subscriber: for the demo and the benchmarks."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from detector.core.config.file import load_config
+from detector.core.datatypes.detection import Detection
+from detector.core.io.errors import RunError
+from detector.core.io.files import write_whole
+from detector.core.io.sockets import Subscriber
+from detector.daemon.publisher import TEMPLATE_TOPIC, TOPIC
+from detector.hashing.encoder import Encoder
+from detector.simulation.scenario import Scenario
+from detector.templates.build import build_library
+from detector.templates.storage import save_library
+from detector.waveforms.files import mseed
+from detector.waveforms.files.archive import Archive
+from detector.waveforms.playback.zeromq import Feed
+
+_ANY_PORT = "tcp://127.0.0.1:*"
+_PATIENCE_SECONDS = 300
+
+
+def prepare(story: Scenario, folder: Path, config_text: str) -> None:
+    """Write config.yaml, past.mseed, present.mseed and templates.whlib."""
+    (folder / "config.yaml").write_text(config_text)
+    mseed.write(folder / "past.mseed", story.past)
+    mseed.write(folder / "present.mseed", story.present)
+    config, archive = load_config(folder / "config.yaml"), Archive([folder / "past.mseed"])
+    with write_whole(folder / "templates.whlib") as file:
+        save_library(build_library(config, story.catalog, "the simulation", archive, Encoder.from_file()), file)
+
+
+@dataclass(frozen=True)
+class Trial:
+    feed: Feed
+    subscriber: Subscriber
+    daemon: "subprocess.Popen[bytes]"
+    log: Path
+    learnt: list[dict[str, Any]] = field(default_factory=list)  # The templates that `heard` has come across.
+
+    def heard(self, timeout_seconds: float = 0) -> Iterator[Detection]:
+        """The detections that have been published, until none comes for that long."""
+        _check(self.daemon, self.log)
+        while frames := self.subscriber.message(timeout_seconds):
+            if frames[0] == TOPIC:
+                yield Detection.from_json(frames[1])
+            elif frames[0] == TEMPLATE_TOPIC:
+                self.learnt.append(json.loads(frames[1]))
+
+    def stop(self) -> Iterator[Detection]:
+        """End the daemon, and give its last detections."""
+        self.daemon.terminate()
+        self.daemon.wait(_PATIENCE_SECONDS)
+        return self.heard(0.2)
+
+
+@contextmanager
+def start(folder: Path) -> Iterator[Trial]:
+    """Run `wavehash run` on a prepared folder, and wait until both sockets are connected."""
+    log, deadline = folder / "daemon.log", time.monotonic() + _PATIENCE_SECONDS
+    with ExitStack() as stack:
+        feed, output = stack.enter_context(Feed(_ANY_PORT)), stack.enter_context(log.open("wb"))
+        command = [sys.executable, "-P", "-m", "detector", "run", str(folder / "config.yaml")]
+        command += ["--templates", str(folder / "templates.whlib"), "--state", str(folder / "state")]
+        command += ["--source", feed.endpoint, "--publish", _ANY_PORT]
+        daemon = stack.enter_context(subprocess.Popen(command, stdout=output, stderr=output))
+        stack.callback(daemon.kill)
+
+        def wait() -> None:
+            _check(daemon, log, overdue=time.monotonic() > deadline)
+            time.sleep(0.01)
+
+        while not (feed.subscribed(0) and (said := re.search(r"publishing on (\S+)\n", log.read_text()))):
+            wait()
+        subscriber = stack.enter_context(Subscriber(said[1], b""))
+        while not subscriber.connected():
+            wait()
+        yield Trial(feed, subscriber, daemon, log)
+
+
+def _check(daemon: "subprocess.Popen[bytes]", log: Path, *, overdue: bool = False) -> None:
+    if daemon.poll() or overdue:
+        raise RunError(f"the daemon failed:\n{log.read_text()}")

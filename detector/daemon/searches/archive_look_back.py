@@ -1,0 +1,63 @@
+"""A new template's look back beyond the spool: the codes say where, and the user's archive has the waveforms."""
+
+import logging
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from detector.core.datatypes.spans import Coverage, Spans
+from detector.core.datatypes.timebase import LIMIT_NS
+from detector.daemon.pipeline import Pipeline
+from detector.daemon.searches.second_search import SecondSearch, stretches
+from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.spool_and_archive import SpoolAndArchive
+from detector.daemon.state.spool import Spool
+from detector.hashing.encoder import Encoder
+from detector.learning.discovery.index import open_index
+from detector.learning.discovery.relatives import nearest_spans
+from detector.learning.steps import Steps, aside
+from detector.search.search import Search
+from detector.templates.edit import only_traces, recoded
+from detector.waveforms.conditioning.conditioner import fault_of
+
+log = logging.getLogger(__name__)
+
+_WINDOWS = 1000  # For each template.
+_STEP_SECONDS = 0.015
+
+
+def look_back_in_archive(
+    names: Collection[str], pipeline: Pipeline, waveforms: SpoolAndArchive, state: Path
+) -> Steps[None]:
+    """Each stretch is searched with all templates, so that an event's best one is the one on record.
+
+    That includes the templates that join the search meanwhile.
+    """
+    search, spooled_ns = pipeline.search, pipeline.spool.next_ns(-LIMIT_NS)
+    if not search or spooled_ns is None:
+        return
+    margin, channels, new = margin_ns(search), search.library.channels, 0
+    spans = yield from aside(partial(_nearest_spans, names, search, state, spooled_ns + margin))
+    for span in stretches(spans.within(-LIMIT_NS, spooled_ns + margin), search):
+        data = Spool()
+        packets = yield from waveforms.packets(span[0] - 2 * margin, span[1] + 2 * margin)
+        data.add(packet for packet in packets if not fault_of(packet, search.config, channels))
+        if late := data.received.within(*span):
+            second, ledger = SecondSearch(pipeline.search or search, data, late, _STEP_SECONDS), pipeline.ledger
+            yield from second.steps
+            new += len(ledger.enter_second(second.outcome(), Coverage()).new)
+        yield
+    log.info("%d templates have looked back through the codes, and found %d new events", len(names), new)
+
+
+def _nearest_spans(names: Collection[str], search: Search, state: Path, end_ns: int) -> Spans:
+    chosen = np.isin(search.library.ids, list(names))
+    index = open_index(state).before(end_ns)
+    if not chosen.any() or not len(index.codes):
+        return Spans()
+    library = only_traces(search.library, chosen[search.library.template_of_trace])
+    if library.encoder != index.encoder:
+        library = recoded(library, Encoder(index.encoder, index.name), search.workers)
+    return nearest_spans(search.config, library, index, _WINDOWS)[1]

@@ -1,0 +1,91 @@
+"""A state folder's holes, searched from an archive. Its daemon may be running."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from detector.core.config.schema import Config
+from detector.core.datatypes.spans import Coverage, Span, Spans
+from detector.core.datatypes.timebase import LIMIT_NS
+from detector.daemon.blanks import without_blanks
+from detector.daemon.searches.second_search import SecondSearch, stretches
+from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.state.ledger import Ledger
+from detector.daemon.state.spool import Spool
+from detector.daemon.state.store import Store
+from detector.learning.learner_files import stored_templates, with_learnt
+from detector.search.search import Search
+from detector.templates.library import Library
+from detector.waveforms.conditioning.conditioner import fault_of
+from detector.waveforms.files.archive import Archive, packets
+
+log = logging.getLogger(__name__)
+
+_PACKET_SAMPLES = 2**15
+
+
+@dataclass
+class BackfillCounts:
+    new: int = 0
+    revised: int = 0
+    doubtful_ns: int = 0  # Of holes that stay, because the archive lacks data that an earlier search had.
+
+
+def daemons_library(state: Path, config: Config, own: Library | None) -> Library | None:
+    """What a daemon with this configuration and this library searches for in that folder."""
+    learnt = stored_templates(state)
+    if not config.learn.enabled:
+        if unused := {template.ids[0] for template in learnt} - set(own.ids if own else ()):
+            log.warning("%s: its %d learnt templates are left out, as learn.enabled is not set", state, len(unused))
+        return own
+    for template in learnt[:1]:
+        template.check_conditioning(config)
+    return with_learnt(own, learnt)
+
+
+def wanted(store: Store, search: Search, start_ns: int | None, end_ns: int | None, *, running: bool) -> Coverage:
+    """The holes in that time. With a start it is all that is not on record as searched, also from before the daemon.
+
+    What a daemon that is `running` has yet to finish is left to it.
+    """
+    channels, position_ns = search.library.channels, store.position_ns
+    last_ns = LIMIT_NS if position_ns is None else position_ns - running * margin_ns(search)
+    span = -LIMIT_NS if start_ns is None else start_ns, min(last_ns, LIMIT_NS if end_ns is None else end_ns)
+    if start_ns is None:
+        return store.holes.touching(channels, *span).within(*span)
+    return Coverage.whole(channels, *span) - store.searched.touching(channels, *span)
+
+
+def backfill(
+    store: Store, state: Path, search: Search, holes: Coverage, archive: Archive, on_share: Callable[[float], object]
+) -> BackfillCounts:
+    """Each stretch is committed as it is done."""
+    ledger, tally, spool = Ledger(store, search.config, search.library), BackfillCounts(), Spool(state)
+    spool.needed = Spans()
+    held = Coverage((name, piece.start_ns, piece.end_ns) for piece in archive.pieces for name, _ in piece.rates)
+    todo = list(stretches((holes & held).times, search))
+    for span in todo:
+        around = span[0] - 2 * margin_ns(search), span[1] + 2 * margin_ns(search)
+        data = _gathered(spool, archive, search, around)
+        if late := holes.within(*span) & data.received:
+            second = SecondSearch(search, data, late)
+            for _ in second.steps:
+                pass
+            entry = ledger.enter_second(second.outcome(), late)
+            tally.new += len(entry.new)
+            tally.revised += len(entry.revisions)
+            tally.doubtful_ns += late.during(entry.doubtful).times.total_ns
+        spool.trim()
+        on_share(1 / len(todo))
+    return tally
+
+
+def _gathered(spool: Spool, archive: Archive, search: Search, span: Span) -> Spool:
+    """What the daemon has received comes first, as it would have."""
+    data, config, channels = Spool(), search.config, set(search.library.channels)
+    data.add(spool.read(*span))
+    stream = packets(archive.select([span], channels), _PACKET_SAMPLES / config.sampling_rate)
+    near = (packet for packet in stream if packet.end_ns > span[0] and packet.start_ns < span[1])
+    data.add(without_blanks([packet for packet in near if not fault_of(packet, config, channels)], config))
+    return data

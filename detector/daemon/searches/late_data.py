@@ -1,0 +1,140 @@
+"""When to search again, and what."""
+
+import logging
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+from detector.core.datatypes.spans import Coverage, Span
+from detector.core.datatypes.timebase import LIMIT_NS, NS, format_time
+from detector.daemon.searches.horizon import LOOK_SECONDS, pause_seconds
+from detector.daemon.searches.second_search import SecondSearch, stretches
+from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.state.ledger import Ledger
+from detector.daemon.state.spool import Spool
+from detector.search.search import Search
+
+log = logging.getLogger(__name__)
+
+_STEP_SECONDS = 0.015  # A live packet waits for the step under way.
+_STRANDED_SECONDS = 900.0  # A server has been asked, and has answered, by then.
+
+
+@dataclass
+class _UnderWay:
+    search: SecondSearch
+    ledger: Ledger  # That of the library which the search began with.
+    reopened: Coverage = field(default_factory=Coverage)  # Its data that further templates have yet to see.
+
+
+class LateData:
+    """Works off the data that the live search has passed: late data, and data in which new templates look back.
+
+    Late data is searched in rounds. A round waits until late data pauses, or for `max_latency`, so that a backlog is
+    not searched station by station. The look back goes round and round the spool, so new templates do not send it back
+    to the oldest data. The two kinds of work take turns, one stretch at a time.
+    """
+
+    def __init__(self, search: Search, spool: Spool, ledger: Ledger, earliest_ns: int) -> None:
+        self._search, self._spool, self._ledger, self._earliest_ns = search, spool, ledger, earliest_ns
+        self._margin_ns = margin_ns(search)
+        self.stranded = Coverage()  # Late data around which the spool lacks what the first search had.
+        self._strandings: deque[tuple[float, Coverage]] = deque()
+        self._round: deque[Span] = deque()
+        self._looking_back, self._looked_back_ns = Coverage(), -LIMIT_NS
+        self._late_data_is_next = True
+        self._under_way: _UnderWay | None = None
+        self._planned_at = self._begun_at = -math.inf
+        self._came_at, self._waiting_since, self._newest_ns = -math.inf, math.inf, -LIMIT_NS
+
+    def use(self, search: Search, ledger: Ledger) -> None:
+        """Go on with another search. If that only has more templates, the stretch under way is finished first."""
+        if search.config != self._search.config or not set(search.library.ids) >= set(self._search.library.ids):
+            self._under_way = None
+        self._search, self._ledger, self._margin_ns = search, ledger, margin_ns(search)
+        self.stranded, self._strandings = Coverage(), deque()
+
+    def look_back(self, searched: Coverage, reopened: Coverage) -> None:
+        """Data that was `searched` before is due again. A search under way does not settle what is `reopened` now."""
+        self._looking_back |= searched
+        if self._under_way:
+            self._under_way.reopened |= reopened & self._under_way.search.late
+
+    def came(self, late: Coverage, now: float) -> Coverage:
+        """Returns the stranded data that is now worth another try."""
+        self._came_at, self._newest_ns = now, max(self._newest_ns, late.bounds[1])
+        freed = self.stranded.during(late.times.widened(2 * self._margin_ns))
+        self.stranded -= freed
+        return freed
+
+    def make_way(self, time_ns: int) -> None:
+        """The live search takes over from this time on."""
+        self._round = deque(span for span in self._round if span[1] + self._margin_ns <= time_ns)
+        if self._under_way and self._under_way.search.end_ns > time_ns:
+            self._under_way = None
+
+    def step(self, unsearched: Coverage, before_ns: int, now: float, *, hurry: bool) -> tuple[bool, float]:
+        """Search on, among the detections before that time, and take what is done out of `unsearched`.
+
+        Returns whether there was work, and the seconds of data that it has finished.
+        """
+        while self._strandings and now - self._strandings[0][0] > _STRANDED_SECONDS:
+            self.stranded -= self._strandings.popleft()[1]
+        if not self._under_way:
+            if not (span := self._next_stretch(unsearched, before_ns - self._margin_ns, now, hurry)):
+                return False, 0
+            if late := unsearched.within(*span):
+                self._under_way = _UnderWay(SecondSearch(self._search, self._spool, late, _STEP_SECONDS), self._ledger)
+            return True, 0
+        for _ in self._under_way.search.steps:
+            return True, 0
+        done, self._under_way = self._under_way, None
+        return True, self._enter(done, unsearched, now)
+
+    def _enter(self, done: _UnderWay, unsearched: Coverage, now: float) -> float:
+        outcome, late = done.search.outcome(), done.search.late
+        wanted = [found for found in outcome.detections if found.time_ns >= self._earliest_ns]
+        entry = done.ledger.enter_second(outcome._replace(detections=wanted), late, done.reopened)
+        unsearched -= late - done.reopened
+        self._looking_back -= late
+        self._looking_back |= done.reopened
+        span = format_time(done.search.start_ns), format_time(done.search.end_ns)
+        log.info("searched %s to %s again: %d new, %d revised", *span, len(entry.new), len(entry.revisions))
+        if stranded := late.during(entry.doubtful):
+            self.stranded |= stranded
+            self._strandings.append((now, stranded))
+            log.warning("late data from %s to %s is beyond the spool's reach; its hole stays open", *span)
+        return late.times.total_ns / NS
+
+    def _next_stretch(self, unsearched: Coverage, end_ns: int, now: float, hurry: bool) -> Span | None:
+        self._looking_back &= unsearched
+        if not self._round and (hurry or now - self._planned_at >= LOOK_SECONDS):
+            self._planned_at = now
+            self._plan(unsearched - self._looking_back if self._looking_back else unsearched, end_ns, now, hurry)
+        if not (self._round and self._late_data_is_next) and (span := self._next_look_back(end_ns, hurry)):
+            self._late_data_is_next, self._looked_back_ns = True, span[1]
+            return span
+        self._late_data_is_next = not self._round
+        return self._round.popleft() if self._round else None
+
+    def _next_look_back(self, end_ns: int, hurry: bool) -> Span | None:
+        """A little data costs as much as its margins, so a short stretch waits while the live search is leaving it."""
+        for start_ns in (self._looked_back_ns, -LIMIT_NS) if self._looking_back else ():
+            span = next(stretches(self._looking_back.within(start_ns, end_ns).times, self._search), None)
+            if span and (hurry or span[1] < end_ns or span[1] - span[0] >= self._margin_ns):
+                return span
+        return None
+
+    def _plan(self, late: Coverage, end_ns: int, now: float, hurry: bool) -> None:
+        if not late.begins_before(end_ns):
+            self._waiting_since = math.inf
+            return
+        times, self._waiting_since = late.within(-LIMIT_NS, end_ns).times, min(self._waiting_since, now)
+        latency_seconds = self._search.config.latency_seconds
+        paused = now - self._came_at >= pause_seconds(latency_seconds)
+        # A little data costs as much as its margins. So it waits if more is about to follow, or keeps following.
+        alone = self._newest_ns <= end_ns and now - self._begun_at >= latency_seconds
+        worth_it = alone or times.total_ns >= self._margin_ns
+        if hurry or (paused and worth_it) or now - self._waiting_since >= latency_seconds:
+            self._round.extend(stretches(times, self._search))
+            self._waiting_since, self._begun_at = math.inf, now

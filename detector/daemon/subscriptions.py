@@ -1,0 +1,47 @@
+"""What a source is asked for."""
+
+import re
+
+from detector.core.config.channels import former_names
+from detector.core.config.schema import Config
+from detector.core.datatypes.spans import Coverage
+from detector.search.search import Search
+
+
+def ids_of(search: Search | None) -> set[str]:
+    return set(search.library.ids if search else ())
+
+
+def as_the_sources_name(coverage: Coverage, config: Config) -> Coverage:
+    """The same times under the ids that the channels have before `channels.rename`."""
+    names = ((old, new) for new in coverage.channels for old in former_names([new], config.channels))
+    return Coverage((old, *span) for old, new in names for span in coverage[new])
+
+
+def streams(config: Config, own: Search | None) -> list[str]:
+    """The channels of the user's library. Without one, patterns that SeedLink knows, for at least all that is chosen.
+
+    A server goes by the first station that fits, so each station gets every selector.
+    """
+    if own:
+        return former_names(own.library.channels, config.channels)
+    patterns = [_selected(pattern) for pattern in (*(config.channels.include or ["*"]), *config.channels.rename)]
+    stations, codes = (sorted(set(column)) for column in zip(*patterns, strict=True))
+    return [
+        f"{station}..{code}"
+        for station in (["*.*"] if "*.*" in stations else stations)
+        for code in (["???"] if "???" in codes else codes)
+    ]
+
+
+def _selected(pattern: str) -> tuple[str, str]:
+    """NET.STA, and the channel code."""
+    parts = re.sub(r"\[.+?\]", "?", pattern).split(".")
+    if len(parts) != 4:  # A star may then stand for dots too, so only what comes before it is certain.
+        network, station, *_ = f"{'.'.join(parts).partition('*')[0]}*.*".split(".")
+        parts = [network, station, "", "*"]
+    network, station, code = (
+        part if re.fullmatch(r"[\w?*-]+", part, re.ASCII) else "*" for part in (*parts[:2], parts[3])
+    )
+    letters = code.rstrip("*").ljust(3, "?")
+    return f"{network}.{station}", letters if len(letters) == 3 and "*" not in letters else "???"

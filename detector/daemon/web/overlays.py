@@ -1,0 +1,74 @@
+"""The waveforms of a detection, or of a family's detections, over their templates'."""
+
+from collections.abc import Sequence
+
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.timebase import Grid, format_time
+from detector.daemon.state.spool import Spool
+from detector.daemon.web.spooled_windows import spooled_windows
+from detector.pages.panels import Json
+from detector.pages.panels.waveforms import MOST_WINDOWS, packed, sampling, template_window, window_name
+from detector.search.search import Search
+
+
+def detection_overlay(found: Detection, search: Search | None, spool: Spool) -> Json:
+    """Its best windows, in the order of their starts."""
+    if not search or (template := _template_of(found, search)) is None:
+        return {"windows": [], "lacks": "template"}
+    ranked = _ranked(found, search, template)
+    windows = _windows(found, search, template, ranked[:MOST_WINDOWS], spool)
+    return _overlay(sorted(windows, key=lambda window: (window["start"], window["name"])), search) | {"of": len(ranked)}
+
+
+def family_overlay(members: Sequence[Detection], search: Search | None, spool: Spool) -> Json:
+    """One window of each, on the channel where they correlate best in sum. One that lacks it is left out."""
+    known = [(found, n) for found in members if search and (n := _template_of(found, search)) is not None]
+    if not search or not known:
+        return {"windows": [], "lacks": "template"}
+    ranked, sums = [_ranked(found, search, template) for found, template in known], dict[str, float]()
+    for _, name, ncc in (window for own in ranked for window in own):
+        sums[name] = sums.get(name, 0) + (ncc or 0)
+    best = max(sums, key=sums.__getitem__, default="")
+    windows = [
+        window | {"name": format_time(found.time_ns), "start": None}
+        for (found, template), own in zip(known, ranked, strict=True)
+        for window in _windows(found, search, template, [one for one in own if one[1] == best], spool)
+    ]
+    return _overlay(windows, search) | {"channel": best}
+
+
+_Ranked = list[tuple[int, str, float | None]]  # A trace of the library, its name, and the detection's ncc on it.
+
+
+def _template_of(found: Detection, search: Search) -> int | None:
+    """None if it has left the library, or another event has taken its name."""
+    try:
+        template = search.library.ids.index(found.template)
+    except ValueError:
+        return None
+    return template if found.template_time_ns in (None, int(search.library.event_ns[template])) else None
+
+
+def _ranked(found: Detection, search: Search, template: int) -> _Ranked:
+    """The template's windows that were live, from the best down."""
+    library, nccs = search.library, {window_name(trace.channel, trace.phase): trace.ncc for trace in found.traces}
+    own = library.traces(template)
+    names = {trace: window_name(*library.window_of(trace)) for trace in range(own.start, own.stop)}
+    live = [(trace, name, nccs.get(name)) for trace, name in names.items() if name in nccs or not nccs]
+    return sorted(live, key=lambda window: -(window[2] or 0))
+
+
+def _windows(found: Detection, search: Search, template: int, chosen: _Ranked, spool: Spool) -> list[Json]:
+    library, config = search.library, search.config
+    shift = Grid(config.sampling_rate).index(found.time_ns - int(library.event_ns[template]))
+    start = int(library.start[template]) + shift
+    places = [(library.window_of(trace)[0], start + int(library.offset[trace])) for trace, _, _ in chosen]
+    return [
+        template_window(library, template, trace, 1) | {"ncc": ncc, "own": None if own is None else packed(own)}
+        for (trace, _, ncc), own in zip(chosen, spooled_windows(spool, config, places) if places else [], strict=True)
+    ]
+
+
+def _overlay(windows: list[Json], search: Search) -> Json:
+    lacks = None if all(window["own"] for window in windows) else "data"
+    return {"windows": windows, "sampling": sampling(search.config, 1), "lacks": lacks if windows else "template"}

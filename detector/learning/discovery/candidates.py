@@ -1,0 +1,62 @@
+"""The pairs of windows that are worth a correlation."""
+
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F64, I64, U64
+from detector.core.io.errors import InputError
+from detector.hashing import pairs
+from detector.hashing.encoder import unpack
+from detector.hashing.table import MOST_CHANNELS
+from detector.learning.discovery.index import Index
+
+APART_SAMPLES = 2 * WINDOW_SAMPLES  # Nearer windows would overlap at some of the lags that are tried.
+_BACKGROUND_WINDOWS, _CHUNK_WINDOWS = 4096, 4096
+
+
+def candidates(
+    index: Index, config: Config, most: int, cluster: tuple[int | None, str | None], on_share: Callable[[float], object]
+) -> I64:
+    """[pair, 2] hops. Each window names its nearest; if those are too many, the most unusual pairs stay."""
+    codes = index.codes
+    if codes.shape[1] > MOST_CHANNELS:
+        raise InputError(f"{index.name}: has {codes.shape[1]} channels, and the most is {MOST_CHANNELS}; choose some")
+    tiles = list(pairs.tiles(len(codes), -(-APART_SAMPLES // config.hop_samples)))
+    found, total = pairs.Nearest(len(codes)), sum(map(pairs.pairs_in, tiles))
+    if cluster == (None, None):
+        found.search(codes, tiles, Workers(config.threads), lambda count: on_share(count / total))
+    else:
+        from detector.search.replay.cluster import spread
+
+        supply = partial(np.asarray, np.asarray(codes))
+        with closing(spread(supply, pairs.compare, dict(enumerate(tiles)), *cluster)) as results:
+            for number, result in results:
+                found.add(tiles[number], result)
+                on_share(pairs.pairs_in(tiles[number]) / total)
+    windows, others, distances = found.pairs()
+    usual = _usual_distances(codes, config.detection.min_channels)
+    scores = distances - (usual[windows] + usual[others]) / 2
+    order = np.argsort(scores, kind="stable")[: min(2 * most, int(np.isfinite(scores).sum()))]
+    both = np.sort(np.column_stack([windows[order], others[order]]), axis=1).astype(np.int64)
+    return index.hops(both[np.sort(np.unique(both, axis=0, return_index=True)[1])[:most]])
+
+
+def _usual_distances(codes: U64, min_channels: int) -> F64:
+    """Each window's mean distance from all others; NaN if too few of its channels are live.
+
+    Without it the pairs of a site's commonest noise would come first.
+    """
+    some = np.asarray(codes[:: len(codes) // _BACKGROUND_WINDOWS + 1])
+    ones = unpack(some).sum(axis=0) / np.maximum((some != pairs.NO_CODE).sum(axis=0), 1)[:, None]  # [channel, bit]
+    usual = np.empty(len(codes))
+    for first in range(0, len(codes), _CHUNK_WINDOWS):
+        own = np.asarray(codes[first : first + _CHUNK_WINDOWS])
+        live, by_channel = own != pairs.NO_CODE, np.einsum("wcb,cb->wc", unpack(own), 1 - 2 * ones) + ones.sum(axis=1)
+        summed = np.where(live, by_channel, ones.shape[1] / 2).sum(axis=1)
+        usual[first : first + len(own)] = np.where(live.sum(axis=1) >= min_channels, summed, np.nan)
+    return usual

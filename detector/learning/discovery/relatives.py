@@ -1,0 +1,88 @@
+"""Some events' relatives: the index says where to look, and correlation decides."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from detector.core.compute.workers import Workers
+from detector.core.config.file import WITHOUT_HASH, override
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import I64
+from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.spans import Spans
+from detector.core.datatypes.timebase import Grid
+from detector.core.io.errors import InputError, some
+from detector.hashing.pairs import NO_CODE
+from detector.learning.discovery.index import Index
+from detector.search.detector import Detector, context_ns
+from detector.search.geometry import Geometry
+from detector.search.hash_only.screen import Screen
+from detector.search.search import Search
+from detector.templates.library import Library
+from detector.waveforms.files.archive import Archive, packets
+
+_CHUNK_SCORES = 2**22
+_PACKET_SAMPLES = 2048
+
+
+def relatives(
+    config: Config,
+    library: Library,
+    index: Index,
+    archive: Archive,
+    candidates: int,
+    on_share: Callable[[float], object],
+) -> Iterator[Detection]:
+    """The detections that a replay has in each template's nearest windows, and beside them."""
+    search = Search(override(config, WITHOUT_HASH), library)
+    library = search.library
+    starts_ns, wanted = nearest_spans(search.config, library, index, candidates)
+    archive.check_holds(starts_ns, Grid(config.sampling_rate).time_ns(WINDOW_SAMPLES), "nearest windows")
+    margin_ns = context_ns(search.config, library)
+    needed = wanted.widened(margin_ns)
+    pieces = archive.select(needed, library.channels)
+    total = sum(piece.size_bytes for piece in pieces)
+    stream = packets(pieces, _PACKET_SAMPLES / config.sampling_rate, lambda size_bytes: on_share(size_bytes / total))
+    found = Detector.on(search).run(packet for packet in stream if needed.touches(packet.start_ns, packet.end_ns + 1))
+    chosen = (detection for detection in found if detection.time_ns in wanted)
+    return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
+
+
+def nearest_spans(config: Config, library: Library, index: Index, count: int) -> tuple[list[int], Spans]:
+    """When the templates' nearest windows start, and the spans of time in which their detections would lie."""
+    grid, hop = Grid(config.sampling_rate), config.hop_samples
+    hops = index.hops(_nearest_windows(config, library, index, count))
+    # A code tolerates shifts, so the match may lie in the hop before or after.
+    spans = (
+        (grid.time_ns((at - 1) * hop) - delay_ns, grid.time_ns((at + 2) * hop) - delay_ns)
+        for own, delay_ns in zip(hops.tolist(), library.delay_ns.tolist(), strict=True)
+        for at in own
+    )
+    return [grid.time_ns(at * hop) for at in np.unique(hops).tolist()], Spans(spans)
+
+
+def _nearest_windows(config: Config, library: Library, index: Index, count: int) -> I64:
+    """[template, rank]"""
+    geometry, indexed = Geometry.of(config, library), index.manifest.channels
+    lag = geometry.code_lag
+    if not (shared := [number for number, name in enumerate(library.channels) if name in indexed]):
+        raise InputError(
+            f"{index.name}: has {some(indexed)}, and none of the data's channels: {some(library.channels)}"
+        )
+    columns = [indexed.index(library.channels[number]) for number in shared]
+    screen, size = (
+        Screen(library, geometry.code_kinds, Workers(config.threads)),
+        _CHUNK_SCORES // max(len(library.ids), 64),
+    )
+    scores, windows = np.empty((0, len(library.ids)), np.float32), np.empty((0, len(library.ids)), np.int64)
+    for first in range(0, len(index.codes), size):
+        held = index.codes[first : first + size + lag, columns]
+        codes = np.full((min(size, len(held)) + lag, len(library.channels)), NO_CODE, np.uint64)
+        codes[: len(held), shared] = held
+        new = np.concatenate(screen.score(codes, codes != NO_CODE, lambda first_hop, scores: scores))
+        scores = np.concatenate([scores, new])
+        windows = np.concatenate([windows, np.broadcast_to(first + np.arange(len(new))[:, None], new.shape)])
+        best = np.argpartition(scores, min(count, len(scores)) - 1, axis=0)[:count]
+        scores, windows = np.take_along_axis(scores, best, 0), np.take_along_axis(windows, best, 0)
+    return windows.T

@@ -1,0 +1,213 @@
+"""A state folder's codes and learnt templates together. Opening them for writing repairs what is damaged."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import Config
+from detector.core.io.errors import InputError
+from detector.core.io.files import open_input
+from detector.core.io.held_files import HeldFiles
+from detector.core.io.locks import lock_file
+from detector.hashing.encoder import SHIPPED, Encoder, unpack
+from detector.learning.database import DATABASE, LearntDatabase, open_learnt_database
+from detector.learning.discovery.growing import GrowingIndex
+from detector.learning.discovery.index import GROWING, STATE_FILE, CheckedHead, DamagedIndex, spare_head, surveyed_rows
+from detector.learning.salvage import Learnt, name_to_keep, read_learnt, write_learnt
+from detector.templates.edit import joined, recoded
+from detector.templates.library import Library
+
+log = logging.getLogger(__name__)
+
+_LOCK = "learnt.lock"
+_SAME_ENCODER_SHARE = 0.9  # Of a template's bits, so many agree if it is coded again. Other encoders give about half.
+
+
+class Unsuitable(InputError):
+    """The folder is whole, but was learnt with other settings or is in use. Only the user can mend that."""
+
+
+class LearnerFiles:
+    def __init__(
+        self, index: GrowingIndex, database: LearntDatabase, learnt: Learnt, held: HeldFiles, damage: list[str]
+    ) -> None:
+        self.index, self.database, self.held = index, database, held
+        self.damage = damage  # What was repaired when the files were opened.
+        self.learnt = learnt  # A copy of the shelf as of the last `note`, from which a lost shelf can be restored.
+        self._templates = {source.id: replace(library, encoder=index.encoder) for source, library in learnt.sources}
+
+    def template(self, name: str) -> Library:
+        if name not in self._templates:
+            self._templates[name] = self.database.template(name, self.index.encoder)
+        return self._templates[name]
+
+    def templates(self) -> list[Library]:
+        """Those that have not been removed."""
+        return [self.template(source.id) for source in self.database.sources() if not source.removed]
+
+    def note(self) -> None:
+        """Bring the copy of the shelf up to date."""
+        sources = [(source, self.template(source.id)) for source in self.database.sources()]
+        self.learnt = Learnt(sources, self.database.position, self.database.fresh())
+
+    def check_fits(self, config: Config) -> None:
+        try:
+            self.index.check_fits(config)
+        except InputError as error:
+            raise Unsuitable(str(error)) from None
+        check_templates_fit(list(self._templates.values()), config)
+
+
+def check_templates_fit(templates: Sequence[Library], config: Config) -> None:
+    """All learnt templates of a folder have one conditioning, so the first speaks for all."""
+    for template in templates[:1]:
+        try:
+            template.check_conditioning(config)
+        except InputError as error:
+            cause = str(error).rsplit(" Use ", 1)[0]
+            raise Unsuitable(f"{cause} Use those values, or delete the file to learn anew.") from None
+
+
+def stored_templates(folder: Path) -> list[Library]:
+    """Read the learnt templates that are in use and whole, and warn of damage. Another process may be learning."""
+    learnt, damage = read_learnt(folder)
+    if damage:
+        log.warning("%s; only what is whole is used", damage)
+    if not (templates := [library for source, library in learnt.sources if not source.removed]):
+        return []
+    try:
+        encoder, damage = _stored_encoder(folder / STATE_FILE)
+    except InputError as error:
+        encoder, damage = None, str(error)
+    if damage:
+        log.warning("%s; the learnt templates are used all the same", damage)
+    if encoder:
+        return [replace(template, encoder=encoder) for template in templates]
+    shipped = Encoder.from_file()
+    if _has_coded(shipped, templates[0]):
+        return [replace(template, encoder=shipped.model) for template in templates]
+    return [recoded(template, shipped, Workers(1)) for template in templates]
+
+
+def with_learnt(own: Library | None, learnt: Sequence[Library]) -> Library | None:
+    """The user's library and the learnt templates as one. One that was exported to the former counts once."""
+    taken = set(own.ids if own else ())
+    if not (learnt := [template for template in learnt if template.ids[0] not in taken]):
+        return own
+    added = joined(*learnt)
+    if own and own.encoder != added.encoder:
+        added = recoded(added, Encoder(own.encoder, f"{own.name}: its encoder"), Workers(1))
+    return joined(own, added) if own else added
+
+
+@contextmanager
+def open_learner_files(
+    folder: Path, config: Config, own: Library | None, *, durable: bool = True, known: Learnt | None = None
+) -> Iterator[LearnerFiles]:
+    """Open the files as their one writer. A new index takes the encoder of the user's library, or else the shipped one.
+
+    Each repair is logged as an error. `known` is what the shelf held when it was last whole, if the caller knows that.
+    """
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock_file(folder / _LOCK))
+        except BlockingIOError:
+            raise Unsuitable(f"{folder}: another wavehash is learning in this folder") from None
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+        damage: list[str] = []
+        try:
+            learnt = _repaired_shelf(folder, known or Learnt(), damage)
+            encoder = _repaired_encoder(folder, config, own, learnt, damage)
+            database = stack.enter_context(open_learnt_database(folder, create=True, durable=durable))
+            index = stack.enter_context(closing(GrowingIndex(folder / STATE_FILE, config, encoder, durable=durable)))
+            damage += [f"{problem}; it has been repaired" for problem in index.damage]
+            # The learner expects the index to have all channels of the templates, which a new index has not.
+            if lacking := {name for _, library in learnt.sources for name in library.channels} - set(index.channels):
+                list(index.widen(sorted(lacking)))
+            held = HeldFiles([folder / DATABASE, folder / _LOCK])
+        except OSError as error:
+            raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
+        finally:
+            for problem in damage:
+                log.error("%s", problem)
+        memory = LearnerFiles(index, database, learnt, held, damage)
+        memory.check_fits(config)
+        yield memory
+
+
+def _repaired_shelf(folder: Path, known: Learnt, damage: list[str]) -> Learnt:
+    """Return what has been learnt, and write the shelf anew if it is damaged or lost."""
+    (learnt, problem), path = read_learnt(folder), folder / DATABASE
+    # The shelf is made before the index, so an index without a shelf means that the shelf has been lost.
+    if not (path.exists() and path.stat().st_size) and (known.sources or (folder / STATE_FILE).exists()):
+        problem = f"{path}: is missing or empty"
+    if problem:
+        kept = write_learnt(folder, learnt := learnt.completed_by(known))
+        outcome = f"it has been written anew with {len(learnt.sources)} templates"
+        damage.append(f"{problem}; {outcome}" + (f", and the old file is kept as {kept.name}" if kept else ""))
+    return learnt
+
+
+def _repaired_encoder(folder: Path, config: Config, own: Library | None, learnt: Learnt, damage: list[str]) -> bytes:
+    """Return the encoder for a new index, and move an index aside of which nothing can be used.
+
+    If the encoder of the learnt templates is lost, the templates are coded again with the encoder that is returned.
+    """
+    path, candidates = folder / STATE_FILE, [*([own.encoder] if own else []), SHIPPED.read_bytes()]
+    encoder, problem = _stored_encoder(path)
+    if path.exists() and encoder and (not problem or _has_whole_rows(path)):
+        return encoder
+    check_templates_fit([library for _, library in learnt.sources], config)  # A new index takes these settings.
+    if path.exists():
+        if path.stat().st_size:
+            path.rename(kept := name_to_keep(path))
+            problem = f"{problem}; it is kept as {kept.name}"
+        path.unlink(missing_ok=True)
+    elif not learnt.sources and learnt.position is None:  # The folder is new, or the user wants to learn anew.
+        return candidates[0]
+    damage.append(f"{problem}; a new file of codes has been begun")
+    if encoder or not learnt.sources:
+        return encoder if encoder and learnt.sources else candidates[0]
+    encoders = [Encoder(model, "the library's encoder") for model in candidates]
+    if former := next((one for one in encoders if _has_coded(one, learnt.sources[0][1])), None):
+        return former.model
+    learnt.sources = [(source, recoded(library, encoders[0], Workers(1))) for source, library in learnt.sources]
+    write_learnt(folder, learnt)
+    return candidates[0]
+
+
+def _stored_encoder(path: Path) -> tuple[bytes | None, str | None]:
+    """Return the encoder of a state folder's index unless it is lost, and a description of any damage to the head."""
+    if not path.exists():
+        spare = CheckedHead.spare(spare_head(path))
+        return spare.head.encoder if spare else None, f"{path}: is missing"
+    try:
+        with open_input(path) as file:
+            checked = CheckedHead.read(file, str(path), spare_head(path))
+    except DamagedIndex as error:
+        return None, str(error)
+    if checked.head.version == GROWING and not checked.has_checksum:  # An older release wrote it.
+        try:
+            Encoder(checked.head.encoder, f"{path}: damaged index: its encoder")
+        except InputError as error:
+            return None, str(error)
+    return checked.head.encoder, checked.damage
+
+
+def _has_whole_rows(path: Path) -> bool:
+    with suppress(DamagedIndex), open_input(path) as file:
+        return bool(surveyed_rows(file, str(path), CheckedHead.read(file, str(path), spare_head(path)))[0].count)
+    return False
+
+
+def _has_coded(encoder: Encoder, template: Library) -> bool:
+    """Tell whether the template's codes were made with this encoder."""
+    differing = unpack(recoded(template, encoder, Workers(1)).code ^ template.code)
+    return bool(1 - np.mean(differing) >= _SAME_ENCODER_SHARE)

@@ -1,0 +1,95 @@
+"""What one step of the default recipe sees: a small search, with templates, hops that repeat them, and other hops."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from detector.core.config.schema import WINDOW_SAMPLES
+from detector.core.datatypes.arrays import F32, F64, I64, Bool
+from detector.learning.training.corpus import Corpus, cut_windows, unit
+from detector.templates.coding import code_kinds
+
+_TEMPLATES, _REPEATS, BACKGROUND_HOPS = 48, 48, 48
+_MOST_REAL = 32  # Of the repeats. The others are a template's event in new noise.
+_CHANNELS = 3
+_VOTES = 3  # A template's code is the vote of windows at so many places in the hop.
+_SIGNAL_TO_NOISE = (0.3, 3.0)  # In RMS, drawn evenly in the logarithm.
+_MOST_ADDED_NOISE = 1.0  # To a real repeat, or the network would learn the few that it has by heart.
+_FRAME_SAMPLES = 32
+
+
+class Batch(NamedTuple):
+    """Windows are [template or hop, channel, head or tail, sample], of unit RMS or zero."""
+
+    windows: F32  # The templates, then the repeats, then BACKGROUND_HOPS.
+    matching: Bool  # [repeat, template]
+    itself: Bool  # [repeat, template] the repeat is the template's own recording, and so says nothing.
+
+
+def draw_batch(corpus: Corpus, rng: np.random.Generator) -> Batch:
+    hop, kinds = corpus.hop, np.arange(code_kinds(corpus.hop, corpus.length, _CHANNELS))
+    # In a wide network most events lack most channels, so one event decides which are taken.
+    channels = rng.permutation(np.flatnonzero(corpus.recorded[rng.integers(len(corpus.events))]))[:_CHANNELS]
+    usable = np.asarray(corpus.recorded[:, channels].any(axis=1))
+    real = rng.permutation(np.flatnonzero(usable[corpus.repeated]))
+    real = real[: min(_MOST_REAL, -(-len(real) // 4))]
+    # Each real repeat brings one of its better templates along.
+    nccs = corpus.matches[real].toarray() if len(real) else np.zeros((0, len(usable)), np.float32)
+    urgency = usable + rng.random(len(usable))
+    urgency[(nccs * (nccs < 1) * rng.uniform(0.7, 1, nccs.shape)).argmax(axis=1)] += 2
+    events = np.argsort(-urgency)[:_TEMPLATES]
+    planted = rng.choice(events[usable[events]], _REPEATS - len(real))
+
+    def cut(stretches: F32, rows: I64, firsts: I64) -> F32:
+        starts = np.minimum(firsts[:, None, None] + hop * kinds, stretches.shape[2] - WINDOW_SAMPLES)
+        return cut_windows(stretches, rows[:, None, None], channels[:, None], starts)
+
+    def within_a_hop(stretches: F32, rows: I64) -> F32:
+        return cut(stretches, rows, corpus.lead - rng.integers(hop, size=len(rows)))
+
+    def background(count: int) -> F32:
+        room = max(1, corpus.noise.shape[2] - WINDOW_SAMPLES - hop * kinds[-1])
+        return cut(corpus.noise, rng.integers(len(corpus.noise), size=count), rng.integers(room, size=count))
+
+    # Silence surrounds a template.
+    shifts = (2 * rng.integers(_VOTES, size=len(events)) + 1) * hop // (2 * _VOTES)
+    places = (hop * kinds - shifts[:, None, None])[..., None] + np.arange(WINDOW_SAMPLES)
+    templates = cut(corpus.events, events, corpus.lead - shifts) * ((places >= 0) & (places < corpus.length))
+
+    others = background(BACKGROUND_HOPS)
+    lowest, highest = np.log(_SIGNAL_TO_NOISE)
+    ratios = np.exp(rng.uniform(lowest, highest, (len(planted), 1, 1, 1))).astype(np.float32)
+    plants = ratios * _unit_hops(_without_noise(within_a_hop(corpus.events, planted), others))
+    plants += _unit_hops(background(len(planted))) * corpus.recorded[planted][:, channels, None, None]
+    repeats = within_a_hop(corpus.repeats, real) if len(real) else plants[:0]
+    added = rng.uniform(0, _MOST_ADDED_NOISE, (len(real), 1, 1, 1)).astype(np.float32)
+    repeats += added * background(len(real)) * repeats.any(axis=3, keepdims=True)
+
+    alike = (corpus.likeness[np.ix_(planted, events)] >= corpus.threshold) | (planted[:, None] == events)
+    itself = np.concatenate([nccs[:, events] >= 1, np.zeros_like(alike)])
+    matching = np.concatenate([nccs[:, events] > 0, alike]) & ~itself
+    return Batch(unit(np.concatenate([templates, repeats, plants, others])), matching, itself)
+
+
+def _unit_hops(windows: F32) -> F32:
+    """The head and the tail are scaled alike."""
+    return unit(windows.reshape(*windows.shape[:2], -1)).reshape(windows.shape)
+
+
+def _without_noise(events: F32, noise: F32) -> F32:
+    """Fade out the frames that are no louder than their channel's noise.
+
+    A real repeat does not share its template's noise, and a network would learn to recognise that instead.
+    """
+
+    def power(windows: F32) -> F64:
+        frames = windows.reshape(*windows.shape[:3], -1, _FRAME_SAMPLES).astype(np.float64)
+        energy: F64 = np.einsum("...s,...s", frames, frames)
+        return energy
+
+    usual = np.median(power(noise[:16]), axis=(0, 2, 3))[:, None, None]
+    own = power(events)
+    gain = (np.maximum(own - 2 * usual, 0) / (own + 1e-300)).astype(np.float32)
+    smooth: F32 = scipy.ndimage.uniform_filter1d(gain.repeat(_FRAME_SAMPLES, axis=3), _FRAME_SAMPLES)
+    return events * smooth

@@ -1,0 +1,21 @@
+"""Learning curves as a picture."""
+
+from typing import BinaryIO
+
+from matplotlib.figure import Figure
+
+from detector.learning.training.checkpoint import History
+
+
+def draw_curves(history: History, recipe: str, file: BinaryIO) -> None:
+    """The two have their own axes: a loss depends on the batch and on its negatives, so only the trends compare."""
+    figure = Figure(figsize=(7, 5.5), layout="constrained")
+    steps, *losses = zip(*history.curve, strict=True)
+    above, below = figure.subplots(2, sharex=True)
+    for axes, loss, label in zip((above, below), losses, ("Training loss", "Validation"), strict=True):
+        axes.plot(steps, loss, marker=".")
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    above.set_title(f"Recipe {recipe}: {history.steps} steps in {history.seconds:.0f} s")
+    below.set_xlabel("Step")
+    figure.savefig(file, format="png", dpi=110)

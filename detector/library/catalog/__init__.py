@@ -1,5 +1,0 @@
-"""Catalogues: each format's reader gives entries, which are joined, checked and named as events."""
-
-from detector.library.catalog.read import events_of, files_of, read_catalog
-
-__all__ = ["events_of", "files_of", "read_catalog"]

@@ -1,0 +1,56 @@
+"""Stations, templates and events in one frame of coordinates."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from detector.catalog.stations import Stations
+from detector.core.config.channels import SeedCodes
+from detector.core.datatypes.place import KM_A_UNIT, Place, Plane
+from detector.core.io.errors import InputError, some
+from detector.pages.panels import Json
+
+MOST_TEMPLATES, _MOST_EVENTS = 1500, 4000
+
+Source = tuple[str, Place, int]  # A template, its place and its detections.
+
+
+def station_places(stations: Stations, channels: Iterable[str], frame: str | None) -> dict[str, Place]:
+    """Those that these channels belong to, by NET.STA; without channels, all. Raises InputError."""
+    channels = list(channels)
+    listed = [(name, stations.of(name)) for name in channels] or list(stations.places.items())
+    places = {_station(name): place for name, place in reversed(listed) if place}
+    if not places:
+        raise InputError(f"{stations.name}: has none of the channels' stations: {some(channels)}")
+    if frame and (frame == "geographic") != ((own := next(iter(places.values())).frame) == "geographic"):
+        raise InputError(f"{stations.name}: its coordinates are {own}, and the templates' {frame}")
+    return places
+
+
+def station_map(stations: dict[str, Place], sources: Sequence[Source], events: Sequence[Place] = ()) -> Json | None:
+    """All are geographic, or none is. Of very many, it has the busiest templates and an even sample of the events."""
+    centre = next(iter([*(place for _, place, _ in sources[:1]), *events[:1], *stations.values()]), None)
+    if not centre:
+        return None
+    geographic = centre.frame == "geographic"
+
+    def point(place: Place) -> list[float | None]:
+        """East, north and down. Longitudes run on across the date line."""
+        if geographic:
+            return [round(centre.second + (place.second - centre.second + 180) % 360 - 180, 7), place.first, place.down]
+        scale = KM_A_UNIT[place.frame] / KM_A_UNIT[centre.frame]
+        return [None if value is None else value * scale for value in (place.first, place.second, place.down)]
+
+    busiest = sorted(sources, key=lambda source: -source[2])[:MOST_TEMPLATES]
+    sample = np.linspace(0, len(events) - 1, min(len(events), _MOST_EVENTS)).round().astype(int).tolist()
+    return {
+        "frame": centre.frame,
+        "km_a_unit": Plane(centre).km_a_degree.tolist() if geographic else [KM_A_UNIT[centre.frame]] * 3,
+        "stations": [[*point(place), name] for name, place in sorted(stations.items())],
+        "templates": [[*point(place), name, count] for name, place, count in busiest],
+        "events": [point(events[number]) for number in sample],
+    }
+
+
+def _station(name: str) -> str:
+    return ".".join(filter(None, SeedCodes.of(name)[:2])) if name.count(".") > 1 else name

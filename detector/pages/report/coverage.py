@@ -1,0 +1,42 @@
+"""The time that a report shows, and when each channel had data that the detector could use."""
+
+import numpy as np
+
+from detector.core.config.schema import Config
+from detector.core.datatypes.spans import Spans
+from detector.core.datatypes.timebase import NS, Grid
+from detector.pages.panels import Json
+from detector.pages.panels.coverage import coverage, held
+from detector.pages.panels.period import Period
+from detector.pages.report.run import Run
+from detector.waveforms.conditioning.cutting import conditioned
+from detector.waveforms.files.archive import Archive, packets_of
+
+_MEANING = "The colour is the share of the time with usable samples. Filled and dead stretches count as gaps."
+
+
+def period_of(run: Run, archive: Archive | None, recorded: tuple[int, int] | None) -> Period:
+    """The detections' time, and that of the data around them. A state folder has `recorded` what it searched."""
+    times_ns = [found.time_ns for found in run.detections[:1] + run.detections[-1:]]
+    if recorded and not archive:
+        return Period(min([recorded[0], *times_ns]), max([recorded[1], *times_ns]))
+    if not times_ns:
+        return Period(archive.start_ns, archive.end_ns) if archive else Period(0, NS)
+    first, last = times_ns
+    margin = (last - first) // 100 or NS
+    if not archive:
+        return Period(first - margin, last + margin)
+    near = archive.select([(first - 100 * margin, last + 100 * margin)], archive.channels)
+    start = max(min([first, *(piece.start_ns for piece in near)]), first - 100 * margin)
+    return Period(start, min(max([last + 1, *(piece.end_ns for piece in near)]), last + 100 * margin))
+
+
+def data_coverage(channels: list[str], period: Period, config: Config, archive: Archive) -> Json | None:
+    grid, spans = Grid(config.sampling_rate), {channel: list[tuple[int, int]]() for channel in channels}
+    for channel, (index, samples) in conditioned(
+        packets_of(archive.select([period], channels), config), config, channels
+    ):
+        if not np.isnan(samples[0]):  # Each is widened by a sample, for the files' own times lie off the grid.
+            spans[channel].append((grid.time_ns(index - 1), grid.time_ns(index + len(samples) + 1)))
+    whole = {channel: np.array(list(Spans(own)), np.int64).reshape(-1, 2) for channel, own in spans.items()}
+    return coverage({channel: held(own, period) for channel, own in whole.items()}, None, _MEANING)

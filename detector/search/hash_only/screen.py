@@ -1,0 +1,73 @@
+"""Which templates does each window resemble, for its standardised Hamming distance?"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from detector.core.compute.workers import Result, Workers
+from detector.core.datatypes.arrays import F32, F64, I64, U16, U64, Bool
+from detector.hashing.encoder import CODE_BITS, unpack
+from detector.templates.coding import code_table
+from detector.templates.library import Library
+
+# The background's statistics start from this many windows' worth of random codes, in case it has few of its own.
+_PRIOR_WINDOWS = 8
+
+
+class Screen:
+    """A template's *score* in a window is its Hamming distance, in standard deviations from its usual one.
+
+    Raw distances would favour the templates whose codes happen to resemble the site's noise.
+    """
+
+    def __init__(self, library: Library, code_kinds: int, workers: Workers) -> None:
+        self._library, self._workers = library, workers
+        traces = library.template_of_trace, library.channel, library.offset, library.code[:, :code_kinds]
+        self._table = code_table(*traces, library.conditioning.hop_samples, len(library.channels))
+        self._usual = _usual_distances(self._table.entries.code, library.channel.repeat(code_kinds), library)
+        self._usual[1] *= self._inflation().repeat(np.diff(self._table.entries.first))
+
+    def score(self, codes: U64, live: Bool, use: Callable[[int, F32], Result]) -> list[Result]:
+        """Call `use(first_hop, scores[hop, template])` for a few hops at a time, on any thread.
+
+        The codes are [window, channel], and run on for `Geometry.code_lag` windows after the last hop. A template with
+        no live channel in a window has the score infinity.
+        """
+
+        def score(hops: slice, distances: U16) -> Result:
+            own = live[hops.start : hops.stop + self._table.most_lag]
+            mean, variance = (self._table.live_sums(own, values) for values in self._usual)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                scores = np.where(mean > 0, (distances - mean) / np.sqrt(variance), np.float32(np.inf))
+            return use(hops.start, np.ascontiguousarray(scores))
+
+        return self._table.scan(codes, live, self._workers, score)
+
+    def _inflation(self) -> F32:
+        """By what factor each template's distances vary more than they would if its channels were independent."""
+
+        def moments(first_hop: int, scores: F32) -> F64:
+            known = np.isfinite(scores)
+            return np.stack([known.sum(axis=0), np.square(np.where(known, scores, 0), dtype=np.float64).sum(axis=0)])
+
+        background = self._library.background, self._library.background_live
+        rows = np.arange(len(background[0]) + self._table.most_lag) % len(background[0])
+        count, squares = np.sum(self.score(background[0][rows], background[1][rows], moments), axis=0)
+        return np.asarray((squares + _PRIOR_WINDOWS) / (count + _PRIOR_WINDOWS), np.float32)
+
+
+def _usual_distances(codes: U64, channels: I64, library: Library) -> F32:
+    """The mean and the variance [2, code] of each code's distance from its channel's background."""
+    moments = np.empty((2, len(codes)), np.float32)
+    for channel in range(len(library.channels)):
+        (own,) = np.nonzero(channels == channel)
+        signs, background = (
+            2 * unpack(some).astype(np.float32) - 1
+            for some in (codes[own], library.background[library.background_live[:, channel], channel])
+        )
+        # The products are sums of small integers, so exact in any order.
+        count = len(background) + _PRIOR_WINDOWS
+        mean = signs @ background.sum(axis=0) / count
+        squares = np.einsum("ij,ij->i", signs @ (background.T @ background), signs)
+        moments[:, own] = (CODE_BITS - mean) / 2, ((squares + _PRIOR_WINDOWS * CODE_BITS) / count - mean**2) / 4
+    return moments

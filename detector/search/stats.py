@@ -1,0 +1,61 @@
+"""What a detector has done so far."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from detector.waveforms.conditioning.conditioner import StreamCounts
+
+# The names are labels of a metric. "coarse" is the coherent pass, and "normalise" includes the data's spectra.
+STAGES = ("condition", "normalise", "encode", "hamming", "energy", "coarse", "exact", "decluster")
+
+
+@contextmanager
+def timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    """The stopwatch is for reports alone; no decision depends on it."""
+    start = time.perf_counter()
+    yield
+    seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start
+
+
+@dataclass
+class Stats:
+    stream: StreamCounts
+    windows: int = 0
+    pairs: int = 0
+    pairs_correlated: int = 0
+    detections: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "windows": self.windows,
+            "pairs": self.pairs,
+            "pairs_correlated": self.pairs_correlated,
+            "detections": self.detections,
+            "packets": self.stream.packets,
+            "gaps": self.stream.gaps,
+            "dropped_packets": dict(self.stream.dropped_packets),
+            "dropped_samples": dict(self.stream.dropped_samples),
+            "seconds": dict(self.seconds),
+        }
+
+
+def describe_drops(summary: dict[str, Any]) -> str:
+    """Empty if nothing was dropped."""
+    return ", ".join(
+        f"{count} {unit} ({reason})"
+        for unit in ("packets", "samples")
+        for reason, count in summary[f"dropped_{unit}"].items()
+        if count
+    )
+
+
+def added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Two summaries as one."""
+    return first | {
+        key: added(first.get(key, {}), value) if isinstance(value, dict) else first.get(key, 0) + value
+        for key, value in second.items()
+    }

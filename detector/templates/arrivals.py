@@ -1,0 +1,92 @@
+"""When P and S reach each channel: as picked, or else as the medium predicts."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from detector.catalog.event import PHASES, Event
+from detector.catalog.stations import Stations
+from detector.catalog.travel_times import travel_times
+from detector.core.config.channels import SeedCodes
+from detector.core.config.schema import MediumConfig
+from detector.core.datatypes.arrays import F64, Bool
+from detector.core.datatypes.place import Place, Plane, points_km
+from detector.core.datatypes.timebase import NS
+from detector.core.io.errors import InputError, some
+
+log = logging.getLogger(__name__)
+
+
+class Arrivals(NamedTuple):
+    """Of one event."""
+
+    seconds: F64  # [channel, phase] after the event's time; NaN where it is unknown
+    picked: Bool  # [channel, phase]
+
+
+def sensor_places(channels: Sequence[str], stations: Stations, geographic: bool) -> list[Place | None]:
+    """None for a channel that the stations' file lacks. `geographic` says how the events are located."""
+    places = [stations.of(channel) for channel in channels]
+    missing = [channel for channel, place in zip(channels, places, strict=True) if not place]
+    if len(missing) == len(channels):
+        raise InputError(f"{stations.name}: has {some(list(stations.places))}, and none of {some(channels)}")
+    if missing:
+        log.warning("%s: has no coordinates for %s", stations.name, some(missing))
+    if any(place and (place.frame == "geographic") != geographic for place in places):
+        cause = "geographic and Cartesian coordinates cannot be mixed"
+        raise InputError(f"{stations.name}: does not fit the events' locations: {cause}")
+    return places
+
+
+def sensors_km(channels: list[str], stations: Stations, plane: Plane) -> F64:
+    """[channel, axis], with NaN for a channel that the stations' file lacks."""
+    places, km = sensor_places(channels, stations, plane.frame == "geographic"), np.full((len(channels), 3), np.nan)
+    km[[bool(place) for place in places]] = plane.km([place for place in places if place])
+    return km
+
+
+def speeds_of(medium: MediumConfig) -> F64:
+    """[phase] in km/s."""
+    if not medium.speeds:
+        raise InputError("travel times need the waves' speed: set medium.p_speed in the config, in km/s")
+    return np.array(list(medium.speeds.values()))
+
+
+def arrivals_of(
+    events: Sequence[Event],
+    channels: Sequence[str],
+    stations: Stations | None = None,
+    medium: MediumConfig | None = None,
+) -> Iterator[Arrivals]:
+    """Where one phase is picked, the other is predicted from it, which takes out the model's error on that path."""
+    by_station: dict[str, list[int]] = {}
+    for number, channel in enumerate(channels):
+        by_station.setdefault(SeedCodes.of(channel).station, []).append(number)
+    unknown = np.full((len(channels), len(PHASES)), np.nan)
+    modelled = _modelled(events, channels, stations, medium) if stations and medium else repeat(unknown)
+    for event, by_model in zip(events, modelled, strict=False):
+        picks = unknown.copy()
+        for column, phase in enumerate(PHASES):
+            for code in {code for _, code in event.phases_ns.get(phase, ())}:
+                for number in by_station.get(code, ()):
+                    if (at_ns := event.pick_ns(channels[number], phase)) is not None:
+                        picks[number, column] = (at_ns - event.time_ns) / NS
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_pick = by_model * (picks / by_model)[:, ::-1]
+        picked = np.isfinite(picks)
+        yield Arrivals(np.where(picked, picks, np.where(np.isfinite(by_pick), by_pick, by_model)), picked)
+
+
+def _modelled(
+    events: Sequence[Event], channels: Sequence[str], stations: Stations, medium: MediumConfig
+) -> Iterator[F64]:
+    if not medium.predicts:
+        raise InputError("travel times need the waves' speed: set medium.p_speed (km/s), medium.layers or medium.model")
+    if not (first := next((event.place for event in events if event.place), None)):
+        raise InputError(f"{stations.name}: is of no use, because no event has a location")
+    geographic = first.frame == "geographic"
+    sensors = points_km(sensor_places(channels, stations, geographic))
+    return travel_times(medium, points_km([event.place for event in events]), sensors, geographic)

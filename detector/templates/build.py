@@ -1,0 +1,141 @@
+"""A catalogue and its waveforms to a library."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from detector.catalog.event import Event
+from detector.catalog.station_names import matched_to
+from detector.catalog.stations import Stations
+from detector.core.config.channels import station_numbers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F32, F64, I64
+from detector.core.datatypes.timebase import format_time
+from detector.core.io.errors import InputError, some
+from detector.hashing.encoder import Encoder
+from detector.templates.arrivals import arrivals_of
+from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.cutter import Cutter
+from detector.templates.library import Library
+from detector.templates.omissions import Omissions
+from detector.templates.windows import Layout, Windows, component_of
+from detector.waveforms.files.archive import Archive
+
+log = logging.getLogger(__name__)
+
+BACKGROUND_WINDOWS = 512
+_BACKGROUND_PART_SAMPLES = 2**24
+_LEAST_NOISE_SHARE = 0.25  # Of a template's length. With less noise than this before the event, its level is unknown.
+
+
+class NothingCut(InputError):
+    """None of the events gives a template."""
+
+
+def build_library(
+    config: Config,
+    events: Sequence[Event],
+    catalog_name: str,
+    archive: Archive,
+    encoder: Encoder,
+    on_cut: Callable[[int], object] = lambda events: None,
+    stations: Stations | None = None,
+) -> Library:
+    """Events that cannot be cut are left out with a warning. If that is all of them, it raises NothingCut.
+
+    With `stations`, the medium predicts the arrivals that have no pick.
+    """
+    cutter = Cutter(archive, config)
+    templates, omissions = cut_templates(config, events, catalog_name, cutter, on_cut, stations)
+    if not templates:
+        raise NothingCut(_nothing_cut(events, catalog_name, archive, cutter.channels, omissions))
+    for text in (*omissions.of_events(), *omissions.of_stations()):
+        log.warning("%s: %s", catalog_name, text)
+    return assemble(
+        f"the library of {catalog_name}", config, templates, cutter.channels, background_of(cutter), encoder
+    )
+
+
+def cut_templates(
+    config: Config,
+    events: Sequence[Event],
+    catalog_name: str,
+    cutter: Cutter,
+    on_cut: Callable[[int], object] = lambda events: None,
+    stations: Stations | None = None,
+) -> tuple[list[Template], Omissions]:
+    """In the events' order."""
+    events, layout = matched_to(events, cutter.channels, catalog_name), Layout(cutter.channels, config)
+    arrivals = arrivals_of(events, cutter.channels, stations, config.medium)
+    windows = [layout.windows(event, own) for event, own in zip(events, arrivals, strict=True)]
+    # Each event's windows, and after them the noise before it on the same channels.
+    wanted = [
+        (np.tile(own.channel, 2), np.concatenate([own.start, np.full(len(own.start), layout.noise_start(event, own))]))
+        for event, own in zip(events, windows, strict=True)
+    ]
+    made: dict[int, Template] = {}
+    omissions = Omissions(cutter.channels)
+    station = np.array(station_numbers(cutter.channels))
+    for row, cut in cutter.cut_rows(wanted, 0, config.template_samples):
+        try:
+            if not len(cut):
+                raise Uncut(_no_window(events[row], config, cutter.channels))
+            made[row] = _template(events[row], windows[row], cut, config, station)
+            omissions.note_stations(events[row], windows[row], cut[: len(cut) // 2], made[row].windows)
+        except Uncut as reason:
+            omissions.events.append((events[row], str(reason)))
+        on_cut(1)
+    return [made[row] for row in sorted(made)], omissions
+
+
+def _template(event: Event, windows: Windows, cut: F32, config: Config, station: I64) -> Template:
+    rules, (signal, noise) = config.detection, np.split(cut, 2)
+    template = Template.of(event, windows, signal, rules.min_channels, _rms(noise), config.template.min_snr or 0)
+    if (count := len(set(station[template.windows.channel]))) < rules.min_stations:
+        raise Uncut(f"it has windows on {count} stations, and detection.min_stations is {rules.min_stations}")
+    return template
+
+
+def _rms(noise: F32) -> F64:
+    counts, squares = np.isfinite(noise).sum(axis=1), np.nansum(np.square(noise, dtype=np.float64), axis=1)
+    known = (counts >= _LEAST_NOISE_SHARE * noise.shape[1]) & (squares > 0)
+    return np.where(known, np.sqrt(squares / counts.clip(1)), np.nan)
+
+
+def background_of(cutter: Cutter) -> Iterator[F32]:
+    """In parts, so that a large network's is never in memory at once."""
+    starts = cutter.spread_starts(BACKGROUND_WINDOWS, WINDOW_SAMPLES)
+    size = max(1, _BACKGROUND_PART_SAMPLES // (WINDOW_SAMPLES * len(cutter.channels)))
+    # A part lies together in time, for quick reading. Within it the order stays mixed, since plants take runs of it.
+    parts = np.split(np.argsort(starts[:, 0], kind="stable"), range(size, len(starts), size))
+    return (cutter.cut_all(starts[np.sort(rows)], 0, WINDOW_SAMPLES) for rows in parts)
+
+
+def _no_window(event: Event, config: Config, channels: list[str]) -> str:
+    phases, components = config.template.phases, "".join(sorted({component_of(name) for name in channels}))
+    if phases and not set(components) & set("".join(phases.values())):
+        return f"template.phases names none of the data's components, which are {components or 'unnamed'}"
+    if event.picks_ns and all(event.arrival_ns(name) is None for name in channels):
+        names = sorted(".".join(station).lstrip(".") for station in event.picks_ns)
+        return f"the data has none of its picked stations ({some(names)})"
+    lacking = (
+        "predicting one needs its stations' coordinates, from --stations"
+        if event.place
+        else "no hypocentre to predict one from; without template.phases, it would be cut at its own time"
+    )
+    return f"template.phases needs an arrival of {' or '.join(phases or ())}; it has no such pick, and {lacking}"
+
+
+def _nothing_cut(
+    events: Sequence[Event], catalog_name: str, archive: Archive, channels: list[str], omissions: Omissions
+) -> str:
+    first = next(cause for event, cause in omissions.events if event.id == events[0].id)
+    times = [event.time_ns for event in events]
+    covered = any(archive.start_ns <= time_ns < archive.end_ns for time_ns in times)
+    what = "no template can be cut from" if covered else "the data does not cover"
+    return (
+        f"{catalog_name}: {what} any of its {len(events)} events; for {events[0].id}, {first}\n"
+        f"  events: {format_time(min(times))} to {format_time(max(times))}\n"
+        f"  data:   {archive.describe_span()}, {len(channels)} channels ({some(channels, 4)})"
+    )

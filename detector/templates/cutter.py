@@ -1,0 +1,162 @@
+"""Conditioned stretches of an archive, at given times."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.datatypes.arrays import F32, I64
+from detector.core.datatypes.spans import Spans
+from detector.core.datatypes.timebase import NS, Grid
+from detector.core.io.errors import InputError, some
+from detector.templates.lattice import lattice
+from detector.templates.library import Library
+from detector.waveforms.conditioning.conditioner import usable_rate, warm_up_ns
+from detector.waveforms.conditioning.cutting import Cuts
+from detector.waveforms.files.archive import Archive, packets_of
+from detector.waveforms.files.piece import Piece, held_spans
+from detector.waveforms.files.selection import fetch_together, needed, touching
+
+log = logging.getLogger(__name__)
+
+_GROUP_SAMPLES = 2**24
+_LEAST_BYTES_A_SAMPLE = 0.25  # Less than any compression leaves.
+_TRIES = 4  # Windows that a data centre is asked for, for each one that is needed.
+
+
+class Cutter:
+    def __init__(self, archive: Archive, config: Config) -> None:
+        self._archive, self._config = archive, config
+        self._grid = Grid(config.sampling_rate)
+        self.channels = sorted({channel for channel, rate in archive.rates if usable_rate(rate, config)})
+        if left_out := sorted({f"{name} ({rate:g} Hz)" for name, rate in archive.rates if name not in self.channels}):
+            cause = f"rate does not suit sampling_rate {config.sampling_rate:g} and band {list(config.band)}"
+            if not self.channels:
+                raise InputError(f"{archive.name}: no channel can be used; the {cause}: {some(left_out)}")
+            log.warning("left out, because their %s: %s", cause, some(left_out))
+        self._numbers = {name: number for number, name in enumerate(self.channels)}
+        self._bundles = _bundles(archive.pieces)
+
+    def spread_starts(self, count: int, length: int) -> I64:
+        """Starts [count, channel] of stretches spread evenly over the times that hold data."""
+        starts = self._on_lattice(count) if length == WINDOW_SAMPLES else []
+        starts = starts or self._by_piece(count, length)
+        return np.repeat(np.array(starts, np.int64)[:, None], len(self.channels), axis=1)
+
+    def _on_lattice(self, count: int) -> list[int]:
+        """Windows that are the same for files, streams and data centres, so that these give one library.
+
+        There are none in records that are too short, or so few and far between that the files' spans say little.
+        """
+        archive, grid = self._archive, self._grid
+        samples = archive.held_ns / NS * sum(dict(archive.rates).values())
+        if sum(piece.size_bytes for piece in archive.pieces) < _LEAST_BYTES_A_SAMPLE * samples:
+            return []
+        spans = [(grid.index(start), grid.index(end) - WINDOW_SAMPLES) for start, end in archive.spans]
+        if not any(piece.remote for piece in archive.pieces):
+            return starts if len(starts := lattice(spans, count)) == count else []
+        candidates = lattice(spans, _TRIES * count)
+        if 0 < len(starts := self._with_data(candidates, count)) < count:  # Then the data lies around those few.
+            reach = 4 * sum(last - first for first, last in spans) // len(candidates)
+            around = Spans((start - reach, start + reach) for start in starts)
+            starts = self._with_data(lattice(list(around), _TRIES * count), count)
+        return (starts * count)[:count]
+
+    def _with_data(self, starts: list[int], count: int) -> list[int]:
+        """The first so many windows that have data. Of a data centre, that is known only once they are fetched."""
+        pieces, grid, found = self._archive.pieces, self._grid, list[int]()
+        local = held_spans([piece for piece in pieces if not piece.remote])
+        while starts and (size := count - len(found)):
+            tried, starts = starts[:size], starts[size:]
+            fetched = fetch_together(touching(pieces, self._spans(tried, WINDOW_SAMPLES), self.channels))
+            held = Spans([*local, *(span for remote, lines in fetched.items() for span in remote.held(lines))])
+            inside = Spans((grid.index(start), grid.index(end) - WINDOW_SAMPLES + 1) for start, end in held)
+            found += [start for start in tried if start in inside]
+        return found
+
+    def _spans(self, starts: Iterable[int], length: int) -> Spans:
+        """The times that it takes to condition stretches."""
+        margin_ns, grid = warm_up_ns(self._config), self._grid
+        return Spans((grid.time_ns(at) - margin_ns, grid.time_ns(at + length) + margin_ns) for at in starts)
+
+    def _by_piece(self, count: int, length: int) -> list[int]:
+        pieces = self._archive.pieces
+        places = (np.arange(count) + 0.5) * len(pieces) / count
+        # The golden ratio keeps the pieces of different channels from choosing the same moments.
+        shares = np.arange(count) * 0.6180339887 % 1
+        starts = []
+        for place, share in zip(places, shares, strict=True):
+            first, stop = (self._grid.index(at) for at in (pieces[int(place)].start_ns, pieces[int(place)].end_ns))
+            starts.append(first + int(share * max(0, stop - first - length)))
+        return starts
+
+    def cut(self, starts: I64, lead: int, length: int) -> Iterator[tuple[I64, F32]]:
+        """Groups of (rows of `starts`, samples [row, channel, length] from `lead` before the start), in time order.
+
+        NaN stands where there is no data. Only the parts of the archive that are needed are read.
+        """
+        order, channels = np.argsort(starts.max(axis=1), kind="stable"), np.arange(len(self.channels))
+        size = max(1, _GROUP_SAMPLES // (length * len(self.channels)))
+        for first in range(0, len(order), size):
+            rows = order[first : first + size]
+            cuts = self._cut_group(np.tile(channels, len(rows)), starts[rows].ravel() - lead, length)
+            yield rows, cuts.reshape(len(rows), len(channels), length)
+
+    def cut_all(self, starts: I64, lead: int, length: int) -> F32:
+        """The same as one array, in the order of `starts`."""
+        cuts = np.empty((*starts.shape, length), np.float32)
+        for rows, samples in self.cut(starts, lead, length):
+            cuts[rows] = samples
+        return cuts
+
+    def cut_rows(self, rows: Sequence[tuple[I64, I64]], lead: int, length: int) -> Iterator[tuple[int, F32]]:
+        """The same for rows that each have (channels, starts) of their own: a row's number, and [window, length].
+
+        The channel -1 has no data.
+        """
+        order = np.argsort([starts.max(initial=0) for _, starts in rows], kind="stable")
+        ends = np.cumsum([len(rows[row][0]) for row in order])
+        for group in np.split(order, np.flatnonzero(np.diff(ends * length // _GROUP_SAMPLES)) + 1) if rows else ():
+            channels, starts = map(np.concatenate, zip(*(rows[row] for row in group), strict=True))
+            cuts = self._cut_group(channels, starts - lead, length)
+            yield from zip(
+                group.tolist(), np.split(cuts, np.cumsum([len(rows[row][0]) for row in group])), strict=False
+            )
+
+    def cut_like(
+        self, library: Library, templates: I64, shifts: I64, lead: int, length: int
+    ) -> Iterator[tuple[int, F32]]:
+        """`cut_rows` of these templates' windows, each later by so many samples."""
+        channels = np.array([self._numbers.get(name, -1) for name in library.channels])[library.channel]
+        traces = map(library.traces, templates.tolist())
+        starts = (library.start[templates] + shifts).tolist()
+        rows = [(channels[own], start + library.offset[own]) for own, start in zip(traces, starts, strict=True)]
+        return self.cut_rows(rows, lead, length)
+
+    def _cut_group(self, channels: I64, starts: I64, length: int) -> F32:
+        windows = Cuts(self.channels, channels, starts, length)
+        for names, pieces in self._bundles:
+            if not (firsts := {name: windows.starts[name] for name in names if name in windows.starts}):
+                continue
+            if any(piece.remote for piece in pieces):
+                own = needed(pieces, {name: self._spans(at.tolist(), length) for name, at in firsts.items()})
+                fetch_together(own)
+            else:
+                wanted = np.unique(np.concatenate(list(firsts.values()))).tolist()
+                own = touching(pieces, self._spans(wanted, length), firsts)
+            windows.fill(packets_of(own, self._config), self._config)
+        return windows.samples
+
+
+def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
+    """The channels that share pieces, with those pieces. One bundle is read at a time, which keeps memory low."""
+    bundle_of: dict[str, set[str]] = {}
+    for rates in {piece.rates for piece in pieces}:
+        joined = set[str]().union(*(bundle_of.get(name, {name}) for name, _ in rates))
+        bundle_of |= dict.fromkeys(joined, joined)
+    bundles: dict[int, tuple[set[str], list[Piece]]] = {}
+    for piece in pieces:
+        names = bundle_of[next(iter(piece.rates))[0]]
+        bundles.setdefault(id(names), (names, []))[1].append(piece)
+    return list(bundles.values())

@@ -1,0 +1,141 @@
+"""EQcorrscan's Tribe and Party archives. They are read in memory; nothing in them is ever written to disk."""
+
+import logging
+import re
+import tarfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from detector.catalog.event import Event
+from detector.catalog.events.obspy_formats import as_event, xml_catalog
+from detector.catalog.tables.table import MOST_BYTES
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import to_ns
+from detector.core.io.errors import InputError
+from detector.core.io.files import decode_text, open_input, read_bytes
+from detector.templates.eqcorrscan.party import DETECTIONS, READ_BYTES, PartySettings, read_search
+from detector.waveforms.files import mseed
+
+log = logging.getLogger(__name__)
+
+_MOST_MEMBERS, _MOST_UNPACKED_BYTES = 500_000, 2**32
+_PARAMETERS, _CATALOGUE = "template_parameters.csv", "tribe_cat.xml"
+
+
+class Processing(NamedTuple):
+    rate: float
+    lowcut: float | None
+    highcut: float | None
+    order: int
+
+
+@dataclass(frozen=True)
+class Member:
+    event: Event
+    processing: Processing
+    prepick: float
+    traces: list[Packet]  # Filtered at zero phase. Their start times are the moveouts.
+    search: PartySettings | None = None  # What a Party's detections with this template say.
+
+
+def read_tribe(path: Path) -> list[Member]:
+    """A template without an event has its earliest pick as its time."""
+    files = dict(_files(path))
+    if _PARAMETERS not in files:
+        raise InputError(f"{path}: not an EQcorrscan Tribe: it has no {_PARAMETERS}")
+    events = _events(path / _CATALOGUE, files[_CATALOGUE]) if _CATALOGUE in files else {}
+    members: dict[str, Member] = {}
+    for number, line in enumerate(decode_text(files[_PARAMETERS], path / _PARAMETERS).splitlines(), 1):
+        if not line.strip():
+            continue
+        values = {key.strip(): value.strip() for key, _, value in (pair.partition(":") for pair in line.split(","))}
+        try:
+            name, prepick = values["name"], _number(values["prepick"]) or 0.0
+            lowcut, highcut, rate, order = (
+                _number(values[key]) for key in ("lowcut", "highcut", "samp_rate", "filt_order")
+            )
+            if not rate or not 0 <= (lowcut or 0) < (highcut or rate / 2) <= rate / 2 or not 0 <= (order or 0) <= 16:
+                raise ValueError("its rate and its filter do not fit each other")
+            if name in members or not name.isprintable():
+                raise ValueError(f"the name {name!r} is taken already, or is no text")
+        except (KeyError, ValueError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise InputError(f"{path / _PARAMETERS}: line {number}: {cause}") from None
+        if traces := _traces(path / f"{name}.ms", files.get(f"{name}.ms")):
+            own = Event(name, min(trace.start_ns for trace in traces) + to_ns(prepick))
+            processing = Processing(rate, lowcut, highcut, int(order or 4))
+            search = read_search(path / f"{name}{DETECTIONS}", files.get(f"{name}{DETECTIONS}", b""))
+            members[name] = Member(replace(events.get(name, own), id=name), processing, prepick, traces, search)
+    if not members:
+        raise InputError(f"{path}: holds no template")
+    return list(members.values())
+
+
+def _number(text: str) -> float | None:
+    if text == "None":
+        return None
+    if not abs(value := float(text)) < 1e10:
+        raise ValueError(f"{text} is out of range")
+    return value
+
+
+def _files(path: Path) -> Iterator[tuple[str, bytes]]:
+    """By their names alone, wherever in the archive they claim to be. An unpacked Tribe's folder serves too."""
+
+    def wanted(name: str) -> bool:
+        return name in (_PARAMETERS, _CATALOGUE) or name.endswith((".ms", DETECTIONS))
+
+    def kept(name: str, content: bytes) -> tuple[str, bytes]:
+        return name, content[:READ_BYTES] if name.endswith(DETECTIONS) else content
+
+    if path.is_dir():
+        yield from (kept(file.name, read_bytes(file, MOST_BYTES)) for file in path.iterdir() if wanted(file.name))
+        return
+    total = 0
+    try:
+        with open_input(path) as file, tarfile.open(fileobj=file, mode="r|*") as archive:
+            for number, member in enumerate(archive):
+                name, total = PurePosixPath(member.name).name, total + member.size
+                if number >= _MOST_MEMBERS or total > _MOST_UNPACKED_BYTES or member.size > MOST_BYTES:
+                    limits = (
+                        f"{_MOST_MEMBERS} files, {MOST_BYTES >> 20} MiB in one or {_MOST_UNPACKED_BYTES >> 20} in all"
+                    )
+                    raise InputError(f"{path}: at {name!r:.80}, it passes the limit of {limits}")
+                if member.isreg() and wanted(name) and (content := archive.extractfile(member)):
+                    yield kept(name, content.read())
+    except (tarfile.TarError, EOFError, OSError) as error:
+        raise InputError(f"{path}: not an EQcorrscan Tribe, or a damaged one: {error}") from None
+
+
+def _events(path: Path, content: bytes) -> dict[str, Event]:
+    events = {}
+    for event in xml_catalog(path, decode_text(content, path)):
+        for comment in event.comments:
+            if named := re.fullmatch(r"eqcorrscan_template_(.+)", comment.text or ""):
+                try:
+                    events[named[1]] = as_event(event, has_ids=True)
+                except ValueError as error:
+                    log.warning("%s: %s gets no origin, because %s", path, named[1], error)
+    return events
+
+
+def _traces(path: Path, content: bytes | None) -> list[Packet]:
+    """In time order. A pick that is listed twice gives one window twice, and that is kept once."""
+    try:
+        if content is None:
+            raise ValueError("the archive lacks it")
+        stretches = mseed.decode_records(content)
+    except ValueError as error:
+        log.warning("%s: left out: %s", path, error)
+        return []
+    # An S window that starts just where its channel's P window ends is read as one stretch with it.
+    size = min((len(stretch.samples) for stretch in stretches), default=0)
+    size = size if sum(len(stretch.samples) <= size + 1 for stretch in stretches) > len(stretches) / 2 else 0
+    traces = [
+        trace
+        for whole in stretches
+        for trace in ((whole.part(0, size), whole.part(size, 2 * size)) if len(whole.samples) == 2 * size else (whole,))
+    ]
+    return sorted({(trace.channel, trace.start_ns): trace for trace in traces}.values(), key=lambda t: t.start_ns)

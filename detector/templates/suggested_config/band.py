@@ -1,0 +1,114 @@
+"""The band in which events stand above the noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+from detector.core.config.starter import rounded
+from detector.core.datatypes.arrays import F32, F64, I64, Bool
+from detector.templates.library import Conditioning
+
+_SEGMENT_SAMPLES = 256
+_FREQUENCY = np.fft.rfftfreq(_SEGMENT_SAMPLES)  # Like all frequencies here, as a share of the rate.
+_LOWEST, _HIGHEST, _USUAL_BAND = 0.01, 0.4, (0.02, 0.15)
+_ALLOWED = (_FREQUENCY >= _LOWEST) & (_FREQUENCY <= _HIGHEST)
+_LOUD = 0.98  # The quantile of all windows that stands for events.
+_LEAST_TRANSIENT_DB = 6.0
+# A quantile of a catalogue's events, and the contrast that it needs. The usual event may be at the noise's level.
+_CLEAR_EVENTS = (0.5, 6.0), (0.75, 2.0)
+_BEST_SHARE = 0.7  # Of the highest contrast, in dB.
+_STOPPED_DB = 20.0  # This far under the signal's peak, the sensor or an earlier filter has removed it.
+_WEAK_DB = 10.0  # This far under the band's peak, a frequency adds little to a correlation.
+
+
+class Spectra(NamedTuple):
+    """In dB, as means over the channels."""
+
+    signal: F64
+    contrast: F64  # Over the noise.
+
+
+class Band(NamedTuple):
+    hertz: tuple[float, float]
+    why: str
+
+
+def bare_config(rate: float) -> Config:
+    """With a band that passes nearly everything."""
+    return Conditioning(rate, (_LOWEST * rate / 2, 0.48 * rate), 0, WINDOW_SAMPLES / rate, WINDOW_SAMPLES).config()
+
+
+def band_of_transients(background: F32, rate: float) -> Band:
+    """Where the loudest of `background[window, channel, sample]` stand highest above the usual ones."""
+    rows = [
+        (loud := np.quantile(power, _LOUD, axis=0), loud - np.median(power, axis=0))
+        for own in background.swapaxes(0, 1)
+        if len(power := _decibels(own[is_whole(own)]))
+    ]
+    spectra = _mean(rows)
+    if spectra.contrast.max() >= _LEAST_TRANSIENT_DB:
+        return _band(_best(spectra), rate, "where this data's transients stand out most")
+    # The usual band, as far as the data holds it. A steep spectrum alone must not narrow it.
+    held = _FREQUENCY[_stretch(spectra.signal >= spectra.signal.max() - 2 * _STOPPED_DB, spectra.signal)]
+    low, high = max(_USUAL_BAND[0], held[0]), min(_USUAL_BAND[1], held[-1])
+    band = (low, high) if high >= 2 * low else (held[0], max(held[-1], 1.2 * held[0]))
+    return _band(band, rate, "a guess: no events stand out in this data")
+
+
+def band_of_events(signal: F32, noise: F32, channel: I64, rate: float) -> Band | None:
+    """From windows [window, sample] on events, and ahead of them. None if the events do not stand out."""
+    whole = is_whole(signal) & is_whole(noise)
+    chosen = [whole & (channel == number) for number in np.unique(channel[whole])]
+    powers = [(_decibels(signal[own]), np.median(_decibels(noise[own]), axis=0)) for own in chosen]
+    for quantile, least_db in _CLEAR_EVENTS:
+        spectra = _mean([(loud := np.quantile(power, quantile, axis=0), loud - before) for power, before in powers])
+        if spectra.contrast.max() >= least_db:
+            return _band(_best(spectra), rate, "where the catalogue's events stand highest above the noise before them")
+    return None
+
+
+def is_whole(cuts: F32) -> Bool:
+    return np.asarray(np.isfinite(cuts).all(axis=-1) & cuts.any(axis=-1))
+
+
+def _decibels(cuts: F32) -> F64:
+    if not len(cuts):
+        return np.empty((0, len(_FREQUENCY)))
+    segment = min(_SEGMENT_SAMPLES, cuts.shape[1])
+    power = scipy.signal.welch(cuts.astype(np.float64), nperseg=segment, nfft=_SEGMENT_SAMPLES)[1]
+    return np.asarray(10 * np.log10(power + 1e-300))
+
+
+def _mean(rows: list[tuple[F64, F64]]) -> Spectra:
+    means = np.mean(rows, axis=0) if rows else np.zeros((2, len(_FREQUENCY)))
+    signal, contrast = scipy.ndimage.uniform_filter1d(means, 3)
+    return Spectra(np.where(_ALLOWED, signal, -np.inf), np.where(_ALLOWED, contrast, 0))
+
+
+def _best(spectra: Spectra) -> tuple[float, float]:
+    """A filter takes signal and noise down alike, so a high contrast counts only where the signal has power too.
+
+    The band is widened to two octaves, as far as that power lasts.
+    """
+    signal, contrast = spectra
+    held = signal >= signal[contrast >= 0.3 * contrast.max()].max() - _STOPPED_DB
+    contrast = np.where(held, contrast, 0)
+    best = _stretch(contrast >= _BEST_SHARE * contrast.max(), contrast)
+    strong = _stretch(signal >= signal[best].max() - _WEAK_DB, np.where(best, signal, -np.inf))
+    (low, high), (lowest, highest) = _FREQUENCY[best & strong][[0, -1]], _FREQUENCY[strong][[0, -1]]
+    high = min(max(high, 2 * np.sqrt(low * high)), highest)
+    low = max(min(low, high / 4), lowest)
+    return low, min(max(high, min(4 * low, highest), 1.5 * low), 0.45)
+
+
+def _stretch(chosen: Bool, merit: F64) -> Bool:
+    """The unbroken stretch of chosen frequencies around the best one."""
+    stretches = scipy.ndimage.label(chosen)[0]
+    return np.asarray(stretches == stretches[merit.argmax()])
+
+
+def _band(shares: tuple[float, float], rate: float, why: str) -> Band:
+    return Band((rounded(shares[0] * rate), rounded(min(shares[1], 0.45) * rate)), why)

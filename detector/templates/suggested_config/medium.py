@@ -1,0 +1,79 @@
+"""The speeds of a uniform medium, from picks or else from the onsets in the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from detector.catalog.event import Event
+from detector.catalog.stations import Stations
+from detector.core.config.schema import MediumConfig
+from detector.core.config.starter import Key, rounded
+from detector.core.datatypes.arrays import F64
+from detector.core.datatypes.place import points_km
+from detector.core.datatypes.timebase import Grid
+from detector.templates.arrivals import arrivals_of, sensor_places
+from detector.templates.cutter import Cutter
+
+_CRUST_SPEED, _SPEED_RATIO = 5.8, 1.73
+_SPEEDS = np.geomspace(1.0, 9.0, 221)  # Of P, in km/s: from loose ground to the mantle, and what specimens are made of.
+_LEAST_PICKS = 3
+_MOST_TRACES, _LONGEST_SAMPLES = 512, 2**14
+_LEAST_RISE = 0.3  # Of the log of the power, on average at an arrival.
+
+
+def distances_km(events: Sequence[Event], channels: Sequence[str], stations: Stations) -> F64:
+    """[event, channel], or NaN. Some event must have a place."""
+    geographic = next(event.place.frame for event in events if event.place) == "geographic"
+    sensors = points_km(sensor_places(channels, stations, geographic))
+    return np.array([np.linalg.norm(sensors - at, axis=1) for at in points_km([event.place for event in events])])
+
+
+def medium_of_picks(events: Sequence[Event], channels: Sequence[str], km: F64) -> list[Key]:
+    """Empty if the picks give no speed."""
+    seconds = np.array([own.seconds for own in arrivals_of(events, channels)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        speeds = np.moveaxis(km[:, :, None] / seconds, 2, 0)
+    usable = (own[(own > 0.01) & (own < 17)] for own in speeds)
+    p_speed, s_speed = (float(np.median(own)) if len(own) >= _LEAST_PICKS else None for own in usable)
+    why = "km/s: the median of distance over travel time, at the {} picks"
+    if not p_speed:
+        return [_p_key(s_speed * _SPEED_RATIO, f"{why.format('S')}, times {_SPEED_RATIO}")] if s_speed else []
+    slower = (
+        [Key("medium.s_speed", rounded(s_speed, 3), why.format("S"))] if s_speed and 1.2 * s_speed < p_speed else []
+    )
+    return [_p_key(p_speed, why.format("P")), *slower]
+
+
+def medium_of_onsets(events: Sequence[Event], cutter: Cutter, km: F64, rate: float, period: float) -> list[Key]:
+    """The speed at whose P and S times the power rises most. `period` is the band's longest, in samples."""
+    nearest = np.argsort(km, axis=1)[:, : max(1, _MOST_TRACES // len(events))]
+    km, span = np.take_along_axis(km, nearest, axis=1), max(2, round(period / 4))
+    at = (np.nan_to_num(km, nan=np.inf)[:, :, None, None] * rate / _SPEEDS[:, None] * [1, _SPEED_RATIO]) + 2 * span
+    length = int(min(at[np.isfinite(at)].max(initial=0), _LONGEST_SAMPLES)) + 2 * span
+    rows = [(own, np.full(len(own), Grid(rate).index(e.time_ns))) for e, own in zip(events, nearest, strict=True)]
+    scores = np.zeros(len(_SPEEDS))
+    for row, cut in cutter.cut_rows(rows, 2 * span, length):
+        power = np.square(cut, dtype=np.float64)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            level = np.log(scipy.ndimage.convolve1d(power, np.ones(span), mode="nearest"))
+            rise = np.roll(level, -(span // 2), axis=1) - np.roll(level, span - span // 2, axis=1)
+        rise = np.nan_to_num(rise, posinf=0, neginf=0).clip(-3, 3)
+        rise[:, -span:] = 0
+        places = at[row].clip(max=length - 1).astype(np.int64).reshape(len(cut), -1)
+        scores += np.take_along_axis(rise, places, axis=1).reshape(at[row].shape).sum(axis=(0, 2))
+    if scores.max() <= 2 * _LEAST_RISE * np.isfinite(km).sum() or scores.argmax() in (0, len(_SPEEDS) - 1):
+        return guessed_medium()
+    return [_p_key(float(_SPEEDS[scores.argmax()]), "km/s: the speed that best fits the onsets in the data")]
+
+
+def guessed_medium() -> list[Key]:
+    return [_p_key(_CRUST_SPEED, "km/s: a guess, that of the upper crust")]
+
+
+def as_medium(keys: list[Key]) -> MediumConfig:
+    return MediumConfig.model_validate({key.name.removeprefix("medium."): key.value for key in keys})
+
+
+def _p_key(speed: float, why: str) -> Key:
+    return Key("medium.p_speed", rounded(speed, 3), why)

@@ -1,0 +1,103 @@
+"""The configuration that `init` writes."""
+
+import json
+from collections import Counter
+
+from detector.core.config.schema import WINDOW_SAMPLES
+from detector.core.config.starter import (
+    KEYS_ARE_DESCRIBED,
+    Key,
+    config_text,
+    length_key,
+    plain,
+    rounded,
+    white_noise_threshold,
+)
+from detector.core.datatypes.timebase import NS
+from detector.core.io.words import counted
+from detector.templates.cutter import Cutter
+from detector.templates.suggested_config.band import Band, band_of_transients, bare_config, is_whole
+from detector.templates.suggested_config.catalogued import SEPARATION_SHARE, Catalogued
+from detector.templates.suggested_config.phases import WHOLE_EVENT_SAMPLES
+from detector.waveforms.files.archive import Archive
+from detector.waveforms.files.piece import held_spans
+
+_BEFORE_SAMPLES = 50
+_MOST_WINDOWS, _MOST_SAMPLES = 2048, 2**25
+_CONTINUOUS_WINDOWS = 64  # With less data than this, a template's noise level is not known well.
+_PROBES, _MOST_LISTED = 32, 40
+
+
+def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
+    nominal = {(channel, rate if rate.is_integer() else float(f"{rate:.4g}")) for channel, rate in archive.rates}
+    by_rate = Counter(rate for _, rate in nominal)
+    rate = max(by_rate, key=lambda rate: (by_rate[rate], rate))
+    band = _band(archive, rate, catalogued)
+    # A template has at most 1024 samples, so oversampled data would get too short a one.
+    if factor := next((factor for factor in (10, 5, 4, 2) if rate / factor >= 8 * band.hertz[1]), None):
+        rate /= factor
+        band = _band(archive, rate, catalogued)  # Now its low end is seen too.
+    keys = [
+        Key("sampling_rate", rate, "Hz; channels of other rates are resampled"),
+        Key("band", band.hertz, f"Hz; {band.why}"),
+    ]
+    if catalogued:
+        keys += catalogued.keys(rate, band.hertz, continuous=_is_continuous(archive, rate))
+    else:
+        keys += _usual_keys(rate, band.hertz, len({name for name, own in archive.rates if own > 2 * band.hertz[0]}))
+    return keys
+
+
+def starting_config(archive: Archive, records: dict[str, object], keys: list[Key]) -> str:
+    """`records` are the keys of that section which it took to read the archive."""
+    rates = dict(sorted(archive.rates))
+    lines = [
+        f"# Written by 'wavehash init'. {KEYS_ARE_DESCRIBED}",
+        f"# The data spans {archive.describe_span()}, on {counted(len(rates), 'channel')}:",
+        *(f"#   {json.dumps(channel)[1:-1]:18} {own:g} Hz" for channel, own in list(rates.items())[:_MOST_LISTED]),
+        "",
+        config_text(keys),
+        "# channels:",
+        f"#   exclude: [{json.dumps(archive.channels[-1])}]    # ids, or patterns with * and ?",
+    ]
+    if records:
+        lines += [
+            "",
+            "records:",
+            *(f"  {key}: {plain(v) if isinstance(v, float) else v}" for key, v in records.items()),
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _band(archive: Archive, rate: float, catalogued: Catalogued | None) -> Band:
+    if catalogued and (band := catalogued.band(rate)):
+        return band
+    cutter = Cutter(archive, bare_config(rate))
+    count = max(16, min(_MOST_WINDOWS, _MOST_SAMPLES // (WINDOW_SAMPLES * len(cutter.channels))))
+    return band_of_transients(cutter.cut_all(cutter.spread_starts(count, WINDOW_SAMPLES), 0, WINDOW_SAMPLES), rate)
+
+
+def _is_continuous(archive: Archive, rate: float) -> bool:
+    """Records of single events hold too little noise, and what they hold is mostly the events."""
+    spans = [(end - start) / NS * rate / WINDOW_SAMPLES for start, end in held_spans(archive.pieces)]
+    if sum(windows for windows in spans if windows >= _CONTINUOUS_WINDOWS) <= sum(spans) / 2:
+        return False
+    cutter = Cutter(archive, bare_config(rate))  # One file's span may hold many records, with gaps between them.
+    cuts = cutter.cut_all(cutter.spread_starts(_PROBES, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)
+    return bool(is_whole(cuts).any(axis=1).mean() > 0.5)
+
+
+def _usual_keys(rate: float, band: tuple[float, float], channels: int) -> list[Key]:
+    length = WHOLE_EVENT_SAMPLES / rate
+    return [
+        Key(
+            "template.before",
+            _BEFORE_SAMPLES / rate,
+            "seconds ahead of the pick, or of the event's time if it has none",
+        ),
+        length_key(WHOLE_EVENT_SAMPLES, rate, "a guess, which --catalog improves on"),
+        white_noise_threshold(band, length, channels),
+        Key("detection.mad_multiple", 10, "a threshold in multiples of each template's noise level (MAD)", False),
+        Key("detection.min_separation", rounded(length * SEPARATION_SHARE), "the least seconds between two detections"),
+        Key("detection.min_channels", (channels + 1) // 2, f"channels that must have data, of {channels}"),
+    ]

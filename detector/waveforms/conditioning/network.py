@@ -1,0 +1,179 @@
+"""The rings of all channels, and how far the search may go in them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import Config
+from detector.core.datatypes.arrays import F32
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import Grid
+from detector.waveforms.conditioning.conditioner import Conditioner, StreamCounts, Stretch, fault_of
+from detector.waveforms.conditioning.reorder import Reorderer
+from detector.waveforms.conditioning.ring import NEVER, Ring
+
+_PART_SAMPLES = 2**17
+_BATCH_SAMPLES, _THREAD_SAMPLES = 2**21, 2**16
+_HELD_SAMPLES = 2**12  # More than conditioning ever writes ahead of a packet's start.
+_MISSING = np.full(1, np.nan, np.float32)  # Written to a ring, it says that there is nothing up to there.
+
+
+def in_parts(packet: Packet, sampling_rate: float) -> list[Packet]:
+    """A packet in parts for which the rings have room."""
+    size = int(_PART_SAMPLES * packet.rate / sampling_rate)
+    if 0 < len(packet.samples) <= size and type(packet.start_ns) is int:
+        return [packet]
+    return [packet.part(at, at + size) for at in range(0, len(packet.samples), size)]
+
+
+class _Lane(NamedTuple):
+    reorderer: Reorderer
+    condition: Conditioner
+    ring: Ring
+    counts: StreamCounts
+
+
+class NetworkBuffer:
+    """Samples before `frontier` are settled: every channel has delivered them, or is no longer waited for.
+
+    Missing samples are waited for until some channel delivers a packet that starts `max_latency` after them. The
+    measure is the data's own time, so a replay decides as the daemon does.
+    """
+
+    def __init__(
+        self, config: Config, channels: Sequence[str], context_samples: int, workers: Workers, *, ordered: bool = False
+    ) -> None:
+        """`context_samples` is how far behind the frontier a reader may look.
+
+        A stream that is `ordered` by the packets' starts has nothing late, so `max_latency` does not apply to it.
+        """
+        self.counts = StreamCounts()
+        self.frontier = NEVER
+        self.head = NEVER  # The index after the newest sample of any channel.
+        self.first = NEVER  # No sample lies before this index.
+        self._config, self._workers, self._grid = config, workers, Grid(config.sampling_rate)
+        self._patience = 4 * _HELD_SAMPLES if ordered else math.ceil(config.latency_seconds * config.sampling_rate)
+        self._deadline = NEVER  # Samples before this index are not waited for.
+        capacity = context_samples + self._patience + _PART_SAMPLES + 2  # A part's ends are rounded to the grid.
+        self._lanes = {
+            name: _Lane(
+                Reorderer(2 * self._grid.time_ns(capacity)), Conditioner(config, counts), Ring(capacity), counts
+            )
+            for name, counts in ((name, StreamCounts()) for name in channels)
+        }
+        self._holding: set[str] = set()
+
+    def batches(self, packets: Iterable[Packet]) -> Iterator[list[Packet]]:
+        """The usable packets, in runs for `take`.
+
+        Those of a run start so close together that none can end the wait for another, so their channels do not depend
+        on each other.
+        """
+        spread_ns = self._grid.time_ns(max(0, self._patience // 2 - _HELD_SAMPLES))
+        batch, size, first_ns, last_ns = list[Packet](), 0, 0, 0
+        for packet in (packet for packet in packets if len(packet.samples)):
+            self.counts.packets += 1
+            if fault := fault_of(packet, self._config, self._lanes):
+                self.counts.dropped_packets[fault] += 1
+                continue
+            for part in in_parts(packet, self._grid.rate):
+                first_ns, last_ns = min(first_ns, part.start_ns), max(last_ns, part.start_ns)
+                if not batch or last_ns - first_ns > spread_ns or size >= _BATCH_SAMPLES:
+                    yield from [batch] if batch else []
+                    batch, size, first_ns, last_ns = [], 0, part.start_ns, part.start_ns
+                batch.append(part)
+                size += len(part.samples)
+        yield from [batch] if batch else []
+
+    def take(self, batch: list[Packet]) -> Iterator[None]:
+        """Take in one of the `batches`. Yields whenever the frontier has moved; the reader must then catch up."""
+        starts_ns = [part.start_ns for part in batch]
+        deadline = max(self._deadline, self._grid.index(max(starts_ns)) - self._patience)
+        first = max(deadline, self._grid.index(min(starts_ns)) - 1)
+        self.first = first if self.first == NEVER else min(self.first, first)
+        yield from self._pass(deadline)  # Before the parts are written over old samples.
+        parts: dict[str, list[Packet]] = {}
+        for part in batch:
+            parts.setdefault(part.channel, []).append(part)
+        self._feed(parts, self._grid.time_ns(self._deadline))
+        yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
+
+    def settle(self, time_ns: int) -> Iterator[None]:
+        """Every sample more than half a period before this time is in, so wait for none. It yields as `take` does."""
+        index = self._grid.index(time_ns)
+        yield from self._pass(index - self._patience)
+        for lane in self._lanes.values():
+            stretches = [stretch for packet in lane.reorderer.release(math.inf) for stretch in lane.condition(packet)]
+            if lane.reorderer.is_broken_off(time_ns):
+                stretches += lane.condition.finish()
+                stretches.append((self._grid.index(time_ns - round(lane.reorderer.period_ns / 2)) - 1, _MISSING))
+            self._write(lane, stretches)
+            self.counts.absorb(lane.counts)
+            self.head = max([self.head, *(at + len(part) for at, part in stretches if part is not _MISSING)])
+        yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
+
+    def give_up_gaps(self) -> None:
+        """Take in the packets that are held behind a gap, and the samples that wait for later ones."""
+        self._feed(dict.fromkeys(self._holding, ()), math.inf)
+
+    def read(self, index: int, samples: F32) -> None:
+        """Fill `samples[channel]` from `index` on, with NaN where there are none."""
+        lanes, length = list(self._lanes.values()), samples.shape[1]
+
+        def read(some: slice) -> None:
+            for lane, out in zip(lanes[some], samples[some], strict=True):
+                lane.ring.read(index, out)
+
+        self._workers.map(read, len(lanes), len(lanes), least=8 * _THREAD_SAMPLES // length + 1)
+
+    def _pass(self, deadline: int) -> Iterator[None]:
+        if deadline > self._deadline:
+            self._deadline = deadline
+            self._feed(dict.fromkeys(self._holding, ()), self._grid.time_ns(deadline))
+            yield from self._advance(deadline)
+
+    def _feed(self, parts: Mapping[str, Sequence[Packet]], deadline_ns: float) -> None:
+        """Condition these channels' parts, and whatever they hold from before the deadline, on all threads."""
+        names, samples = list(parts), sum(len(part.samples) for own in parts.values() for part in own)
+
+        def feed(some: slice) -> None:
+            for name in names[some]:
+                lane = self._lanes[name]
+                for part in parts[name]:
+                    if self._grid.index(part.end_ns) < min(self._deadline, lane.ring.head):  # Too old for a repeat.
+                        lane.counts.dropped_samples["late"] += len(part.samples)
+                    else:
+                        lane.reorderer.add(part)
+                        self._release(lane, deadline_ns)
+                if not parts[name]:
+                    self._release(lane, deadline_ns)
+
+        self._workers.map(feed, len(names), 1, least=_THREAD_SAMPLES * len(names) // max(samples, 1) + 1)
+        for name in names:
+            reorderer, condition, ring, counts = self._lanes[name]
+            self.counts.absorb(counts)
+            self.head = max(self.head, ring.head)
+            holding = reorderer.holding or condition.held_ns is not None
+            (self._holding.add if holding else self._holding.discard)(name)
+
+    def _release(self, lane: _Lane, deadline_ns: float) -> None:
+        reorderer, condition = lane.reorderer, lane.condition
+        stretches = [stretch for packet in reorderer.release(deadline_ns) for stretch in condition(packet)]
+        if (held_ns := condition.held_ns) is not None and held_ns - self._grid.time_ns(1) <= deadline_ns:
+            stretches += condition.finish()
+        self._write(lane, stretches)
+
+    def _write(self, lane: _Lane, stretches: list[Stretch]) -> None:
+        for index, samples in stretches:
+            # What the search has passed stays missing, so that later hops agree with earlier ones about it.
+            late = min(len(samples), max(0, self.frontier - index))
+            lane.counts.dropped_samples["late"] += late * (samples is not _MISSING)
+            lane.ring.write(index + late, samples[late:])
+
+    def _advance(self, frontier: int) -> Iterator[None]:
+        if frontier > self.frontier:
+            self.frontier = frontier
+            yield

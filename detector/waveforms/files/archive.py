@@ -1,0 +1,181 @@
+"""Waveform files, traces and data centres as one stream of packets in time order."""
+
+import heapq
+import itertools
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from detector.core.compute.workers import Workers
+from detector.core.config.schema import ChannelsConfig, Config, RecordsConfig
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import NS, format_time
+from detector.core.io.errors import InputError, some
+from detector.waveforms.data_centres.service import DataCentre
+from detector.waveforms.files.folders import files_in, lies_outside
+from detector.waveforms.files.formats import Scanner, Unreadable
+from detector.waveforms.files.piece import Piece, held_spans
+from detector.waveforms.files.selection import chosen_names, touching
+from detector.waveforms.files.traces import Traces
+
+log = logging.getLogger(__name__)
+
+_SMALL_BYTES = 2**20
+_CONDITIONED_SAMPLES = 2**16
+_Rank = tuple[int, int]  # A stretch's file's start, and the order of reading.
+
+
+class Archive:
+    """Holds an index of the files. Of their samples it holds only those around the time being read.
+
+    A data centre counts as holding all of the time that is asked of it, and only what is read is fetched.
+    """
+
+    def __init__(
+        self,
+        paths: Sequence[Path | Traces | DataCentre],
+        config: Config | None = None,
+        span_ns: tuple[int | None, int | None] = (None, None),
+    ) -> None:
+        """Data outside `span_ns` is not needed, and may be left out."""
+        self.name = some([str(path) for path in paths], 3)
+        self.files: list[Path] = []  # Those that gave samples.
+        self.recordings: set[Path] = set()  # No output may replace one of these, whether or not it was read.
+        pieces = list(self._scanned([path for path in paths if isinstance(path, Path)], config, span_ns))
+        pieces += [piece for traces in paths if isinstance(traces, Traces) for piece in traces.pieces()]
+        pieces = _as_named(pieces, config.channels) if config and pieces else pieces
+        for service in (path for path in paths if isinstance(path, DataCentre)):
+            from detector.waveforms.data_centres.waveforms import (
+                pieces_of,  # Replays of files should not wait for this import.
+            )
+
+            pieces += pieces_of(service, config, span_ns)
+        if not pieces:
+            kind = "waveform file" if any(isinstance(path, Path) for path in paths) else "trace"
+            raise InputError(f"{self.name}: no {kind} with samples")
+        self.pieces = sorted(pieces, key=lambda piece: piece.start_ns)
+        self.rates = frozenset().union(*(piece.rates for piece in pieces))
+        self.channels = sorted({channel for channel, _ in self.rates})
+        self.start_ns = self.pieces[0].start_ns
+        self.end_ns = max(piece.end_ns for piece in pieces)
+        self.spans = held_spans(self.pieces)
+        self.held_ns = self.spans.total_ns
+
+    def _scanned(
+        self, paths: Sequence[Path], config: Config | None, span_ns: tuple[int | None, int | None]
+    ) -> Iterator[Piece]:
+        scan = Scanner(config.records if config else RecordsConfig.model_validate({}))
+        named, files = set(paths), list(files_in(paths))
+        self.recordings |= {path for path in files if lies_outside(path, span_ns)}
+        for path in [path for path in files if path not in self.recordings] or files[:1]:
+            try:
+                own, cause = scan(path, named=path in named), "holds no samples"
+            except Unreadable as error:
+                if len(files) == 1 and path in named:
+                    raise InputError(f"{path}: {error}") from None
+                own, cause = [], str(error)
+                self.recordings |= {path} if error.is_recording else set()
+            if own:
+                self.files.append(path)
+                self.recordings.add(path)
+                start_ns = min(piece.start_ns for piece in own)
+                yield from (replace(piece, file_start_ns=start_ns) for piece in own)
+            else:
+                log.warning("%s: skipped: %s", path, cause)
+
+    def describe_span(self) -> str:
+        return f"{format_time(self.start_ns)} to {format_time(self.end_ns)}"
+
+    def holds(self, starts_ns: Sequence[int], length_ns: int = 0) -> list[bool]:
+        """Whether there is any data from each start up to that much later."""
+        return [self.spans.touches(start_ns, start_ns + length_ns + 1) for start_ns in starts_ns]
+
+    def check_holds(self, starts_ns: Sequence[int], length_ns: int, what: str) -> None:
+        """Warns if some of those spans have no data, and raises InputError if none has."""
+        if lacking := self.holds(starts_ns, length_ns).count(False):
+            message = f"{self.name}: lacks {lacking} of the {len(starts_ns)} {what}; it spans {self.describe_span()}"
+            if lacking == len(starts_ns):
+                raise InputError(message)
+            log.warning("%s", message)
+
+    def select(self, spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
+        return touching(self.pieces, spans_ns, channels)
+
+
+def packets(
+    pieces: Iterable[Piece],
+    packet_seconds: float,
+    on_read: Callable[[int], object] = lambda size_bytes: None,
+    workers: Workers | None = None,
+) -> Iterator[Packet]:
+    """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start.
+
+    A stretch that overlaps an earlier one of its channel waits for that one's end. Otherwise the two would take
+    turns packet by packet, and the packets' size would decide which samples win. Of those that wait, the one whose file
+    starts first goes on.
+    """
+    waiting: list[tuple[int, _Rank, int, Packet]] = []  # (when it is next due, its rank, samples sent, itself)
+    order = itertools.count()
+    taken_ns: dict[str, tuple[int, _Rank]] = {}  # The (end, rank) of the stretch that each channel is in.
+    sent_ns: dict[str, int] = {}
+    origin_ns: int | None = (
+        None  # Packets end at whole steps from here, so that all channels' next ones start together.
+    )
+
+    def release(before_ns: float) -> Iterator[Packet]:
+        while waiting and waiting[0][0] < before_ns:
+            due_ns, rank, sent, whole = heapq.heappop(waiting)
+            end_ns, owner = taken_ns.get(whole.channel, (due_ns, rank))
+            # One that has lost all its samples goes out to be counted, and does not pile up here.
+            lost = whole.end_ns <= sent_ns.get(whole.channel, whole.start_ns)
+            if owner != rank and due_ns < end_ns and not lost:
+                # A sample later, so that the owner's sequel is here, whatever the jitter of its time stamp.
+                heapq.heappush(waiting, (end_ns + round(NS / whole.rate), rank, sent, whole))
+                continue
+            size = max(1, round(packet_seconds * whole.rate))
+            stop = sent + size - (sent + round((whole.start_ns - (origin_ns or 0)) * whole.rate / NS)) % size
+            yield (packet := whole.part(sent, stop))
+            if not lost:
+                taken_ns[whole.channel] = whole.end_ns, rank
+                sent_ns[whole.channel] = max(packet.end_ns, sent_ns.get(whole.channel, packet.end_ns))
+            if stop < len(whole.samples):
+                heapq.heappush(waiting, (max(due_ns, packet.end_ns), rank, stop, whole))
+
+    for piece, content in _decoded(pieces, workers or Workers(1)):
+        origin_ns = piece.start_ns if origin_ns is None else origin_ns
+        yield from release(piece.start_ns)
+        for packet in content():
+            heapq.heappush(waiting, (packet.start_ns, (piece.file_start_ns, next(order)), 0, packet))
+        on_read(piece.size_bytes)
+    yield from release(float("inf"))
+
+
+def packets_of(pieces: Iterable[Piece], config: Config) -> Iterator[Packet]:
+    """The same in packets of a size that suits conditioning one channel at a time."""
+    return packets(pieces, _CONDITIONED_SAMPLES / config.sampling_rate)
+
+
+def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece, Callable[[], list[Packet]]]]:
+    """Each piece with what reads it. Runs of small ones are read ahead, on all threads."""
+    for small, run in itertools.groupby(pieces, lambda piece: piece.size_bytes <= _SMALL_BYTES):
+        if not small:
+            yield from ((piece, piece.read) for piece in run)
+        while batch := list(itertools.islice(run, 4 * workers.threads)):
+            contents = workers.map(lambda one, batch=batch: batch[one.start].read(), len(batch), 1)  # type: ignore[misc]
+            yield from ((piece, content.copy) for piece, content in zip(batch, contents, strict=True))
+
+
+def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
+    """With the channels renamed, and only those that are chosen."""
+    own = {channel for piece in pieces for channel, _ in piece.rates}
+    names = chosen_names(own, config)
+    if names == {channel: channel for channel in own}:
+        return pieces
+    chosen = ((piece, frozenset((names[old], rate) for old, rate in piece.rates if old in names)) for piece in pieces)
+    return [replace(piece, rates=rates, read=partial(_read_as, piece.read, names)) for piece, rates in chosen if rates]
+
+
+def _read_as(read: Callable[[], list[Packet]], names: dict[str, str]) -> list[Packet]:
+    return [replace(packet, channel=names[packet.channel]) for packet in read() if packet.channel in names]

@@ -1,0 +1,123 @@
+"""A waveform file of any format as pieces."""
+
+import bz2
+import gzip
+import logging
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from detector.core.config.schema import RecordsConfig
+from detector.core.datatypes.packet import Packet
+from detector.core.io.errors import InputError, some
+from detector.core.io.files import open_input
+from detector.waveforms.files import laboratory, mseed, sac
+from detector.waveforms.files import obspy_formats as legacy
+from detector.waveforms.files.piece import Piece, whole_piece
+from detector.waveforms.files.signal import Timeline
+
+log = logging.getLogger(__name__)
+
+_MOST_MEMBERS = 100_000
+
+
+class Unreadable(Exception):
+    """Why a file gives no samples."""
+
+    def __init__(self, cause: str, *, is_recording: bool) -> None:
+        super().__init__(cause)
+        self.is_recording = is_recording
+
+
+class Scanner:
+    """Files that do not state their time follow each other in the order in which they are scanned."""
+
+    def __init__(self, config: RecordsConfig) -> None:
+        self._config, self._timeline = config, Timeline(config)
+
+    def __call__(self, path: Path, *, named: bool) -> list[Piece]:
+        """A tar or ZIP archive is opened only if it is `named`: one that lies in a folder is mostly something else."""
+        return [replace(piece, read=partial(_read, path, piece.read)) for piece in self._pieces(path, named)]
+
+    def _pieces(self, path: Path, named: bool) -> list[Piece]:
+        start = _start(path)
+        reader = laboratory.reader_of(path, start)
+        try:
+            if reader:
+                return list(self._timeline.pieces(list(reader(path, self._config))))
+            if not start.startswith((b"\x1f\x8b", b"BZh", b"PK\3\4")) and start[257:262] != b"ustar":
+                return _seismic(path, start)
+            if not named and (start.startswith(b"PK") or tarfile.is_tarfile(path)):
+                raise ValueError("an archive, which is read only if --data names it")
+            pieces = whole_piece(partial(_unpacked, path, warn=True), path.stat().st_size)
+            return [replace(piece, read=partial(_unpacked, path, warn=False)) for piece in pieces]
+        except ModuleNotFoundError as error:
+            cause = f"reading it needs {error.name}: in the source folder, run pip install '.[lab]'"
+        except Exception as error:  # The formats' libraries raise many kinds.
+            cause = str(error).removeprefix(f"{path}: ") or type(error).__name__
+        raise Unreadable(cause, is_recording=bool(reader))
+
+
+def _read(path: Path, read: Callable[[], list[Packet]]) -> list[Packet]:
+    try:
+        return read()
+    except InputError:
+        raise
+    except Exception as error:  # As above.
+        raise InputError(f"{path}: its samples cannot be read: {str(error) or type(error).__name__}") from None
+
+
+def _start(path: Path) -> bytes:
+    with open_input(path) as file:
+        return file.read(sac.HEADER_BYTES)
+
+
+def _seismic(path: Path, start: bytes) -> list[Piece]:
+    if not start:
+        return []
+    return list((mseed if mseed.recognises(start) else sac if sac.recognises(start) else legacy).scan(path))
+
+
+def _unpacked(path: Path, *, warn: bool) -> list[Packet]:
+    """Each member goes through one temporary file, whatever it calls itself."""
+    packets, skipped, room = list[Packet](), [], legacy.MOST_BYTES
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "member"
+        for number, (name, member) in enumerate(_members(path)):
+            with member, _decompressed(member) as content, copy.open("wb") as file:
+                while room >= 0 and (part := content.read(2**20)):
+                    room -= file.write(part)
+            if room < 0 or number >= _MOST_MEMBERS:
+                raise ValueError(f"it holds more than {legacy.MOST_BYTES} bytes or {_MOST_MEMBERS} files; unpack it")
+            before = len(packets)
+            with suppress(ValueError):
+                packets += [packet for piece in _seismic(copy, _start(copy)) for packet in piece.read()]
+            skipped += [name] if len(packets) == before else []
+    if warn and packets and skipped:
+        log.warning("%s: skipped its members that give no samples: %s", path, some(skipped))
+    return packets
+
+
+def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    if _start(path).startswith(b"PK"):
+        with zipfile.ZipFile(path) as zipped:
+            yield from ((member.filename, zipped.open(member)) for member in zipped.infolist() if not member.is_dir())
+    elif tarfile.is_tarfile(path):
+        with tarfile.open(path) as tar:
+            yield from ((member.name, file) for member in tar if member.isreg() and (file := tar.extractfile(member)))
+    else:
+        yield path.name, path.open("rb")
+
+
+def _decompressed(file: IO[bytes]) -> IO[bytes] | gzip.GzipFile:
+    start = file.read(3)
+    file.seek(0)
+    return (
+        gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else bz2.BZ2File(file) if start == b"BZh" else file
+    )

@@ -1,0 +1,1 @@
+"""Live streams of waveforms, from SeedLink servers and ZeroMQ publishers."""

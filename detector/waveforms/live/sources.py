@@ -1,0 +1,152 @@
+"""Any number of live sources as one. What two of them both have comes twice."""
+
+import contextlib
+import logging
+import socket
+from collections.abc import Sequence
+
+import zmq
+
+from detector.core.config.schema import ServiceConfig
+from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.spans import Coverage
+from detector.waveforms.live.seedlink.address import is_seedlink, parse_url
+from detector.waveforms.live.seedlink.source import SeedLinkSource
+from detector.waveforms.live.source import LiveSource
+from detector.waveforms.live.zeromq import ZeroMQSource
+
+log = logging.getLogger(__name__)
+
+
+class _Bell:
+    """Lets a thread wake a loop that waits for sockets."""
+
+    def __init__(self) -> None:
+        self.ear, self._mouth = socket.socketpair()
+        self.ear.setblocking(False)
+        self._mouth.setblocking(False)
+        self._armed = False
+
+    def arm(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            self.ear.recv(4096)
+        self._armed = True
+
+    def ring(self) -> None:
+        if self._armed:
+            self._armed = False
+            with contextlib.suppress(OSError):
+                self._mouth.send(b"\0")
+
+    def close(self) -> None:
+        self._armed = False
+        self.ear.close()
+        self._mouth.close()
+
+
+class Sources:
+    """Only the thread that opened them may take packets. Any thread may read the properties."""
+
+    def __init__(self, members: Sequence[LiveSource], bell: _Bell, resume_ns: int | None) -> None:
+        self.members, self._bell, self._resume_ns = members, bell, resume_ns
+        self._poller = zmq.Poller()
+        self._poller.register(bell.ear, zmq.POLLIN)
+        for source in members:
+            if isinstance(source, ZeroMQSource):
+                self._poller.register(source.socket, zmq.POLLIN)
+
+    def packets(self, timeout_seconds: float) -> list[Packet]:
+        """What is waiting, up to a limit for each source, or else what comes in time."""
+        if len(self.members) == 1:
+            return self.members[0].packets(timeout_seconds)
+        self._bell.arm()
+        if not (batch := self._waiting()):
+            self._poller.poll(round(1000 * timeout_seconds))
+        return batch or self._waiting()
+
+    def _waiting(self) -> list[Packet]:
+        return [packet for source in self.members for packet in source.packets(0)]
+
+    def ask_for(self, holes: Coverage, missing: Coverage) -> None:
+        """Have each server send what it holds of the `holes`, in the background.
+
+        `missing` is all the data that is still wanted. The sources forget what the servers have said of any other.
+        """
+        for source in self.members:
+            source.ask_for(holes, missing)
+
+    def close(self) -> None:
+        for source in self.members:
+            source.close()
+        self._bell.close()
+
+    @property
+    def resume_ns(self) -> int | None:
+        """Where a new connection begins."""
+        return self._resume_ns
+
+    @resume_ns.setter
+    def resume_ns(self, time_ns: int | None) -> None:
+        self._resume_ns = time_ns
+        for source in self.members:
+            source.resume_ns = time_ns
+
+    @property
+    def asking(self) -> bool:
+        """Whether `packets` may yet bring something that was asked for. A server that is away is asked later."""
+        return any(source.asking for source in self.members)
+
+    @property
+    def rewinds(self) -> bool:
+        return all(source.rewinds for source in self.members)
+
+    @property
+    def refuses_times(self) -> bool:
+        return any(source.refuses_times for source in self.members)
+
+    @property
+    def connected(self) -> bool:
+        return any(self.states.values())
+
+    @property
+    def states(self) -> dict[str, bool]:
+        return {source.url: source.connected for source in self.members}
+
+    @property
+    def connections(self) -> int:
+        return sum(source.connections for source in self.members)
+
+    @property
+    def reconnects(self) -> int:
+        return sum(max(0, source.connections - 1) for source in self.members)
+
+    @property
+    def overloads(self) -> int:
+        return sum(source.overloads for source in self.members)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return {reason: sum(source.dropped[reason] for source in self.members) for reason in self.members[0].dropped}
+
+    @property
+    def backlog(self) -> int:
+        return sum(source.backlog for source in self.members)
+
+
+def open_sources(service: ServiceConfig, channels: Sequence[str], resume_ns: int | None) -> Sources:
+    """Start connecting to all of `service.sources`. Raises InputError, and then leaves none open."""
+    servers = [parse_url(url) for url in service.sources if is_seedlink(url)]
+    for url in service.credentials:
+        if parse_url(url) not in servers:
+            log.warning("service.credentials names %s, which is not a source; its secret is not used", url)
+    with contextlib.ExitStack() as stack:
+        bell, members = _Bell(), list[LiveSource]()
+        stack.callback(bell.close)
+        for url in service.sources:
+            if is_seedlink(url):
+                members.append(SeedLinkSource(url, service, channels, resume_ns, bell.ring))
+            else:
+                members.append(ZeroMQSource(url, service))
+            stack.callback(members[-1].close)
+        stack.pop_all()
+    return Sources(members, bell, resume_ns)

@@ -1,1 +1,0 @@
-from tests.api.site import user  # noqa: F401

@@ -1,0 +1,1 @@
+from tests.wavehash.site import user  # noqa: F401

@@ -1,0 +1,92 @@
+"""`wavehash export`."""
+
+import argparse
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from detector.core.io.errors import InputError
+from detector.core.io.files import refuse_overwriting, write_whole
+from detector.core.io.words import counted
+from wavehash.cli.detections import (
+    add_detections,
+    add_least_ncc,
+    input_files,
+    pairing_of,
+    read_detections,
+    waveforms_of,
+)
+from wavehash.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config
+
+_CATALOGUES, _FOLDERS = ("csv", "quakeml"), ("hypodd", "growclust")
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "export", export)
+    add_detections(parser)
+    parser.add_argument("--format", choices=["jsonl", *_CATALOGUES, *_FOLDERS], required=True)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="the file to write, or a folder for hypodd and growclust",
+    )
+    add_stations(parser, "for the stations' file of hypodd and growclust")
+    parser.add_argument(
+        "--locations",
+        type=Path,
+        metavar="CATALOG",
+        help="relocated hypocentres to use in csv and quakeml, as from 'relocate'",
+    )
+    add_least_ncc(parser, "a pick or a differential time")
+    add_optional_config(parser)
+
+
+def export(args: argparse.Namespace) -> None:
+    """Write a state folder's or a replay's detections in another format."""
+    if args.locations and args.format not in _CATALOGUES:
+        raise InputError(f"--locations serves only the formats {' and '.join(_CATALOGUES)}")
+    if args.format in _FOLDERS:
+        _export_times(args)
+        return
+    if args.templates or args.data or args.stations:
+        raise InputError(f"--templates, --data and --stations serve only the formats {' and '.join(_FOLDERS)}")
+    from detector.analysis.export.detection_files import write_csv, write_jsonl
+    from detector.analysis.export.quakeml import write_quakeml
+    from detector.analysis.relocation.locations import Locations
+
+    refuse_overwriting([args.out], input_files(args, None))
+    detections, locations = read_detections(args.detections), args.locations and Locations(args.locations)
+    if locations:
+        detections = locations.checked(detections)
+    with write_whole(args.out) as file:
+        if args.format == "quakeml":
+            rate = config.sampling_rate if (config := optional_config(args)) else None
+            count = write_quakeml(detections, file, args.min_ncc, locations, rate)
+        else:
+            count = write_csv(detections, file, locations) if args.format == "csv" else write_jsonl(detections, file)
+    relocated = f", {locations.relocated} of them relocated" if locations else ""
+    print(f"{count} detections in {args.out}{relocated}", file=sys.stderr)
+
+
+def _export_times(args: argparse.Namespace) -> None:
+    from detector.analysis.export.relocators import LAYOUTS, relocator_files
+    from detector.analysis.relocation.picks import TravelTimes
+    from detector.catalog.stations import read_stations
+
+    stations, waveforms = args.stations and read_stations(args.stations), waveforms_of(args)
+    layout, detections, travel = LAYOUTS[args.format], read_detections(args.detections), None
+    if layout.takes_picks:
+        travel = TravelTimes(args.min_ncc, waveforms.library if waveforms else None)
+        detections = travel.noting(detections)
+    files = relocator_files(pairing := pairing_of(detections, args, waveforms), layout, stations, travel)
+    refuse_overwriting([args.out / name for name in files], input_files(args, waveforms))
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(write_whole(args.out / name)).write(content)
+    lacking = "" if stations else f"; {layout.stations} needs --stations"
+    print(f"{counted(len(pairing.nodes), 'event')} in {args.out}: {', '.join(files)}{lacking}", file=sys.stderr)
+    templates = int(pairing.is_template.sum())
+    new = counted(len(pairing.nodes) - templates, "new event")
+    print(f"These are {new} and {counted(templates, 'template')}.", file=sys.stderr)

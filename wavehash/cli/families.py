@@ -1,0 +1,67 @@
+"""`wavehash families`."""
+
+import argparse
+from pathlib import Path
+
+from detector.core.datatypes.timebase import format_time
+from detector.core.io.errors import InputError
+from detector.core.io.files import refuse_overwriting, write_whole
+from detector.core.io.words import counted
+from wavehash.cli.detections import input_files, read_detections, waveforms_of
+from wavehash.cli.options import Commands, add_command, add_config, add_data, add_library, config_of, within
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "families", families)
+    add_config(parser)
+    add_library(parser)
+    parser.add_argument(
+        "--detections",
+        type=Path,
+        metavar="STATE_DIR|FILE.jsonl",
+        help="group these detections instead of the templates; needs --data",
+    )
+    add_data(parser, required=False)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
+    parser.add_argument(
+        "--distance",
+        type=within(0.0, 64.0),
+        metavar="BITS",
+        help="link events whose codes differ in at most so many bits, on average over the channels; default: 14",
+    )
+    parser.add_argument(
+        "--confirm",
+        type=within(0.0, 1.0),
+        metavar="NCC",
+        help="link events only if they also reach this mean correlation",
+    )
+
+
+def families(args: argparse.Namespace) -> None:
+    """Group a library's templates, or detections, into families of similar waveforms."""
+    config = config_of(args)
+    if bool(args.detections) != bool(args.data):
+        raise InputError("--detections and --data go together")
+    from detector.analysis.export.detection_files import write_rows
+    from detector.analysis.repeats import families as grouping
+    from detector.analysis.repeats.matched import Matched
+    from detector.core.compute.workers import Workers
+    from detector.templates.edit import fitted
+    from detector.templates.storage import load_library
+
+    waveforms = waveforms_of(args)
+    events = fitted(waveforms.library if waveforms else load_library(args.templates), config)
+    refuse_overwriting([args.out], input_files(args, waveforms))
+    with write_whole(args.out) as file:
+        if waveforms:
+            events = Matched.of(read_detections(args.detections), events).as_library(config, waveforms.archive)
+        most_bits = grouping.MOST_BITS if args.distance is None else args.distance
+        numbers = grouping.families(
+            events, most_bits, args.confirm, config.detection.min_channels, Workers(config.threads)
+        )
+        rows = zip(
+            events.ids, map(format_time, events.event_ns.tolist()), [n or None for n in numbers.tolist()], strict=True
+        )
+        write_rows([("id", "time", "family"), *rows], file)
+    groups = counted(numbers.max(), "family", "families")
+    print(f"{args.out}: {(numbers > 0).sum()} of {counted(len(numbers), 'event')} in {groups}")

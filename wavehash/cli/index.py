@@ -1,0 +1,121 @@
+"""`wavehash index` and `wavehash search`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from detector.core.datatypes.timebase import compact_time
+from detector.core.io.files import refuse_overwriting, write_whole
+from detector.core.io.words import counted
+from wavehash.cli.options import (
+    Commands,
+    add_catalog,
+    add_command,
+    add_config,
+    add_data,
+    add_model,
+    add_span,
+    add_stations,
+    advance,
+    catalog_files,
+    catalog_of,
+    config_of,
+    progress_bar,
+    share_bar,
+    time_ns,
+    within,
+)
+
+if TYPE_CHECKING:
+    from detector.core.config.schema import Config
+    from detector.waveforms.files.archive import Archive
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "index", index)
+    add_config(parser)
+    add_data(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="INDEX")
+    add_model(parser)
+    add_span(parser)
+
+    parser = add_command(commands, "search", search)
+    add_config(parser)
+    parser.add_argument(
+        "--index", type=Path, required=True, metavar="INDEX", help="the file from 'wavehash index', or a state folder"
+    )
+    events = parser.add_mutually_exclusive_group(required=True)
+    events.add_argument(
+        "--time", type=time_ns, metavar="TIME", help="the time at which to cut the event on every channel"
+    )
+    add_catalog(events, required=False, purpose="instead of --time, to search for each of its events")
+    add_stations(parser, "to predict the P and S arrivals that have no pick")
+    add_data(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.jsonl")
+    parser.add_argument(
+        "--candidates",
+        type=within(1, 10**7),
+        default=1000,
+        metavar="N",
+        help="the number of places to correlate for each event; default: 1000",
+    )
+
+
+def encode_archive(args: argparse.Namespace, config: "Config", archive: "Archive", file: BinaryIO) -> str:
+    """Write an index, and describe it."""
+    from detector.hashing.encoder import SHIPPED, Encoder
+    from detector.learning.discovery.index import Manifest, write_index
+
+    manifest = Manifest.of(config, archive, (args.start, args.end))
+    with progress_bar("encoding", manifest.windows, unit=" windows", unit_scale=True, delay=2) as bar:
+        write_index(
+            manifest, config, archive, Encoder.from_file(args.model or SHIPPED, config.device), file, bar.update
+        )
+    return f"{counted(manifest.windows, 'data window')} of {counted(len(manifest.channels), 'channel')}"
+
+
+def index(args: argparse.Namespace) -> None:
+    """Store the codes of an archive's waveforms in an index, for 'search' and 'discover'."""
+    config = config_of(args)
+    from detector.waveforms.files.archive import Archive
+
+    archive = Archive(args.data, config, (args.start, args.end))
+    refuse_overwriting([args.out], [args.config, args.model, *archive.recordings])
+    with write_whole(args.out) as file:
+        described = encode_archive(args, config, archive, file)
+    print(f"{args.out}: {described}")
+
+
+def search(args: argparse.Namespace) -> None:
+    """Find an event's repeats in an index, and confirm them by correlation."""
+    config = config_of(args) if args.catalog else config_of(args).without_phases()
+    from detector.analysis.export.detection_files import write_jsonl
+    from detector.analysis.repeats.polarity import PolarityWatch
+    from detector.catalog.event import Event
+    from detector.catalog.stations import read_stations
+    from detector.hashing.encoder import Encoder
+    from detector.learning.discovery.index import index_file, open_index
+    from detector.learning.discovery.relatives import relatives
+    from detector.templates.build import build_library
+    from detector.waveforms.files.archive import Archive
+
+    codes = open_index(args.index)
+    codes.check_fits(config)
+    events, name = catalog_of(args) if args.catalog else ([Event(compact_time(args.time), args.time)], "--time")
+    archive, encoder = Archive(args.data, config), Encoder(codes.encoder, f"{codes.name}: its encoder", config.device)
+    refuse_overwriting(
+        [args.out], [args.config, index_file(args.index), *catalog_files(args), args.stations, *archive.recordings]
+    )
+    with write_whole(args.out) as file:
+        library = build_library(
+            config,
+            events,
+            name,
+            archive,
+            encoder,
+            stations=args.catalog and args.stations and read_stations(args.stations),
+        )
+        with share_bar("confirming") as bar:
+            found = relatives(config, library, codes, archive, args.candidates, advance(bar))
+            count = write_jsonl(PolarityWatch().watching(found), file)
+    print(f"{count} detections in {args.out}")

@@ -1,0 +1,63 @@
+"""`wavehash init`."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from detector.core.datatypes.timebase import format_time
+from detector.core.io.errors import InputError
+from detector.core.io.files import write_whole
+from detector.core.io.words import counted
+from wavehash.cli.options import (
+    Commands,
+    add_catalog,
+    add_command,
+    add_data,
+    add_stations,
+    catalog_of,
+    positive,
+    time_ns,
+)
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "init", init)
+    add_data(parser)
+    add_catalog(parser, required=False, purpose="the band and the windows are then fitted to the events")
+    add_stations(parser, "to estimate the medium and predict arrivals")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("config.yaml"),
+        metavar="CONFIG",
+        help="the file to write; default: %(default)s",
+    )
+    parser.add_argument("--rate", type=positive, metavar="HZ", help="the sampling rate of files that do not state it")
+    parser.add_argument("--start", type=time_ns, metavar="TIME", help="the start time of files that do not state it")
+
+
+def init(args: argparse.Namespace) -> None:
+    """Look at waveform files and their catalogue, and write a configuration to start from."""
+    if os.path.isfile(args.out) and not str(args.out).startswith("/dev/"):
+        raise InputError(f"{args.out}: exists already; name another file with --out")
+    if args.stations and not args.catalog:
+        raise InputError("--stations needs --catalog, whose events the arrivals are predicted for")
+    from detector.catalog.stations import read_stations
+    from detector.core.config.file import override
+    from detector.core.config.starter import describe_choices
+    from detector.templates.suggested_config.band import bare_config
+    from detector.templates.suggested_config.catalogued import Catalogued
+    from detector.templates.suggested_config.settings import starting_config, starting_keys
+    from detector.waveforms.files.archive import Archive
+
+    given = {"rate": args.rate, "start": None if args.start is None else format_time(args.start)}
+    records = {key: value for key, value in given.items() if value}
+    archive = Archive(args.data, override(bare_config(100), {"records": records}))
+    stations = read_stations(args.stations) if args.stations else None
+    catalogued = Catalogued(archive, *catalog_of(args), stations) if args.catalog else None
+    with write_whole(args.out) as file:
+        keys = starting_keys(archive, catalogued)
+        file.write(starting_config(archive, records, keys).encode())
+    print(f"{args.out}: for {counted(len(archive.channels), 'channel')}, {archive.describe_span()}", file=sys.stderr)
+    print(f"Review its settings, above all: {describe_choices(keys)}", file=sys.stderr)

@@ -1,0 +1,148 @@
+"""`wavehash replay`."""
+
+import argparse
+import gc
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from detector.analysis.export.detection_files import write_jsonl
+from detector.analysis.repeats.polarity import PolarityWatch
+from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.io.errors import InputError
+from detector.core.io.files import beside, refuse_overwriting, write_whole
+from detector.core.io.words import counted
+from wavehash.cli.learnt import add_learning_search, learnt_from_files, own_library
+from wavehash.cli.options import (
+    Commands,
+    add_cluster,
+    add_command,
+    add_config,
+    add_data,
+    add_span,
+    config_of,
+    missing_extra,
+    progress_bar,
+)
+
+if TYPE_CHECKING:
+    from detector.search.replay.sharded import ShardedReplay
+
+_SUMMARY_VERSION = 1
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "replay", replay)
+    add_config(parser)
+    add_learning_search(parser)
+    add_data(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE.jsonl",
+        help="the file to write, with one detection on each line",
+    )
+    parser.add_argument("--summary", type=Path, metavar="FILE.json", help="also write counts and timings to this file")
+    parser.add_argument(
+        "--state", type=Path, metavar="DIR", help="with learn.enabled, keep the learnt templates in this folder"
+    )
+    add_span(parser)
+    add_cluster(parser)
+
+
+def replay(args: argparse.Namespace) -> None:
+    """Run the detector over waveform files."""
+    began = time.perf_counter()
+    # Collecting garbage among all that the imports make, now and at the exit, would be a tenth of a short replay.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    config = config_of(args)
+    from detector.search.detector import context_ns
+    from detector.templates.edit import fitted
+    from detector.waveforms.files.archive import Archive
+
+    if args.state and not config.learn.enabled:
+        raise InputError(f"--state keeps what is learnt, and {args.config} does not set learn.enabled")
+    library = own_library(args, config)
+    if config.learn.enabled:
+        gc.set_threshold(*thresholds)
+        library = learnt_from_files(args, config, library)
+    if not library:
+        return _write_nothing(args)
+    library = fitted(library, config)
+    spread = args.workers or args.scheduler is not None
+    margin_ns, paths = context_ns(config, library), [path.absolute() if spread else path for path in args.data]
+    archive = Archive(paths, config, (args.start and args.start - margin_ns, args.end and args.end + margin_ns))
+    progress = beside(args.out, ".progress") if spread else None
+    refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.recordings])
+    from detector.search.replay.replay import Replay, Shard
+
+    gc.freeze()
+    gc.set_threshold(*thresholds)
+    with ExitStack() as outputs:
+        job: ShardedReplay | Replay
+        if progress:
+            try:
+                from detector.search.replay import sharded
+            except ModuleNotFoundError as error:
+                raise missing_extra("a replay on workers", error, "dask") from None
+            whole = Shard.of(config, library, archive, args.start, args.end)
+            job = sharded.ShardedReplay(config, library, whole, args.workers, args.scheduler)
+            outputs.enter_context(job.recorded_in(progress, archive))
+        else:
+            job = Replay.of(config, library, archive, args.start, args.end)
+        del library  # A sharded replay has its own copy.
+        summary_file = outputs.enter_context(write_whole(args.summary)) if args.summary else None
+        out = outputs.enter_context(write_whole(args.out))
+        ready, kinds = time.perf_counter(), Counter[str]()
+        with progress_bar("replay", job.size_bytes, unit="B", unit_scale=True) as bar:
+            written = write_jsonl(_counting(PolarityWatch().watching(job.run(bar.update)), kinds), out)
+        summary = {"v": _SUMMARY_VERSION, **job.summary(), "detections": written}
+        summary["seconds"]["start_up"] = ready - began
+        if summary_file:
+            summary_file.write(f"{json.dumps(summary, indent=2)}\n".encode())
+    print(_describe(summary, kinds, args.out, time.perf_counter() - began), file=sys.stderr)
+
+
+def _write_nothing(args: argparse.Namespace) -> None:
+    from detector.search.stats import Stats
+    from detector.waveforms.conditioning.conditioner import StreamCounts
+
+    plan = {"templates": 0, "pruned": 0, "why": "no source has been learnt"}
+    summary = {"v": _SUMMARY_VERSION, **Stats(StreamCounts()).to_dict(), "plan": plan}
+    for path, text in ((args.summary, f"{json.dumps(summary, indent=2)}\n"), (args.out, "")):
+        if path:
+            with write_whole(path) as file:
+                file.write(text.encode())
+    print(f"0 detections in {args.out}: {plan['why']}", file=sys.stderr)
+
+
+def _counting(detections: Iterable[Detection], kinds: Counter[str]) -> Iterator[Detection]:
+    for found in detections:
+        kinds["own" if found.ncc >= SELF_MATCH else "new"] += 1
+        yield found
+
+
+def _describe(summary: dict[str, Any], kinds: Counter[str], out: Path, wall_seconds: float) -> str:
+    from detector.search.stats import describe_drops
+
+    stages = ", ".join(f"{stage} {taken:.2f}" for stage, taken in summary["seconds"].items() if taken >= 0.005)
+    own = counted(kinds["own"], "template that found itself", "templates that found themselves")
+    share = summary["pairs_correlated"] / max(1, summary["pairs"])
+    lines = [
+        f"{summary['detections']} detections in {out}",
+        f"{counted(kinds['new'], 'new event')}, and {own}",
+        f"work: {counted(summary['windows'], 'hop')} through the data, which make"
+        f" {counted(summary['pairs'], 'pair')} of a hop and a template, {share:.1%} of them correlated",
+        f"plan: {summary['plan']['why']}",
+        f"time: {wall_seconds:.1f} s; by stage, over all threads: {stages}",
+    ]
+    lines += [f"{counted(summary['gaps'], 'gap')} in the data"] if summary["gaps"] else []
+    lines += [f"dropped: {drops}"] if (drops := describe_drops(summary)) else []
+    return "\n".join(lines)

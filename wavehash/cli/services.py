@@ -1,0 +1,62 @@
+"""What a command's arguments say that it needs of a data centre, where the query does not."""
+
+import argparse
+import os
+from functools import partial
+from pathlib import Path
+from typing import TypeGuard
+
+from detector.catalog.stations import read_stations
+from detector.templates.scopes import around, chosen_stations, scope_of_events, scoped
+from detector.templates.storage import load_library
+from detector.waveforms.data_centres.service import DataCentre, Scope
+from detector.waveforms.files.archive import Archive
+from wavehash.cli.detections import read_detections
+from wavehash.cli.options import catalog_of, config_of
+
+
+def give_scopes(args: argparse.Namespace) -> None:
+    """They are worked out only when a service is used."""
+    for name, scope in (("data", _of_data), ("catalog", _of_catalog)):
+        if sources := getattr(args, name, None):
+            setattr(args, name, [scoped(source, partial(scope, args)) for source in sources])
+    if getattr(args, "stations", None):
+        args.stations = scoped(args.stations, partial(_of_stations, args))
+
+
+def _of_catalog(args: argparse.Namespace) -> Scope:
+    spans = [source.span_ns for source in getattr(args, "data", None) or () if isinstance(source, DataCentre)]
+    return Scope(span_ns=spans[0]) if len(spans) == 1 else Scope()
+
+
+def _of_data(args: argparse.Namespace) -> Scope:
+    given, scope = vars(args), Scope()
+    if given.get("catalog"):
+        stations = given.get("stations")
+        listed = chosen_stations(stations) if isinstance(stations, DataCentre) else None
+        scope = scope_of_events(catalog_of(args)[0], read_stations(stations) if _is_kept(stations) else listed)
+    elif _is_kept(path := given.get("detections")):
+        times_ns, channels = [], set[str]()
+        for found in read_detections(path):
+            times_ns.append(found.time_ns)
+            channels.update(trace.channel for trace in found.traces)
+        scope = around(times_ns, channels)
+    if _is_kept(path := given.get("templates") or given.get("library")):
+        library = load_library(path)
+        # Only `templates plot` wants the templates' own time. The time to search is for the user to say.
+        own_ns = library.event_ns.tolist() if given.get("library") else []
+        scope = around([*scope.moments_ns, *own_ns], [*scope.channels, *library.channels])
+    # An index has a time of its own, of which the events say nothing.
+    return scope._replace(span_ns=(None, None)) if given.get("index") else scope
+
+
+def _of_stations(args: argparse.Namespace) -> Scope:
+    if not getattr(args, "data", None):
+        return _of_data(args)
+    archive = Archive(args.data, config_of(args) if getattr(args, "config", None) else None)
+    return Scope(tuple(archive.channels), (archive.start_ns, archive.end_ns))
+
+
+def _is_kept(path: object) -> TypeGuard[Path]:
+    """A pipe can be read only once, and that is for the command to do."""
+    return isinstance(path, Path) and (os.path.isfile(path) or os.path.isdir(path))
