@@ -76,7 +76,8 @@ class Ordeal:
 
     def spoilt(self, records):
         """The records as they reach the server. Those that the daemon can read in the end are noted."""
-        bad, self.malform = self.rng.choice(records) if self.malform else None, False
+        full = [one for one in records if one.end_ns - one.start_ns > 2 * NS]  # Damage may miss a short one's samples.
+        bad, self.malform = self.rng.choice(full) if self.malform else None, False
         for record in records:
             until, value, resent = self.flat.get(record.channel, (0, 0, False))
             if record is bad:

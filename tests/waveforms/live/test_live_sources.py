@@ -129,12 +129,21 @@ def test_records_that_are_lost_for_good_cost_the_server_little_more_than_their_t
         assert keys(fetch(sources, {})) >= keys(lost[:1])
         assert server.sent - sent <= 6
 
+        # That place holds through connections that bring nothing.
+        for connections in (3, 4):
+            sources.resume_ns, sent = at(10**6), server.sent
+            server.restart(renumber=False)
+            wait_for(lambda count=connections: sources.connections == count and server.drained)
+            sources.ask_for(missing, missing)
+            fetch(sources, {})
+            assert server.sent - sent <= 3
+
         # A restarted server's numbers mean other records, so its buffer is read from the holes' start.
         server.stop()
         server.ring[-1:-1] = lost[1:2]
         server.first_sequence -= 5
         server.up = True
-        wait_for(lambda: sources.connections == 3 and server.drained)
+        wait_for(lambda: sources.connections == 5 and server.drained)
         sources.ask_for(missing, missing)
         assert keys(fetch(sources, {})) >= keys(lost[1:2])
 
@@ -150,6 +159,13 @@ def test_a_backlog_that_has_come_and_been_lost_is_fetched_from_behind_later_data
         for _ in range(2):
             assert keys(fetch(sources, {CHANNELS[0]: [(50, 80)]})) == keys(backlog)
             sources.ask_for(Coverage(), Coverage())
+
+
+def test_true_samples_are_fetched_from_behind_the_flat_records_of_their_time():
+    true = touching(50, 80, CHANNELS[:1])
+    flat = records_of([Packet(CHANNELS[0], at(40), 100.0, np.zeros(5000, np.int32))])
+    with RingServer(flat + true) as server, opened(server.url, resume_ns=None) as sources:
+        assert keys(fetch(sources, {CHANNELS[0]: [(50, 80)]})) >= keys(true)
 
 
 @pytest.mark.parametrize(("interval", "sent"), [(None, False), (1.0, True)])

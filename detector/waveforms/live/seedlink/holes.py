@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from seedlink_client import SeedLinkTimeout
 
 from detector.core.config.schema import ServiceConfig
@@ -227,15 +228,15 @@ class HoleFetcher:
         return reply
 
     def _read(self, reply: _Reply, holes: Coverage, heard: Heard) -> None:
-        edge, level_at = dict(heard.sequences), None
+        asked, edge, level_at = Coverage(holes), dict(heard.sequences), None
         for frame in reply.connection.stream(dial_up=True):
             if not isinstance(frame, Frame) or not (packet := frame.packet):  # A malformed record stays a hole.
                 continue
             reply.firsts.setdefault(packet.channel, (frame.sequence, packet.start_ns))
-            if holes[packet.channel].touches(packet.start_ns, packet.end_ns):
+            if asked[packet.channel].touches(packet.start_ns, packet.end_ns):
                 self._deliver(packet)
                 self._delivered, level_at = self._delivered + 1, None
-                for rest in (holes, self._holes):
+                for rest in () if _may_be_blank(packet) else (holes, self._holes):
                     rest[packet.channel].remove(packet.span_ns[0], packet.end_ns + round(NS / packet.rate / 2))
             # A server that knows no dial-up mode goes on with live data, which the main connection has too.
             elif (station := station_of(packet.channel)) in heard.sequences:
@@ -244,6 +245,12 @@ class HoleFetcher:
             in_vain = level_at and time.monotonic() - level_at > self._service.seedlink_timeout
             if not holes or in_vain or self._closed.is_set():
                 break
+
+
+def _may_be_blank(packet: Packet) -> bool:
+    """Tell whether a record might hold fill or NaN. The true samples may then lie further on in the buffer."""
+    repeats = packet.samples[1:] == packet.samples[:-1]
+    return bool((repeats[1:] & repeats[:-1]).any() or not np.isfinite(packet.samples).all())
 
 
 def _bounds(holes: Coverage, station: str) -> Span:

@@ -147,7 +147,9 @@ class SeedLinkSource(LiveSource):
         return ()
 
     def _announce(self, connection: Connection, start_ns: int | None, timeless: Sequence[str]) -> None:
-        self._heard, self.refuses_times = Heard(-LIMIT_NS if start_ns is None else start_ns), bool(timeless)
+        # A channel keeps its mark in the server's buffer until the new connection brings a later record.
+        self._heard = Heard(-LIMIT_NS if start_ns is None else start_ns, places=dict(self._heard.places))
+        self.refuses_times = bool(timeless)
         self.connections += 1
         self.connected = True
         since = "now" if start_ns is None else "where it can" if timeless else format_time(start_ns)
