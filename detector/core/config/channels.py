@@ -48,7 +48,7 @@ def renamed(channel: str, config: ChannelsConfig) -> str:
     """By the entry for this very id, or else the first whose pattern fits. A code `*` in the new id stays as it is."""
     fitting = (new for old, new in config.rename.items() if fnmatchcase(channel, old))
     new = config.rename.get(channel) or next(fitting, channel)
-    return _filled(new, channel)
+    return _fill_wildcards(new, channel)
 
 
 def former_names(channels: Iterable[str], config: ChannelsConfig) -> list[str]:
@@ -56,14 +56,15 @@ def former_names(channels: Iterable[str], config: ChannelsConfig) -> list[str]:
     asked = (
         (candidate, channel)
         for channel in channels
-        for candidate in (channel, *(_filled(old, channel) for old in config.rename))
+        for candidate in (channel, *(_fill_wildcards(old, channel) for old in config.rename))
     )
     return list(dict.fromkeys(candidate for candidate, channel in asked if renamed(candidate, config) == channel))
 
 
-def _filled(pattern: str, channel: str) -> str:
+def _fill_wildcards(pattern: str, channel: str) -> str:
     if "*" not in pattern:
         return pattern
     return ".".join(
-        own if code == "*" else code for code, own in zip(SeedCodes.of(pattern), SeedCodes.of(channel), strict=True)
+        actual if code == "*" else code
+        for code, actual in zip(SeedCodes.of(pattern), SeedCodes.of(channel), strict=True)
     )

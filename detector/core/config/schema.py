@@ -70,7 +70,7 @@ def _upper_keys(value: object) -> object:
     )
 
 
-def _since_ever(value: object) -> object:
+def _names_as_keys(value: object) -> object:
     return dict.fromkeys(names) if isinstance(names := _listed(value), list | tuple) else value
 
 
@@ -122,7 +122,7 @@ class ChannelsConfig(_Section):
     include: Names = Field((), description="Patterns of the channels to use; by default all")
     exclude: Names = Field((), description="Patterns of the channels to leave out")
     rename: dict[str, str] = Field({}, description="Ids as they come, and as they are to be called")
-    flip: Annotated[dict[str, Time | None], BeforeValidator(_since_ever)] = Field(
+    flip: Annotated[dict[str, Time | None], BeforeValidator(_names_as_keys)] = Field(
         {}, description="Patterns of the channels whose sign is reversed, each with the time since when, if any"
     )
 

@@ -30,7 +30,7 @@ def config_text(keys: list[Key]) -> str:
         section, _, name = key.name.rpartition(".")
         if section != current:
             lines += ["", f"{(current := section)}:"]
-        entry = f"{'  ' if section else ''}{'' if key.is_set else '# '}{name}: {_spelt(key.value)}"
+        entry = f"{'  ' if section else ''}{'' if key.is_set else '# '}{name}: {_as_yaml(key.value)}"
         lines.append(f"{entry:30} # {key.why}")
     return "\n".join(lines) + "\n"
 
@@ -38,7 +38,7 @@ def config_text(keys: list[Key]) -> str:
 def describe_choices(keys: list[Key]) -> str:
     """The values that most need a look."""
     chosen = [key for key in keys if key.is_set and key.name in _DECISIVE]
-    return ", ".join(f"{key.name} {_spelt(key.value)}{_DECISIVE[key.name]}" for key in chosen)
+    return ", ".join(f"{key.name} {_as_yaml(key.value)}{_DECISIVE[key.name]}" for key in chosen)
 
 
 def length_key(samples: int, rate: float, why: str) -> Key:
@@ -62,9 +62,9 @@ def plain(value: float) -> str:
     return np.format_float_positional(value, precision=12, fractional=False, trim="-")
 
 
-def _spelt(value: Value) -> str:
+def _as_yaml(value: Value) -> str:
     if isinstance(value, str):
         return value if value.isalpha() else json.dumps(value)
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{name}: {_spelt(item)}" for name, item in value.items()) + "}"
+        return "{" + ", ".join(f"{name}: {_as_yaml(item)}" for name, item in value.items()) + "}"
     return f"[{', '.join(map(plain, value))}]" if isinstance(value, tuple) else plain(value)

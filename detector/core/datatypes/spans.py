@@ -117,7 +117,7 @@ class Coverage:
     def bounds(self) -> Span:
         """The earliest start and the latest end."""
         edges = [spans._edges for spans in self._spans.values() if spans]
-        return (min(own[0] for own in edges), max(own[-1] for own in edges)) if edges else (0, 0)
+        return (min(row[0] for row in edges), max(row[-1] for row in edges)) if edges else (0, 0)
 
     def __getitem__(self, channel: str) -> Spans:
         return self._spans.get(channel) or Spans()

@@ -51,11 +51,11 @@ def curve_server(key: Path | None) -> dict[int, Any]:
     return {zmq.CURVE_PUBLICKEY: public, zmq.CURVE_SECRETKEY: secret, zmq.CURVE_SERVER: 1}
 
 
-def curve_client(server_key: Path | None, own_key: Path | None) -> dict[int, Any]:
+def curve_client(server_key: Path | None, client_key: Path | None) -> dict[int, Any]:
     """Socket options that encrypt a connecting socket. Without a key of its own it makes one up."""
     if server_key is None:
         return {}
-    public, secret = _read_keys(own_key, secret=True) if own_key else zmq.curve_keypair()
+    public, secret = _read_keys(client_key, secret=True) if client_key else zmq.curve_keypair()
     server, _ = _read_keys(server_key, secret=False)
     return {zmq.CURVE_PUBLICKEY: public, zmq.CURVE_SECRETKEY: secret, zmq.CURVE_SERVERKEY: server}
 

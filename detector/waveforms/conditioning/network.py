@@ -1,5 +1,7 @@
 """The rings of all channels, and how far the search may go in them."""
 
+import heapq
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -12,13 +14,14 @@ from detector.core.datatypes.arrays import F32
 from detector.core.datatypes.packet import Packet
 from detector.core.datatypes.timebase import Grid
 from detector.waveforms.conditioning.conditioner import Conditioner, StreamCounts, Stretch, fault_of
-from detector.waveforms.conditioning.reorder import Reorderer
 from detector.waveforms.conditioning.ring import NEVER, Ring
 
 _PART_SAMPLES = 2**17
 _BATCH_SAMPLES, _THREAD_SAMPLES = 2**21, 2**16
 _HELD_SAMPLES = 2**12  # More than conditioning ever writes ahead of a packet's start.
 _MISSING = np.full(1, np.nan, np.float32)  # Written to a ring, it says that there is nothing up to there.
+# What bridging a gap writes ahead of a packet, with the resampler's delay, in the packet's own samples.
+_BRIDGE_SAMPLES = 32
 
 
 def in_parts(packet: Packet, sampling_rate: float) -> list[Packet]:
@@ -29,7 +32,45 @@ def in_parts(packet: Packet, sampling_rate: float) -> list[Packet]:
     return [packet.part(at, at + size) for at in range(0, len(packet.samples), size)]
 
 
-class _Lane(NamedTuple):
+class Reorderer:
+    """A packet that would leave a gap is held, in case the missing one is still to come."""
+
+    def __init__(self, most_held_ns: int) -> None:
+        self._most_held_ns = most_held_ns  # Reached only by a flood of duplicates.
+        self._held: list[tuple[int, int, Packet]] = []
+        self._held_ns = 0
+        self._arrivals = itertools.count()
+        self._due_ns: int | None = None
+        self.period_ns = 0.0  # Of the last packet.
+
+    @property
+    def holding(self) -> bool:
+        return bool(self._held)
+
+    def is_broken_off(self, time_ns: int) -> bool:
+        """Whether a packet that starts at this time, or later, would come too late to continue the last one."""
+        return self._due_ns is None or time_ns - self._due_ns > _BRIDGE_SAMPLES * self.period_ns
+
+    def add(self, packet: Packet) -> None:
+        heapq.heappush(self._held, (packet.start_ns, next(self._arrivals), packet))
+        self._held_ns += packet.end_ns - packet.start_ns
+
+    def release(self, deadline_ns: float) -> Iterator[Packet]:
+        """The packets that are next, given that samples before `deadline_ns` are no longer waited for."""
+        while self._held:
+            packet = self._held[0][2]
+            period_ns = self.period_ns = 1e9 / packet.rate
+            leaves_gap = self._due_ns is not None and packet.start_ns - self._due_ns >= period_ns / 2
+            worth_waiting = packet.start_ns - round(_BRIDGE_SAMPLES * period_ns) > deadline_ns
+            if leaves_gap and worth_waiting and self._held_ns <= self._most_held_ns:
+                return
+            heapq.heappop(self._held)
+            self._held_ns -= packet.end_ns - packet.start_ns
+            self._due_ns = packet.end_ns if self._due_ns is None else max(self._due_ns, packet.end_ns)
+            yield packet
+
+
+class _ChannelBuffer(NamedTuple):
     reorderer: Reorderer
     condition: Conditioner
     ring: Ring
@@ -55,11 +96,11 @@ class NetworkBuffer:
         self.head = NEVER  # The index after the newest sample of any channel.
         self.first = NEVER  # No sample lies before this index.
         self._config, self._workers, self._grid = config, workers, Grid(config.sampling_rate)
-        self._patience = 4 * _HELD_SAMPLES if ordered else math.ceil(config.latency_seconds * config.sampling_rate)
+        self._wait_samples = 4 * _HELD_SAMPLES if ordered else math.ceil(config.latency_seconds * config.sampling_rate)
         self._deadline = NEVER  # Samples before this index are not waited for.
-        capacity = context_samples + self._patience + _PART_SAMPLES + 2  # A part's ends are rounded to the grid.
-        self._lanes = {
-            name: _Lane(
+        capacity = context_samples + self._wait_samples + _PART_SAMPLES + 2  # A part's ends are rounded to the grid.
+        self._buffers = {
+            name: _ChannelBuffer(
                 Reorderer(2 * self._grid.time_ns(capacity)), Conditioner(config, counts), Ring(capacity), counts
             )
             for name, counts in ((name, StreamCounts()) for name in channels)
@@ -72,11 +113,11 @@ class NetworkBuffer:
         Those of a run start so close together that none can end the wait for another, so their channels do not depend
         on each other.
         """
-        spread_ns = self._grid.time_ns(max(0, self._patience // 2 - _HELD_SAMPLES))
+        spread_ns = self._grid.time_ns(max(0, self._wait_samples // 2 - _HELD_SAMPLES))
         batch, size, first_ns, last_ns = list[Packet](), 0, 0, 0
         for packet in (packet for packet in packets if len(packet.samples)):
             self.counts.packets += 1
-            if fault := fault_of(packet, self._config, self._lanes):
+            if fault := fault_of(packet, self._config, self._buffers):
                 self.counts.dropped_packets[fault] += 1
                 continue
             for part in in_parts(packet, self._grid.rate):
@@ -91,7 +132,7 @@ class NetworkBuffer:
     def take(self, batch: list[Packet]) -> Iterator[None]:
         """Take in one of the `batches`. Yields whenever the frontier has moved; the reader must then catch up."""
         starts_ns = [part.start_ns for part in batch]
-        deadline = max(self._deadline, self._grid.index(max(starts_ns)) - self._patience)
+        deadline = max(self._deadline, self._grid.index(max(starts_ns)) - self._wait_samples)
         first = max(deadline, self._grid.index(min(starts_ns)) - 1)
         self.first = first if self.first == NEVER else min(self.first, first)
         yield from self._pass(deadline)  # Before the parts are written over old samples.
@@ -99,21 +140,23 @@ class NetworkBuffer:
         for part in batch:
             parts.setdefault(part.channel, []).append(part)
         self._feed(parts, self._grid.time_ns(self._deadline))
-        yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
+        yield from self._advance(min(buffer.ring.head for buffer in self._buffers.values()))
 
     def settle(self, time_ns: int) -> Iterator[None]:
         """Every sample more than half a period before this time is in, so wait for none. It yields as `take` does."""
         index = self._grid.index(time_ns)
-        yield from self._pass(index - self._patience)
-        for lane in self._lanes.values():
-            stretches = [stretch for packet in lane.reorderer.release(math.inf) for stretch in lane.condition(packet)]
-            if lane.reorderer.is_broken_off(time_ns):
-                stretches += lane.condition.finish()
-                stretches.append((self._grid.index(time_ns - round(lane.reorderer.period_ns / 2)) - 1, _MISSING))
-            self._write(lane, stretches)
-            self.counts.absorb(lane.counts)
+        yield from self._pass(index - self._wait_samples)
+        for buffer in self._buffers.values():
+            stretches = [
+                stretch for packet in buffer.reorderer.release(math.inf) for stretch in buffer.condition(packet)
+            ]
+            if buffer.reorderer.is_broken_off(time_ns):
+                stretches += buffer.condition.finish()
+                stretches.append((self._grid.index(time_ns - round(buffer.reorderer.period_ns / 2)) - 1, _MISSING))
+            self._write(buffer, stretches)
+            self.counts.absorb(buffer.counts)
             self.head = max([self.head, *(at + len(part) for at, part in stretches if part is not _MISSING)])
-        yield from self._advance(min(lane.ring.head for lane in self._lanes.values()))
+        yield from self._advance(min(buffer.ring.head for buffer in self._buffers.values()))
 
     def give_up_gaps(self) -> None:
         """Take in the packets that are held behind a gap, and the samples that wait for later ones."""
@@ -121,13 +164,13 @@ class NetworkBuffer:
 
     def read(self, index: int, samples: F32) -> None:
         """Fill `samples[channel]` from `index` on, with NaN where there are none."""
-        lanes, length = list(self._lanes.values()), samples.shape[1]
+        buffers, length = list(self._buffers.values()), samples.shape[1]
 
         def read(some: slice) -> None:
-            for lane, out in zip(lanes[some], samples[some], strict=True):
-                lane.ring.read(index, out)
+            for buffer, out in zip(buffers[some], samples[some], strict=True):
+                buffer.ring.read(index, out)
 
-        self._workers.map(read, len(lanes), len(lanes), least=8 * _THREAD_SAMPLES // length + 1)
+        self._workers.map(read, len(buffers), len(buffers), least=8 * _THREAD_SAMPLES // length + 1)
 
     def _pass(self, deadline: int) -> Iterator[None]:
         if deadline > self._deadline:
@@ -137,41 +180,44 @@ class NetworkBuffer:
 
     def _feed(self, parts: Mapping[str, Sequence[Packet]], deadline_ns: float) -> None:
         """Condition these channels' parts, and whatever they hold from before the deadline, on all threads."""
-        names, samples = list(parts), sum(len(part.samples) for own in parts.values() for part in own)
+        names, samples = (
+            list(parts),
+            sum(len(part.samples) for group in parts.values() for part in group),
+        )
 
         def feed(some: slice) -> None:
             for name in names[some]:
-                lane = self._lanes[name]
+                buffer = self._buffers[name]
                 for part in parts[name]:
-                    if self._grid.index(part.end_ns) < min(self._deadline, lane.ring.head):  # Too old for a repeat.
-                        lane.counts.dropped_samples["late"] += len(part.samples)
+                    if self._grid.index(part.end_ns) < min(self._deadline, buffer.ring.head):  # Too old for a repeat.
+                        buffer.counts.dropped_samples["late"] += len(part.samples)
                     else:
-                        lane.reorderer.add(part)
-                        self._release(lane, deadline_ns)
+                        buffer.reorderer.add(part)
+                        self._release(buffer, deadline_ns)
                 if not parts[name]:
-                    self._release(lane, deadline_ns)
+                    self._release(buffer, deadline_ns)
 
         self._workers.map(feed, len(names), 1, least=_THREAD_SAMPLES * len(names) // max(samples, 1) + 1)
         for name in names:
-            reorderer, condition, ring, counts = self._lanes[name]
+            reorderer, condition, ring, counts = self._buffers[name]
             self.counts.absorb(counts)
             self.head = max(self.head, ring.head)
             holding = reorderer.holding or condition.held_ns is not None
             (self._holding.add if holding else self._holding.discard)(name)
 
-    def _release(self, lane: _Lane, deadline_ns: float) -> None:
-        reorderer, condition = lane.reorderer, lane.condition
+    def _release(self, buffer: _ChannelBuffer, deadline_ns: float) -> None:
+        reorderer, condition = buffer.reorderer, buffer.condition
         stretches = [stretch for packet in reorderer.release(deadline_ns) for stretch in condition(packet)]
         if (held_ns := condition.held_ns) is not None and held_ns - self._grid.time_ns(1) <= deadline_ns:
             stretches += condition.finish()
-        self._write(lane, stretches)
+        self._write(buffer, stretches)
 
-    def _write(self, lane: _Lane, stretches: list[Stretch]) -> None:
+    def _write(self, buffer: _ChannelBuffer, stretches: list[Stretch]) -> None:
         for index, samples in stretches:
             # What the search has passed stays missing, so that later hops agree with earlier ones about it.
             late = min(len(samples), max(0, self.frontier - index))
-            lane.counts.dropped_samples["late"] += late * (samples is not _MISSING)
-            lane.ring.write(index + late, samples[late:])
+            buffer.counts.dropped_samples["late"] += late * (samples is not _MISSING)
+            buffer.ring.write(index + late, samples[late:])
 
     def _advance(self, frontier: int) -> Iterator[None]:
         if frontier > self.frontier:

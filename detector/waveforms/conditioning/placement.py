@@ -63,10 +63,10 @@ class Placer:
         while self._next < stop:
             on_grid = self._next < self._on_grid_until
             shift, end = self._shift(stamp, min(stop, self._on_grid_until)) if on_grid else (0, stop)
-            own, samples = samples[: end - self._next], samples[end - self._next :]
-            parts.append(self._moved(own, self._next + shift) if on_grid else self._resampled(own, stamp))
+            part, samples = samples[: end - self._next], samples[end - self._next :]
+            parts.append(self._moved(part, self._next + shift) if on_grid else self._resampled(part, stamp))
             self._index, self._next = self._index + len(parts[-1]), end
-            recent = own if len(own) >= _RECENT_SAMPLES else np.concatenate([self._recent, own])
+            recent = part if len(part) >= _RECENT_SAMPLES else np.concatenate([self._recent, part])
             self._recent = recent[-_RECENT_SAMPLES:].copy()
         return index, parts[0] if len(parts) == 1 else np.concatenate(parts)
 

@@ -21,7 +21,7 @@ _SETTLED_NS = 7 * DAY_NS  # Younger data may still be on its way to the data cen
 _TRUSTED_NS = DAY_NS  # For this long, what may change is not asked for again.
 
 
-class Stored(NamedTuple):
+class CachedSpan(NamedTuple):
     start_ns: int
     end_ns: int
     path: Path | None  # None where the data centre has no data.
@@ -69,7 +69,7 @@ class Cache:
         path = self._day_of(line) / f"{line.start_ns}_{line.end_ns}_0.mseed"
         _write(path, b"", age_ns=_TRUSTED_NS if briefly and is_settled else 0)
 
-    def stored(self, lines: Iterable[Line]) -> Iterator[tuple[Line, list[Stored]]]:
+    def stored(self, lines: Iterable[Line]) -> Iterator[tuple[Line, list[CachedSpan]]]:
         """Each line with those that touch it, in time order."""
         listing = cache(_listing)
         for line in lines:
@@ -80,16 +80,16 @@ class Cache:
     def missing(self, lines: Iterable[Line]) -> Iterator[Line]:
         for line, stored in self.stored(lines):
             known_ns = line.start_ns
-            for start_ns, end_ns, _ in [*stored, Stored(line.end_ns, line.end_ns, None)]:
+            for start_ns, end_ns, _ in [*stored, CachedSpan(line.end_ns, line.end_ns, None)]:
                 if start_ns > known_ns:
                     yield Line(line.channel, known_ns, start_ns)
                 known_ns = max(known_ns, end_ns)
 
-    def _checked(self, folder: Path, start_ns: int, end_ns: int, size: int) -> Stored | None:
+    def _checked(self, folder: Path, start_ns: int, end_ns: int, size: int) -> CachedSpan | None:
         with suppress(OSError):
             status = (path := folder / f"{start_ns}_{end_ns}_{size}.mseed").stat()
             if status.st_size == size and (size or self._is_fresh(status, end_ns)):
-                return Stored(start_ns, end_ns, path if size else None)
+                return CachedSpan(start_ns, end_ns, path if size else None)
         return None
 
     def _day_of(self, line: Line) -> Path:

@@ -31,7 +31,7 @@ _TIMEOUT_SECONDS = 120
 _KINDS = ("dataselect", "station", "event")
 # The USGS answers 400 in place of 413, with "24071 matching events exceeds search limit of 20000".
 _TOO_MANY_EVENTS = re.compile(r"events\s+exceeds?\b|too\s+many\s+(matching\s+)?(events|results)", re.IGNORECASE)
-_heard: set[str] = set()
+_answered_addresses: set[str] = set()
 
 
 class TooLarge(InputError):
@@ -59,7 +59,7 @@ class _Redirects(HTTPRedirectHandler):
         return Request(newurl, req.data, req.headers, req.origin_req_host, unverifiable=True)
 
 
-class _Witness(BaseHandler):
+class _ResponseRecorder(BaseHandler):
     """ObsPy's exceptions keep neither every status nor the header that says how long to wait."""
 
     status, retry_after, is_page, is_delimited = 0, "", False, False
@@ -116,34 +116,34 @@ def ask(
     `parse` takes the answer and whether HTTP marked its end, and raises ValueError for an answer that broke off.
     """
     for tries in itertools.count():
-        client, witness = client_of(service), _Witness()
-        client._url_opener = build_opener(_Redirects, witness)
+        client, recorder = client_of(service), _ResponseRecorder()
+        client._url_opener = build_opener(_Redirects, recorder)
         try:
-            with connection_slot(), closing(witness):
+            with connection_slot(), closing(recorder):
                 content = _send(client, kind, request)
-            return parse(content, witness.is_delimited)
+            return parse(content, recorder.is_delimited)
         except Exception as error:  # ObsPy, urllib and gzip raise many kinds.
             text = str(error).rpartition("Detailed response of server:")[2]
             cause = re.sub(r"[^ -~]", "", " ".join(re.sub("<[^<>]*>", " ", text).split()))[:300] or type(error).__name__
         finally:
-            _heard.update([service.address] if witness.response is not None else [])
-        if (status := witness.status) == 204:
+            _answered_addresses.update([service.address] if recorder.response is not None else [])
+        if (status := recorder.status) == 204:
             return None
         said = f"{service}: its {kind} service answers {status}: {cause}"
         if status in (413, 414) or (status == 400 and kind == "event" and _TOO_MANY_EVENTS.search(text)):
             raise TooLarge(said)
         if status in (401, 403):
             raise Restricted(f"{said}; only open data can be read", status)
-        if status in (404, 405) or (status == 200 and witness.is_page):
+        if status in (404, 405) or (status == 200 and recorder.is_page):
             raise Refused(f"{service}: has no FDSN {kind} service at this address (status {status})", 404)
         if status == 501 or (300 <= status < 500 and status not in (408, 429)):
             raise Refused(said, status)
         if status in (0, 200):
             cause = cause if status else re.sub(r"^Unknown Error \(\w+\): *(<urlopen error )?|>$", "", text)[:300]
             said = f"{service}: {'its answer is not whole' if status else 'does not answer'}: {cause}"
-        if tries >= len(PAUSES if service.address in _heard else PAUSES[:_PAUSES_IF_UNKNOWN]):
+        if tries >= len(PAUSES if service.address in _answered_addresses else PAUSES[:_PAUSES_IF_UNKNOWN]):
             raise RunError(f"{said}; gave up after {tries + 1} tries, and what has come is kept for the next run")
-        if (seconds := max(PAUSES[tries], _seconds(witness.retry_after))) > _LONGEST_PAUSE:
+        if (seconds := max(PAUSES[tries], _seconds(recorder.retry_after))) > _LONGEST_PAUSE:
             raise RunError(f"{said}; it asks for a pause of {seconds:.0f} s, and what has come is kept until then")
         log.warning("%s; trying again in %.0f s", said, seconds)
         pause(seconds)

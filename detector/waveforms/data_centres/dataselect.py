@@ -7,7 +7,7 @@ from functools import partial
 from detector.core.config.channels import SeedCodes
 from detector.core.datatypes.timebase import DAY_NS, NS
 from detector.waveforms.data_centres.client import TooLarge, ask, fdsn_time
-from detector.waveforms.data_centres.replies import Record, Replies
+from detector.waveforms.data_centres.replies import Replies, ReplyRecord
 from detector.waveforms.data_centres.restrictions import Restrictions
 from detector.waveforms.data_centres.service import DataCentre
 from detector.waveforms.files.piece import Line
@@ -28,13 +28,13 @@ class Dataselect:
         """Whenever the server finds a batch too large, this and all later ones are halved."""
         waiting = deque(lines)
         while waiting:
-            batch, room_ns = list[Line](), self._most_ns
-            while waiting and len(batch) < self._most_lines and room_ns > 0:
+            batch, remaining_ns = list[Line](), self._most_ns
+            while waiting and len(batch) < self._most_lines and remaining_ns > 0:
                 line = waiting.popleft()
                 if (end_ns := line.start_ns + self._longest_ns) < line.end_ns:
                     waiting.appendleft(line._replace(start_ns=end_ns))
                 batch.append(line._replace(end_ns=min(end_ns, line.end_ns)))
-                room_ns -= batch[-1].length_ns
+                remaining_ns -= batch[-1].length_ns
             try:
                 work(batch)
             except TooLarge as error:
@@ -46,22 +46,22 @@ class Dataselect:
                     raise TooLarge(f"{error}, even for one second of {batch[0].channel}") from None
                 waiting.extendleft(reversed(batch))
 
-    def records(self, lines: Sequence[Line]) -> dict[str, list[Record]] | None:
+    def records(self, lines: Sequence[Line]) -> dict[str, list[ReplyRecord]] | None:
         """Each channel's, in time order and each once. None says for certain that there are no open ones.
 
         Otherwise some may be missing: a server that states no length may have stopped between two records. Lines that
         the server refuses are noted in `restrictions`.
         """
-        answers: list[list[Record] | None] = []
+        answers: list[list[ReplyRecord] | None] = []
         self.restrictions.request_open(lines, lambda part: answers.append(self._request(part)))
         if all(answer is None for answer in answers):
             return None
-        found: dict[str, dict[Record, None]] = {}
+        found: dict[str, dict[ReplyRecord, None]] = {}
         for record in (one for answer in answers for one in answer or ()):
             found.setdefault(record.channel, {})[record] = None
         return {channel: sorted(records, key=lambda record: record.start_ns) for channel, records in found.items()}
 
-    def _request(self, lines: Sequence[Line]) -> list[Record] | None:
+    def _request(self, lines: Sequence[Line]) -> list[ReplyRecord] | None:
         rows = [
             f"{' '.join(code or '--' for code in SeedCodes.of(name))} {fdsn_time(start_ns)} {fdsn_time(end_ns + 999)}"
             for name, start_ns, end_ns in lines

@@ -54,10 +54,10 @@ def stations_from(service: DataCentre) -> Any:
     if not service.chooses_stations:
         needed, span_ns = sorted({SeedCodes.of(channel)[:2] for channel in service.scope().channels}), _span(service)
         patterns = [
-            ".".join([network or own.network, station, *own[2:]])
-            for own in map(SeedCodes.of, patterns)
+            ".".join([network or codes.network, station, *codes[2:]])
+            for codes in map(SeedCodes.of, patterns)
             for network, station in needed
-            if not network or fnmatchcase(network, own.network)
+            if not network or fnmatchcase(network, codes.network)
         ] or patterns
     if service.is_named and not service.chooses_stations and any(p.startswith("*.*.") for p in patterns):
         raise InputError(f"{service}: name the stations behind its name, as in '?network=CI&station=CCC,SRT'")
@@ -72,7 +72,9 @@ def inventory_of(service: DataCentre, patterns: Sequence[str], span_ns: OpenSpan
 
     columns = [sorted(set(column)) for column in zip(*map(SeedCodes.of, patterns), strict=True)]
     codes = {
-        key: ",".join(code or "--" for code in own) for key, own in zip(CODES, columns, strict=True) if own != ["*"]
+        key: ",".join(code or "--" for code in values)
+        for key, values in zip(CODES, columns, strict=True)
+        if values != ["*"]
     }
     try:
         if len(stations := columns[1]) > _MOST_STATIONS:

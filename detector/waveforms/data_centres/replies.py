@@ -19,7 +19,7 @@ _SHORTEST_RECORD_BYTES = 128  # The length of every miniSEED 2 record is a multi
 _INTERRUPTION = b"#STREAMERROR"  # EarthScope's servers append this mark to a reply that they could not finish.
 
 
-class Record(NamedTuple):
+class ReplyRecord(NamedTuple):
     channel: str
     start_ns: int
     last_ns: int
@@ -43,7 +43,7 @@ class Replies:
     def has_met_damage(self) -> bool:
         return bool(self._damage)
 
-    def records(self, channels: Sequence[str], content: bytes, is_delimited: bool) -> list[Record]:
+    def records(self, channels: Sequence[str], content: bytes, is_delimited: bool) -> list[ReplyRecord]:
         """Returns the sound records of a reply for these channels. Raises ValueError if the reply broke off.
 
         `is_delimited` tells whether HTTP marked the end of the reply, by a length or by a last chunk.
@@ -51,14 +51,14 @@ class Replies:
         parts = list(mseed.records_in(content))
         if parts and isinstance(last := parts[-1], mseed.Damage) and not self._is_damage(content, last, is_delimited):
             raise ValueError(f"from byte {last.start} of {len(content)} on, it is no miniSEED record")
-        records: list[Record] = []
+        records: list[ReplyRecord] = []
         for part in parts:
             if isinstance(part, mseed.Damage):
                 self._warn(content, part, records[-1] if records else None, channels)
             elif packet := part.packet:
                 due_ns = packet.start_ns + round(len(packet.samples) * NS / packet.rate)
                 times = packet.start_ns, due_ns - round(NS / packet.rate), due_ns
-                records.append(Record(packet.channel, *times, packet.rate, content[part.start : part.end]))
+                records.append(ReplyRecord(packet.channel, *times, packet.rate, content[part.start : part.end]))
         return records
 
     def _is_damage(self, content: bytes, end: mseed.Damage, is_delimited: bool) -> bool:
@@ -74,7 +74,7 @@ class Replies:
         fits_records = len(content) % _SHORTEST_RECORD_BYTES == 0 and not content.lstrip().startswith(b"<")
         return end.start > 0 or mseed.recognises(content) or fits_records
 
-    def _warn(self, content: bytes, damage: mseed.Damage, before: Record | None, channels: Sequence[str]) -> None:
+    def _warn(self, content: bytes, damage: mseed.Damage, before: ReplyRecord | None, channels: Sequence[str]) -> None:
         places = self._damage.setdefault(_digest(content[damage.start : damage.end]), set())
         place = f"after {before.channel} at {format_time(before.last_ns)}" if before else f"for {some(channels)}"
         # The request for the rest of a line brings the damaged last record again, with no record before it.

@@ -18,10 +18,10 @@ from detector.core.datatypes.packet import Packet
 from detector.core.datatypes.spans import Spans
 from detector.core.datatypes.timebase import DAY_NS, NS, format_time
 from detector.core.io.errors import InputError
-from detector.waveforms.data_centres.cache import Cache, Stored
+from detector.waveforms.data_centres.cache import Cache, CachedSpan
 from detector.waveforms.data_centres.channels import channels_of
 from detector.waveforms.data_centres.dataselect import Dataselect
-from detector.waveforms.data_centres.replies import Record
+from detector.waveforms.data_centres.replies import ReplyRecord
 from detector.waveforms.data_centres.service import DataCentre, OpenSpan
 from detector.waveforms.files import mseed
 from detector.waveforms.files.piece import Line, Piece
@@ -108,7 +108,7 @@ class DataCentreWaveforms:
             restrictions.warn()
 
     def held(self, lines: Iterable[Line]) -> Spans:
-        return Spans(one[:2] for _, own in self._cache.stored(self._as_asked(lines)) for one in own if one.path)
+        return Spans(one[:2] for _, cached in self._cache.stored(self._as_asked(lines)) for one in cached if one.path)
 
     def _as_asked(self, lines: Iterable[Line]) -> Iterator[Line]:
         return (line._replace(channel=old) for line in lines for old in self._ids[line.channel])
@@ -147,20 +147,20 @@ class DataCentreWaveforms:
         """A gap that may stem from damage is requested again by the next command, which then warns again."""
         self._cache.add_gap(line, briefly=self._server.replies.has_met_damage)
 
-    def _keep(self, line: Line, records: list[Record]) -> Line:
+    def _keep(self, line: Line, records: list[ReplyRecord]) -> Line:
         """Stores the line up to its last record, and returns the rest of it. Borders lie midway between two samples."""
         before = records[: bisect_left(records, line.end_ns, key=lambda record: record.start_ns)]
-        own = [record for record in before if record.last_ns >= line.start_ns]
-        due, first, known_ns = list(accumulate((record.due_ns for record in own), max)), 0, line.start_ns
-        for stop, record in enumerate(own, 1):
-            if stop < len(own) and own[stop].start_ns - due[stop - 1] <= _GAP_SAMPLES * record.period_ns:
+        inside = [record for record in before if record.last_ns >= line.start_ns]
+        due, first, known_ns = list(accumulate((record.due_ns for record in inside), max)), 0, line.start_ns
+        for stop, record in enumerate(inside, 1):
+            if stop < len(inside) and inside[stop].start_ns - due[stop - 1] <= _GAP_SAMPLES * record.period_ns:
                 continue
-            if own[first].start_ns - known_ns > own[first].period_ns:
-                start_ns = own[first].start_ns - own[first].period_ns // 2
+            if inside[first].start_ns - known_ns > inside[first].period_ns:
+                start_ns = inside[first].start_ns - inside[first].period_ns // 2
                 self._store_gap(Line(line.channel, known_ns, start_ns))
                 known_ns = start_ns
             end_ns = line.end_ns if due[stop - 1] >= line.end_ns else due[stop - 1] - record.period_ns // 2
-            self._cache.add(Line(line.channel, known_ns, end_ns), b"".join(one.content for one in own[first:stop]))
+            self._cache.add(Line(line.channel, known_ns, end_ns), b"".join(one.content for one in inside[first:stop]))
             first, known_ns = stop, end_ns
         return line._replace(start_ns=known_ns)
 
@@ -171,9 +171,9 @@ class DataCentreWaveforms:
         self.fetch(lines)
         packets, scan = list[Packet](), cache(lambda path: list(mseed.scan(path)))
         for line, stored in self._cache.stored(self._as_asked(lines)):
-            own = [replace(packet, channel=self._names[line.channel]) for packet in _samples(line, stored, scan)]
-            packets += own
-            is_gap = not own and any(not one.path for one in stored)  # A restricted stretch is not stored at all.
+            found = [replace(packet, channel=self._names[line.channel]) for packet in _samples(line, stored, scan)]
+            packets += found
+            is_gap = not found and any(not one.path for one in stored)  # A restricted stretch is not stored at all.
             if is_gap and line.length_ns >= self._notable_ns and line.channel not in self._warned:
                 self._warned.add(line.channel)
                 said = "%s: has no data of %s from %s to %s; its later gaps are not named"
@@ -181,7 +181,7 @@ class DataCentreWaveforms:
         return packets
 
 
-def _samples(line: Line, stored: Sequence[Stored], scan: Callable[[Path], list[Piece]]) -> Iterator[Packet]:
+def _samples(line: Line, stored: Sequence[CachedSpan], scan: Callable[[Path], list[Piece]]) -> Iterator[Packet]:
     """Each once, although servers send whole records and stored stretches may overlap."""
     done_ns = line.start_ns
     for start_ns, end_ns, path in stored:

@@ -1,8 +1,11 @@
 """Waveform files, traces and data centres as one stream of packets in time order."""
 
+import glob
 import heapq
 import itertools
 import logging
+import os
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,10 +14,9 @@ from pathlib import Path
 from detector.core.compute.workers import Workers
 from detector.core.config.schema import ChannelsConfig, Config, RecordsConfig
 from detector.core.datatypes.packet import Packet
-from detector.core.datatypes.timebase import NS, format_time
+from detector.core.datatypes.timebase import DAY_NS, NS, format_time, parse_time
 from detector.core.io.errors import InputError, some
 from detector.waveforms.data_centres.service import DataCentre
-from detector.waveforms.files.folders import files_in, lies_outside
 from detector.waveforms.files.formats import Scanner, Unreadable
 from detector.waveforms.files.piece import Piece, held_spans
 from detector.waveforms.files.selection import chosen_names, touching
@@ -67,21 +69,21 @@ class Archive:
         self, paths: Sequence[Path], config: Config | None, span_ns: tuple[int | None, int | None]
     ) -> Iterator[Piece]:
         scan = Scanner(config.records if config else RecordsConfig.model_validate({}))
-        named, files = set(paths), list(files_in(paths))
-        self.recordings |= {path for path in files if lies_outside(path, span_ns)}
+        named, files = set(paths), list(_files_in(paths))
+        self.recordings |= {path for path in files if _lies_outside(path, span_ns)}
         for path in [path for path in files if path not in self.recordings] or files[:1]:
             try:
-                own, cause = scan(path, named=path in named), "holds no samples"
+                pieces, cause = scan(path, named=path in named), "holds no samples"
             except Unreadable as error:
                 if len(files) == 1 and path in named:
                     raise InputError(f"{path}: {error}") from None
-                own, cause = [], str(error)
+                pieces, cause = [], str(error)
                 self.recordings |= {path} if error.is_recording else set()
-            if own:
+            if pieces:
                 self.files.append(path)
                 self.recordings.add(path)
-                start_ns = min(piece.start_ns for piece in own)
-                yield from (replace(piece, file_start_ns=start_ns) for piece in own)
+                start_ns = min(piece.start_ns for piece in pieces)
+                yield from (replace(piece, file_start_ns=start_ns) for piece in pieces)
             else:
                 log.warning("%s: skipped: %s", path, cause)
 
@@ -169,9 +171,9 @@ def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece,
 
 def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
     """With the channels renamed, and only those that are chosen."""
-    own = {channel for piece in pieces for channel, _ in piece.rates}
-    names = chosen_names(own, config)
-    if names == {channel: channel for channel in own}:
+    channels = {channel for piece in pieces for channel, _ in piece.rates}
+    names = chosen_names(channels, config)
+    if names == {channel: channel for channel in channels}:
         return pieces
     chosen = ((piece, frozenset((names[old], rate) for old, rate in piece.rates if old in names)) for piece in pieces)
     return [replace(piece, rates=rates, read=partial(_read_as, piece.read, names)) for piece, rates in chosen if rates]
@@ -179,3 +181,46 @@ def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
 
 def _read_as(read: Callable[[], list[Packet]], names: dict[str, str]) -> list[Packet]:
     return [replace(packet, channel=names[packet.channel]) for packet in read() if packet.channel in names]
+
+
+def _natural_sort_key(path: Path) -> list[str]:
+    """So that part2 comes before part10."""
+    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
+
+
+def _files_in(paths: Sequence[Path]) -> Iterator[Path]:
+    """Each file once: patterns expanded, and folders searched in depth and through links."""
+    seen: set[Path] = set()
+    stack = [found for path in paths for found in _expanded(path)][::-1]
+    while stack:
+        path = stack.pop()
+        if (real := Path(os.path.realpath(path))) in seen:
+            continue
+        seen.add(real)
+        if os.path.isdir(path):
+            try:
+                stack += sorted(path.iterdir(), key=_natural_sort_key, reverse=True)
+            except OSError as error:
+                raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        elif os.path.isfile(path) or (path in paths and not os.path.exists(path)):
+            yield path
+        else:
+            log.warning("%s: skipped: not a regular file", path)
+
+
+def _expanded(path: Path) -> list[Path]:
+    if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
+        return [path]
+    if not (found := sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural_sort_key)):
+        raise InputError(f"{path}: no file matches this pattern")
+    return found
+
+
+def _lies_outside(path: Path, span_ns: tuple[int | None, int | None]) -> bool:
+    """Whether a day file of an SDS tree lies well outside the span, so that it need not be opened."""
+    if not (named := re.fullmatch(r".+\.[A-Z]\.(19\d\d|20\d\d)\.(\d{3})", path.name)):
+        return False
+    day_ns, (start_ns, end_ns) = parse_time(f"{named[1]}-01-01") + (int(named[2]) - 1) * DAY_NS, span_ns
+    return (start_ns is not None and day_ns + 2 * DAY_NS < start_ns) or (
+        end_ns is not None and day_ns - DAY_NS > end_ns
+    )

@@ -11,20 +11,24 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from detector.core.config.schema import RecordsConfig
 from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.timebase import rate_of
 from detector.core.io.errors import InputError, some
 from detector.core.io.files import open_input
+from detector.core.io.obspy_plugins import obspy_reader
+from detector.core.io.silence import silenced
 from detector.waveforms.files import laboratory, mseed, sac
-from detector.waveforms.files import obspy_formats as legacy
 from detector.waveforms.files.piece import Piece, whole_piece
 from detector.waveforms.files.signal import Timeline
+from detector.waveforms.files.traces import is_signal, packets_of
 
 log = logging.getLogger(__name__)
 
 _MOST_MEMBERS = 100_000
+_MOST_BYTES = 2**31
 
 
 class Unreadable(Exception):
@@ -81,20 +85,21 @@ def _start(path: Path) -> bytes:
 def _seismic(path: Path, start: bytes) -> list[Piece]:
     if not start:
         return []
-    return list((mseed if mseed.recognises(start) else sac if sac.recognises(start) else legacy).scan(path))
+    scan = mseed.scan if mseed.recognises(start) else sac.scan if sac.recognises(start) else _scan_with_obspy
+    return list(scan(path))
 
 
 def _unpacked(path: Path, *, warn: bool) -> list[Packet]:
     """Each member goes through one temporary file, whatever it calls itself."""
-    packets, skipped, room = list[Packet](), [], legacy.MOST_BYTES
+    packets, skipped, bytes_left = list[Packet](), [], _MOST_BYTES
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "member"
         for number, (name, member) in enumerate(_members(path)):
             with member, _decompressed(member) as content, copy.open("wb") as file:
-                while room >= 0 and (part := content.read(2**20)):
-                    room -= file.write(part)
-            if room < 0 or number >= _MOST_MEMBERS:
-                raise ValueError(f"it holds more than {legacy.MOST_BYTES} bytes or {_MOST_MEMBERS} files; unpack it")
+                while bytes_left >= 0 and (part := content.read(2**20)):
+                    bytes_left -= file.write(part)
+            if bytes_left < 0 or number >= _MOST_MEMBERS:
+                raise ValueError(f"it holds more than {_MOST_BYTES} bytes or {_MOST_MEMBERS} files; unpack it")
             before = len(packets)
             with suppress(ValueError):
                 packets += [packet for piece in _seismic(copy, _start(copy)) for packet in piece.read()]
@@ -121,3 +126,30 @@ def _decompressed(file: IO[bytes]) -> IO[bytes] | gzip.GzipFile:
     return (
         gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else bz2.BZ2File(file) if start == b"BZh" else file
     )
+
+
+def _scan_with_obspy(path: Path) -> Iterator[Piece]:
+    """Raises ValueError."""
+    if (size := path.stat().st_size) > _MOST_BYTES:
+        raise ValueError(f"neither miniSEED nor SAC, and too large to try as another format ({size} bytes)")
+    if not (found := obspy_reader("waveform", path, other_than=["WAV"])):
+        raise ValueError("not a waveform file of any known format")
+    yield from whole_piece(partial(_read_with_obspy, path, *found), size)
+
+
+def _read_with_obspy(path: Path, name: str, read: Callable[[str], Any]) -> list[Packet]:
+    try:
+        with silenced():
+            traces = read(str(path))
+        if name == "SACXY":  # ObsPy 1.4 makes 249.99998 Hz of 0.004 s, and 1.5 rounds the interval to microseconds.
+            for trace in traces:
+                trace.stats.sampling_rate = _rate_of_text(float(trace.stats.sac.delta))
+    except Exception as error:  # ObsPy raises many kinds.
+        raise ValueError(f"not a valid {name} file: {error}") from None
+    return [packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in packets_of(trace, number)]
+
+
+def _rate_of_text(period: float) -> float:
+    """Alphanumeric SAC prints seven digits of a float32 interval, so 0.03333334 s stands for 30 Hz."""
+    rate = float(f"{rate_of(period):.6g}")
+    return rate if abs(rate * period - 1) < 6e-7 else rate_of(period)

@@ -19,7 +19,7 @@ from detector.waveforms.files.signal import LEAST_SAMPLES, Signal, array_signals
 Reader = Callable[[Path, RecordsConfig], Iterator[Signal]]
 
 _MOST_NPZ_BYTES = 2**32  # It is read whole.
-_MOST_FACTS = 10**6
+_MOST_METADATA_VALUES = 10**6
 _UNNAMED = ("data", "waveform", "waveforms", "signal", "samples", "arr_0")
 _AXIS = re.compile(r"(t|times?|timestamps?|start|start_?time)(_[mun]?s)?", re.IGNORECASE)
 _TDMS_EPOCH_NS = int(datetime(1904, 1, 1, tzinfo=UTC).timestamp()) * NS
@@ -62,9 +62,9 @@ def _npz(path: Path, config: RecordsConfig) -> Iterator[Signal]:
     arrays = _arrays(path, stamp := path.stat().st_mtime_ns)
     names = [name for name, array in arrays.items() if _holds_samples(name, array, config)]
     for name in [name for name in names if name in _UNNAMED] or names:
-        facts = {key: array for key, array in arrays.items() if key != name and array.size <= _MOST_FACTS}
+        metadata = {key: array for key, array in arrays.items() if key != name and array.size <= _MOST_METADATA_VALUES}
         label = path.stem if name in _UNNAMED else name
-        yield from array_signals(label, name, arrays[name].shape, facts, partial(_read_npz, path, stamp, name))
+        yield from array_signals(label, name, arrays[name].shape, metadata, partial(_read_npz, path, stamp, name))
 
 
 @lru_cache(maxsize=1)
@@ -93,16 +93,16 @@ def _hdf5(path: Path, config: RecordsConfig) -> Iterator[Signal]:
         chosen = {name: node for name, node in datasets.items() if _holds_samples(name, node, config)}
         beside: dict[str, dict[str, Any]] = {}
         for name, node in datasets.items():
-            if name not in chosen and node.size <= _MOST_FACTS:
+            if name not in chosen and node.size <= _MOST_METADATA_VALUES:
                 beside.setdefault(node.parent.name, {})[name.rpartition("/")[2]] = node[()]
         for name, node in chosen.items():
-            parts, facts = name.split("/"), dict[str, Any]()
+            parts, metadata = name.split("/"), dict[str, Any]()
             for depth in range(1, len(parts) + 1):
                 place = "/".join(parts[:depth]) or "/"
-                facts |= beside.get(place, {}) | dict(file[place].attrs)
+                metadata |= beside.get(place, {}) | dict(file[place].attrs)
             # ASDF names a trace ID__START__END__TAG.
             label = parts[-1].partition("__")[0] if parts[-1].lower() not in _UNNAMED else parts[-2] or path.stem
-            yield from array_signals(label, name, node.shape, facts, partial(_read_hdf5, path, name))
+            yield from array_signals(label, name, node.shape, metadata, partial(_read_hdf5, path, name))
 
 
 def _read_hdf5(path: Path, name: str, index: tuple[Any, ...]) -> NDArray[Any]:
@@ -119,12 +119,12 @@ def _tdms(path: Path, config: RecordsConfig) -> Iterator[Signal]:
         for channel in group.channels():
             if len(channel) < LEAST_SAMPLES or channel.dtype.kind not in "iuf" or _AXIS.fullmatch(channel.name):
                 continue
-            facts, start_ns = channel.properties, None
-            if (stamp := facts.get("wf_start_time")) is not None and stamp.seconds:
+            metadata, start_ns = channel.properties, None
+            if (stamp := metadata.get("wf_start_time")) is not None and stamp.seconds:
                 start_ns = _TDMS_EPOCH_NS + int(stamp.seconds) * NS + (int(stamp.second_fractions) * NS + 2**63 >> 64)
-                start_ns += round(facts.get("wf_start_offset", 0) * NS)
+                start_ns += round(metadata.get("wf_start_offset", 0) * NS)
             # LabVIEW writes an increment of 1 where it has no timing.
-            rate = rate_of(facts["wf_increment"]) if facts.get("wf_increment", 1) != 1 else None
+            rate = rate_of(metadata["wf_increment"]) if metadata.get("wf_increment", 1) != 1 else None
             read = partial(_read_tdms, path, group.name, channel.name)
             yield Signal([channel.name], len(channel), rate, start_ns, read, path=(group.name,) if start_ns else ())
 

@@ -48,6 +48,6 @@ def fetch_together(pieces: Iterable[Piece]) -> dict[Remote, list[Line]]:
     for piece in pieces:
         if piece.remote:
             lines.setdefault(piece.remote, []).extend(piece.all_lines())
-    for remote, own in lines.items():
-        remote.fetch(own)
+    for remote, remote_lines in lines.items():
+        remote.fetch(remote_lines)
     return lines

@@ -47,40 +47,42 @@ def array_signals(
     name: str,
     path: str,
     shape: tuple[int, ...],
-    facts: Mapping[str, Any],
+    metadata: Mapping[str, Any],
     read: Callable[[tuple[Any, ...]], NDArray[Any]],
 ) -> Iterator[Signal]:
     """Of an array [sample], [channel, sample], [sample, channel] or [record, channel, sample]. Raises ValueError.
 
-    `facts` are the attributes or small arrays beside it. `read` takes an index into it.
+    `metadata` are the attributes or small arrays beside it. `read` takes an index into it.
     """
-    known = {re.sub(r"[\W_]", "", key).lower(): np.asarray(value).ravel() for key, value in facts.items()}
+    known = {re.sub(r"[\W_]", "", key).lower(): np.asarray(value).ravel() for key, value in metadata.items()}
 
-    def fact(keys: tuple[str, ...], size: int) -> list[str]:
+    def look_up(keys: tuple[str, ...], size: int) -> list[str]:
         values: Any = next((known[key] for key in keys if key in known and len(known[key]) == size), [])
         return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
 
-    records, across = shape[0] if len(shape) == 3 else 1, len(shape) == 2 and shape[0] > shape[1]
-    channels, count = shape[::-1] if across else (1, *shape)[-2:]
-    names = fact(_NAME_KEYS, channels) or numbered(channels, name)
-    rate = next(map(float, fact(_RATE_KEYS, 1)), None) or next((rate_of(float(p)) for p in fact(_PERIOD_KEYS, 1)), None)
-    if not (starts := fact(_START_KEYS, records)) and records > 1:
+    records, transposed = shape[0] if len(shape) == 3 else 1, len(shape) == 2 and shape[0] > shape[1]
+    channels, count = shape[::-1] if transposed else (1, *shape)[-2:]
+    names = look_up(_NAME_KEYS, channels) or numbered(channels, name)
+    rate = next(map(float, look_up(_RATE_KEYS, 1)), None) or next(
+        (rate_of(float(p)) for p in look_up(_PERIOD_KEYS, 1)), None
+    )
+    if not (starts := look_up(_START_KEYS, records)) and records > 1:
         raise ValueError(f"its {records} records need an array start_ns of as many times")
     for record in range(records):
         lead = (record,) if len(shape) == 3 else ()
         start_ns = _start_ns(starts[record]) if starts else None
-        yield Signal(names, count, rate, start_ns, partial(_part, read, lead, across), path=tuple(path.split("/")))
+        yield Signal(names, count, rate, start_ns, partial(_part, read, lead, transposed), path=tuple(path.split("/")))
 
 
-def _told_apart(signals: list[Signal]) -> Iterator[Signal]:
+def _with_distinct_names(signals: list[Signal]) -> Iterator[Signal]:
     """Arrays of one name and one start are different sensors. Each adds what sets its path apart to the name."""
     paths: dict[object, set[tuple[str, ...]]] = {}
     for signal in signals:
         paths.setdefault((signal.start_ns, *signal.names), set()).add(signal.path)
     for signal in signals:
         alike = paths[signal.start_ns, *signal.names]
-        own = [part for n, part in enumerate(signal.path) if any(path[n : n + 1] != (part,) for path in alike)]
-        yield replace(signal, names=["_".join([name, *own]) for name in signal.names])
+        distinct = [part for n, part in enumerate(signal.path) if any(path[n : n + 1] != (part,) for path in alike)]
+        yield replace(signal, names=["_".join([name, *distinct]) for name in signal.names])
 
 
 def _start_ns(text: str) -> int:
@@ -88,9 +90,9 @@ def _start_ns(text: str) -> int:
 
 
 def _part(
-    read: Callable[[tuple[Any, ...]], NDArray[Any]], lead: tuple[int, ...], across: bool, first: int, stop: int
+    read: Callable[[tuple[Any, ...]], NDArray[Any]], lead: tuple[int, ...], transposed: bool, first: int, stop: int
 ) -> NDArray[Any]:
-    return read((slice(first, stop),)).T if across else np.atleast_2d(read((*lead, ..., slice(first, stop))))
+    return read((slice(first, stop),)).T if transposed else np.atleast_2d(read((*lead, ..., slice(first, stop))))
 
 
 class Timeline:
@@ -102,7 +104,7 @@ class Timeline:
 
     def pieces(self, signals: list[Signal]) -> Iterator[Piece]:
         """Raises ValueError."""
-        signals = list(_told_apart(signals))
+        signals = list(_with_distinct_names(signals))
         ids = self._ids(list(dict.fromkeys(name for signal in signals for name in signal.names)))
         for signal in signals:
             channels, rate = tuple(ids[name] for name in signal.names), signal.rate or self._config.rate
@@ -121,13 +123,13 @@ class Timeline:
                 rates = frozenset((channel, rate) for channel in channels)
                 yield Piece(first_ns, end_ns, rates, 2 * len(channels) * (stop - first), read)
 
-    def _ids(self, own: list[str]) -> dict[str, str]:
+    def _ids(self, names: list[str]) -> dict[str, str]:
         config = self._config
-        if config.channels and len(config.channels) != len(own):
-            raise ValueError(f"it has {len(own)} channels, and records.channels names {len(config.channels)}")
+        if config.channels and len(config.channels) != len(names):
+            raise ValueError(f"it has {len(names)} channels, and records.channels names {len(config.channels)}")
         return {
             old: name if name.count(".") >= 3 else f"{config.network}.{name}.{config.location}.AE"
-            for old, name in zip(own, config.channels or own, strict=True)
+            for old, name in zip(names, config.channels or names, strict=True)
         }
 
     def _start_ns(self, signal: Signal, channels: tuple[str, ...], clock: Grid) -> int:

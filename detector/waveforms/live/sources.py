@@ -18,39 +18,39 @@ from detector.waveforms.live.zeromq import ZeroMQSource
 log = logging.getLogger(__name__)
 
 
-class _Bell:
+class _Waker:
     """Lets a thread wake a loop that waits for sockets."""
 
     def __init__(self) -> None:
-        self.ear, self._mouth = socket.socketpair()
-        self.ear.setblocking(False)
-        self._mouth.setblocking(False)
+        self.receiver, self._sender = socket.socketpair()
+        self.receiver.setblocking(False)
+        self._sender.setblocking(False)
         self._armed = False
 
     def arm(self) -> None:
         with contextlib.suppress(BlockingIOError):
-            self.ear.recv(4096)
+            self.receiver.recv(4096)
         self._armed = True
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         if self._armed:
             self._armed = False
             with contextlib.suppress(OSError):
-                self._mouth.send(b"\0")
+                self._sender.send(b"\0")
 
     def close(self) -> None:
         self._armed = False
-        self.ear.close()
-        self._mouth.close()
+        self.receiver.close()
+        self._sender.close()
 
 
 class Sources:
     """Only the thread that opened them may take packets. Any thread may read the properties."""
 
-    def __init__(self, members: Sequence[LiveSource], bell: _Bell, resume_ns: int | None) -> None:
-        self.members, self._bell, self._resume_ns = members, bell, resume_ns
+    def __init__(self, members: Sequence[LiveSource], waker: _Waker, resume_ns: int | None) -> None:
+        self.members, self._waker, self._resume_ns = members, waker, resume_ns
         self._poller = zmq.Poller()
-        self._poller.register(bell.ear, zmq.POLLIN)
+        self._poller.register(waker.receiver, zmq.POLLIN)
         for source in members:
             if isinstance(source, ZeroMQSource):
                 self._poller.register(source.socket, zmq.POLLIN)
@@ -59,7 +59,7 @@ class Sources:
         """What is waiting, up to a limit for each source, or else what comes in time."""
         if len(self.members) == 1:
             return self.members[0].packets(timeout_seconds)
-        self._bell.arm()
+        self._waker.arm()
         if not (batch := self._waiting()):
             self._poller.poll(round(1000 * timeout_seconds))
         return batch or self._waiting()
@@ -78,7 +78,7 @@ class Sources:
     def close(self) -> None:
         for source in self.members:
             source.close()
-        self._bell.close()
+        self._waker.close()
 
     @property
     def resume_ns(self) -> int | None:
@@ -140,13 +140,13 @@ def open_sources(service: ServiceConfig, channels: Sequence[str], resume_ns: int
         if parse_url(url) not in servers:
             log.warning("service.credentials names %s, which is not a source; its secret is not used", url)
     with contextlib.ExitStack() as stack:
-        bell, members = _Bell(), list[LiveSource]()
-        stack.callback(bell.close)
+        waker, members = _Waker(), list[LiveSource]()
+        stack.callback(waker.close)
         for url in service.sources:
             if is_seedlink(url):
-                members.append(SeedLinkSource(url, service, channels, resume_ns, bell.ring))
+                members.append(SeedLinkSource(url, service, channels, resume_ns, waker.wake))
             else:
                 members.append(ZeroMQSource(url, service))
             stack.callback(members[-1].close)
         stack.pop_all()
-    return Sources(members, bell, resume_ns)
+    return Sources(members, waker, resume_ns)

@@ -88,12 +88,14 @@ class Session(socketserver.BaseRequestHandler):
         for channel, (station, stream) in enumerate(self._names):
             request = next((one for one in self._handshake.requests if fnmatchcase(station, one.station)), None)
             if request and request.selects(stream):
-                own = index["channel"] == channel
-                own[: self._first_number(request)] = False
-                own &= index["end_ns"] > (-math.inf if request.start_ns is None else request.start_ns)
-                own &= index["start_ns"] < (math.inf if request.end_ns is None else request.end_ns)
-                wanted |= own
-                from_now |= own & (not request.everything and request.sequence is None and request.start_ns is None)
+                selected = index["channel"] == channel
+                selected[: self._first_number(request)] = False
+                selected &= index["end_ns"] > (-math.inf if request.start_ns is None else request.start_ns)
+                selected &= index["start_ns"] < (math.inf if request.end_ns is None else request.end_ns)
+                wanted |= selected
+                from_now |= selected & (
+                    not request.everything and request.sequence is None and request.start_ns is None
+                )
         # At full speed there is no "now", and every client that names no start gets all.
         if wanted.any() and not playback.begin(int(index["start_ns"][wanted].min())) and playback.speed < math.inf:
             to_come = playback.seconds_until(index["end_ns"]) > 0
@@ -117,10 +119,10 @@ class Session(socketserver.BaseRequestHandler):
     def _info_frames(self, item: str) -> bytes:
         """Only what clients need to connect and to keep alive."""
         if self._handshake.version == 4:
-            facts: dict[str, object] = {"software": SOFTWARE, "organization": ORGANISATION}
+            info: dict[str, object] = {"software": SOFTWARE, "organization": ORGANISATION}
             if item != "ID":
-                facts["error"] = {"code": "UNSUPPORTED", "message": "only INFO ID is served"}
-            return _v4_frame(b"JI" if item == "ID" else b"JE", 0, b"", json.dumps(facts).encode())
+                info["error"] = {"code": "UNSUPPORTED", "message": "only INFO ID is served"}
+            return _v4_frame(b"JI" if item == "ID" else b"JE", 0, b"", json.dumps(info).encode())
         able = ("dialup", "multistation", "window-extraction") if item == "CAPABILITIES" else ()
         text = (
             f'<?xml version="1.0"?><seedlink software={quoteattr(SOFTWARE)} organization={quoteattr(ORGANISATION)}>'

@@ -20,5 +20,5 @@ def pauses(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setenv("WAVEHASH_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(client, "pause", made.append)
-    monkeypatch.setattr(client, "_heard", set())
+    monkeypatch.setattr(client, "_answered_addresses", set())
     return made
