@@ -49,18 +49,21 @@ class FirstArrivals:
             model = model.split_branch(upper) if 0 < upper < lower else model
             rays = [(SeismicPhase(name.lower(), model, upper), SeismicPhase(name, model, upper)) for name in PHASES]
         angles = distances / EARTH_KM
-        curves = [[_along(up, angles), _along(down, angles), _creeping(up, down, angles)] for up, down in rays]
+        curves = [
+            [_interpolated_times(up, angles), _interpolated_times(down, angles), _grazing_times(up, down, angles)]
+            for up, down in rays
+        ]
         return np.asarray(np.fmin.reduce(curves, axis=1).T)
 
 
-def _creeping(up: Any, down: Any, angles: F64) -> F64:
+def _grazing_times(up: Any, down: Any, angles: F64) -> F64:
     """A ray can also go on along the depth at which it is level. That fills the shadow of a slow layer or the core."""
     x, t, p = (np.r_[getattr(up, key)[:1], getattr(down, key)][:, None] for key in ("dist", "time", "ray_param"))
     times = np.where((angles >= x) & (p > 0), t + p * (angles - x), np.nan)
     return np.asarray(np.fmin.reduce(times, axis=0, initial=np.nan))
 
 
-def _along(phase: Any, angles: F64) -> F64:
+def _interpolated_times(phase: Any, angles: F64) -> F64:
     """The earliest time at each angle, between the rays that TauP has traced.
 
     The square of the time is interpolated over that of the distance, which is exact for a straight ray.

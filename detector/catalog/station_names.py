@@ -21,7 +21,7 @@ def station_of(name: str) -> Station:
     return codes.network, codes.station
 
 
-def written(station: Station) -> str:
+def station_label(station: Station) -> str:
     return ".".join(station).lstrip(".")
 
 
@@ -32,11 +32,11 @@ def matched_to(events: Sequence[Event], channels: Iterable[str], catalog_name: s
     names, unclear = respellings(picked, known)
     # Many formats have no network at all, which is not worth a warning.
     if told := [(old, new) for old, new in names.items() if old[1] != new[1] or (old[0] and new[0])]:
-        pairs = [f"{written(old)} as {written(new)}" for old, new in sorted(told)]
+        pairs = [f"{station_label(old)} as {station_label(new)}" for old, new in sorted(told)]
         log.warning("%s: spells stations otherwise than the data; took %s", catalog_name, some(pairs))
     for old, choices in sorted(unclear.items()):
-        meant = " or ".join(sorted(map(written, choices)))
-        log.warning("%s: it is not clear whether %s is the data's %s", catalog_name, written(old), meant)
+        meant = " or ".join(sorted(map(station_label, choices)))
+        log.warning("%s: it is not clear whether %s is the data's %s", catalog_name, station_label(old), meant)
 
     def respelt(picks_ns: Mapping[Station, int]) -> dict[Station, int]:
         earliest: dict[Station, int] = {}
@@ -98,7 +98,7 @@ def respellings(
 
 def _parted(name: Station) -> Station:
     """The network and the code within `CI_CCC`, `CI_CCC_00_HHZ` or `CCC.HHZ`."""
-    parts = re.split(_PUNCTUATION, written(name).strip("._ "))
+    parts = re.split(_PUNCTUATION, station_label(name).strip("._ "))
     if len(parts) == 2 and len(parts[0]) > 2 and re.fullmatch("[BDEGHS][HLNP][ZNE123]?", parts[1]):
         return "", parts[0]
     return (parts[0], parts[1]) if not name[0] and len(parts) > 1 and len(parts[0]) == 2 else name

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from detector.catalog.event import Station
-from detector.catalog.station_names import respellings, station_of, written
+from detector.catalog.station_names import respellings, station_label, station_of
 from detector.catalog.tables.numbers import Numbers, PlaceColumns
 from detector.catalog.tables.table import MOST_BYTES, SEPARATORS, Table, first_of
 from detector.catalog.tables.xml import checked_xml
@@ -55,7 +55,7 @@ class Stations:
             names = [station] if station in listed else sorted(respellings(listed, [station])[0])
             self._respelt[station] = listed[names[0]] if len({listed[name] for name in names}) == 1 else None
             if self._respelt[station] and names != [station]:
-                log.warning("%s: took %s as the data's %s", self.name, written(names[0]), written(station))
+                log.warning("%s: took %s as the data's %s", self.name, station_label(names[0]), station_label(station))
         return self._respelt[station]
 
 
@@ -147,5 +147,5 @@ def _from_list(path: Path, text: str) -> Iterator[tuple[str, Place]]:
             )
         metres = float(fit["elevation"] or 0)
         down = None if metres == -999 else -metres / 1000  # hypoDD's mark for an unknown elevation.
-        name = written((fit["network"] or "", fit["station"]))
+        name = station_label((fit["network"] or "", fit["station"]))
         yield name, Place("geographic", float(fit["latitude"]), float(fit["longitude"]), down)

@@ -69,7 +69,7 @@ class _Table:
                 # Between equal depths TauP may have no ray for the first few distances.
                 lit = np.isfinite(ratios).T
                 both = zip(ratios.T, lit, strict=True)
-                return np.transpose([np.interp(self._distances, self._distances[k], own[k]) for own, k in both])
+                return np.transpose([np.interp(self._distances, self._distances[k], ratio[k]) for ratio, k in both])
 
             self._slowness = np.array([[slowness(a, b) for b in self._sensor_depths] for a in self._source_depths])
         except Exception as error:  # TauP raises many kinds.
@@ -92,13 +92,13 @@ class _Table:
 
 def _depths(depths: F64, count: int, interfaces: F64) -> F64:
     """The depths themselves if they are few. Else the interfaces, and steps that are finer where the depths crowd."""
-    if len(own := np.unique(depths.round(3))) > count:
-        even = np.linspace(own[0], own[-1], count)
+    if len(nodes := np.unique(depths.round(3))) > count:
+        even = np.linspace(nodes[0], nodes[-1], count)
         steps = np.interp(
-            np.linspace(0, 2, count), np.linspace(0, 1, count) + np.searchsorted(own, even) / (len(own) - 1), even
+            np.linspace(0, 2, count), np.linspace(0, 1, count) + np.searchsorted(nodes, even) / (len(nodes) - 1), even
         )
-        own = np.unique(np.r_[steps, interfaces[(own[0] < interfaces) & (interfaces < own[-1])]].round(3))
-    return own
+        nodes = np.unique(np.r_[steps, interfaces[(nodes[0] < interfaces) & (interfaces < nodes[-1])]].round(3))
+    return nodes
 
 
 def _neighbours(nodes: F64, values: F64) -> list[tuple[I64, F64]]:

@@ -13,7 +13,7 @@ import numpy as np
 from detector.core.datatypes.timebase import DAY_NS, Grid, format_time, parse_time, to_ns
 from detector.core.io.errors import InputError
 from detector.core.io.files import write_whole
-from detector.simulation.record import World
+from detector.simulation.record import SimulatedSite
 from detector.simulation.region import Region
 from detector.simulation.seismicity import Source
 from detector.simulation.setting import SETTINGS
@@ -52,7 +52,7 @@ def simulate(
         raise InputError(f"{folder}: already holds {', '.join(taken)}; name a new folder")
     place, past, past_noise, present, present_noise = np.random.default_rng(plan.seed % 2**64).spawn(5)
     setting = SETTINGS[plan.setting]
-    world = (Region if plan.setting == "regional" else World)(setting, plan.channels or setting.channels, place)
+    site = (Region if plan.setting == "regional" else SimulatedSite)(setting, plan.channels or setting.channels, place)
     picks: list[str] = []
     axes = ",".join(f"{axis}_{setting.unit}" for axis in "xyz")
 
@@ -66,11 +66,11 @@ def simulate(
             name, time_ns = f"{prefix}{next(numbers):05}", start_ns + round(source.sample * 1e9 / setting.rate)
             magnitude = setting.magnitude + math.log10(source.size)
             table.write(f"{name},{format_time(time_ns)},{magnitude:.3f},{_cells(source.place)}\n".encode())
-            for channel, phase, seconds in world.picks(source) if is_past else ():
+            for channel, phase, seconds in site.picks(source) if is_past else ():
                 picks.append(f"{name},{channel},{phase},{format_time(time_ns + to_ns(round(seconds, 3)))}\n")
 
         done = 0
-        record, noise = (world.past, past_noise) if is_past else (world.record, present_noise)
+        record, noise = (site.past, past_noise) if is_past else (site.record, present_noise)
         for packet in record(start_ns, samples, sources, noise, note):
             data.write(mseed.encode_exactly(packet)[1])
             reached = max(done, min(samples, Grid(setting.rate).index(packet.end_ns - start_ns)))
@@ -80,16 +80,16 @@ def simulate(
 
     with ExitStack() as stack:
         config, stations, catalog, old, truth, new = (stack.enter_context(write_whole(folder / n)) for n in _FILES)
-        config.write(world.config().encode())
-        rows = [f"{name},{_cells(at)}\n" for name, at in zip(world.channels, world.sensors, strict=True)]
+        config.write(site.config().encode())
+        rows = [f"{name},{_cells(at)}\n" for name, at in zip(site.channels, site.sensors, strict=True)]
         stations.write(f"channel,{axes}\n{''.join(rows)}".encode())
         past_ns = _PRESENT_NS - (Grid(setting.rate).time_ns(plan.past_samples) // DAY_NS + 2) * DAY_NS
-        known = world.seismicity.catalogued(plan.templates, _CATALOGUE_SPACING_SAMPLES, past)
+        known = site.seismicity.catalogued(plan.templates, _CATALOGUE_SPACING_SAMPLES, past)
         write(catalog, old, past_ns, plan.past_samples, known, "cat")
         if picks:
             table = stack.enter_context(write_whole(folder / _PICKS))
             table.write(f"event_id,station_id,phase_type,phase_time\n{''.join(picks)}".encode())
-        unknown = world.seismicity.sequence((plan.event_rate or setting.event_rate) / _HOP_SAMPLES, present)
+        unknown = site.seismicity.sequence((plan.event_rate or setting.event_rate) / _HOP_SAMPLES, present)
         return write(truth, new, _PRESENT_NS, plan.present_samples, unknown, "new")
 
 

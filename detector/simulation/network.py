@@ -41,8 +41,8 @@ class SimulatedNetwork:
         """One packet a channel, in counts."""
         traces = coloured_noise(self._rng, (len(self.channels), samples), 1.0, 25 / RATE)
         for quake in quakes:
-            own = np.sqrt(1 - quake.likeness**2) * self._response(quake.source)
-            waves = quake.size * (quake.likeness * self._responses[quake.source] + own)
+            deviation = np.sqrt(1 - quake.likeness**2) * self._response(quake.source)
+            waves = quake.size * (quake.likeness * self._responses[quake.source] + deviation)
             for trace, wave, delay in zip(traces, waves, self.p_samples[quake.source], strict=True):
                 part = trace[quake.sample + delay :][:_RESPONSE_SAMPLES]
                 part += wave[: len(part)]

@@ -10,8 +10,7 @@ from detector.core.datatypes.arrays import F32, I64
 from detector.core.datatypes.packet import Packet
 from detector.core.datatypes.timebase import Grid
 from detector.simulation.medium import RESPONSE_SAMPLES, Medium
-from detector.simulation.noise import CHUNK_SAMPLES, Noise
-from detector.simulation.record import NOISE_COUNTS, World
+from detector.simulation.record import CHUNK_SAMPLES, NOISE_COUNTS, Noise, SimulatedSite
 from detector.simulation.seismicity import Source
 from detector.simulation.setting import Setting, at_the_surface
 
@@ -21,7 +20,7 @@ _SCATTER_KM = 3.0
 _LEAD_SAMPLES = 512  # Of an event's file, ahead of the origin time.
 
 
-class Region(World):
+class Region(SimulatedSite):
     def __init__(self, setting: Setting, channels: int, rng: np.random.Generator) -> None:
         """The number of channels is rounded up to whole stations. The area grows with it."""
         count = -(-channels // len(_COMPONENTS))

@@ -79,11 +79,11 @@ def assemble(
     )
     encoded, correlations = [], []
     for part in noise:
-        encoded.append(encoder.encode(own := part[:, used], workers))
-        correlations.append(noise_correlations(waveform, first_trace, channel, offset, own))
-        pool.add(own)
+        encoded.append(encoder.encode(used_noise := part[:, used], workers))
+        correlations.append(noise_correlations(waveform, first_trace, channel, offset, used_noise))
+        pool.add(used_noise)
     background, background_live = map(np.concatenate, zip(*encoded, strict=True))
-    noise_mad, planter = noise_mads(correlations), RepeatSimulator(pool, config.hop_samples, encoder, Workers(1))
+    noise_mad, simulator = noise_mads(correlations), RepeatSimulator(pool, config.hop_samples, encoder, Workers(1))
     nccs = synthetic_ncc(np.fmax((config.detection.mad_multiple or 0) * noise_mad, config.detection.threshold or 0))
     code, repeat_distances = np.empty((len(channel), CODES_A_TRACE), np.uint64), np.empty((len(templates), 3))
 
@@ -92,12 +92,12 @@ def assemble(
         floats = np.concatenate([template.waveform for template in templates[some]])
         code[traces] = template_codes(floats, offset[traces], config.hop_samples, encoder, Workers(1))
         for number in range(some.start, some.stop):
-            own, kinds = (
+            span, kinds = (
                 slice(*first_trace[number : number + 2]),
                 code_kinds(config.hop_samples, waveform.shape[1], sizes[number]),
             )
-            planted = waveform[own], channel[own], offset[own], code[own, :kinds]
-            repeat_distances[number] = planter.distances(*planted, nccs[number], int(start[number]))
+            template_arrays = waveform[span], channel[span], offset[span], code[span, :kinds]
+            repeat_distances[number] = simulator.distances(*template_arrays, nccs[number], int(start[number]))
 
     workers.map(encode, len(templates), _CALL_TEMPLATES)
     places = [(e.place.first, e.place.second, e.place.down) if e.place else (None,) * 3 for e in events]

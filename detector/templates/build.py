@@ -1,12 +1,13 @@
 """A catalogue and its waveforms to a library."""
 
 import logging
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from detector.catalog.event import Event
-from detector.catalog.station_names import matched_to
+from detector.catalog.event import Event, Station
+from detector.catalog.station_names import matched_to, station_label, station_of
 from detector.catalog.stations import Stations
 from detector.core.config.channels import station_numbers
 from detector.core.config.schema import WINDOW_SAMPLES, Config
@@ -18,8 +19,7 @@ from detector.templates.arrivals import arrivals_of
 from detector.templates.assemble import Template, Uncut, assemble
 from detector.templates.cutter import Cutter
 from detector.templates.library import Library
-from detector.templates.omissions import Omissions
-from detector.templates.windows import Layout, Windows, component_of
+from detector.templates.windows import WindowPlacer, Windows, component_of
 from detector.waveforms.files.archive import Archive
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,55 @@ log = logging.getLogger(__name__)
 BACKGROUND_WINDOWS = 512
 _BACKGROUND_PART_SAMPLES = 2**24
 _LEAST_NOISE_SHARE = 0.25  # Of a template's length. With less noise than this before the event, its level is unknown.
+_MOST_LINES = 10
+
+
+class Omissions:
+    def __init__(self, channels: Sequence[str]) -> None:
+        self.events: list[tuple[Event, str]] = []  # Those that gave no template, each with the cause.
+        self._stations: dict[str, Counter[str]] = defaultdict(Counter)  # By cause, the events that a station misses.
+        self._channels: dict[Station, set[int]] = defaultdict(set)  # "*" is for data without a network.
+        for number, (network, code) in enumerate(map(station_of, channels)):
+            for name in (network, code), ("", code), (network or "*", code):
+                self._channels[name].add(number)
+
+    def note_stations(self, event: Event, wanted: Windows, cut: F32, kept: Windows) -> None:
+        """Notes each station with a pick and no window. `cut` holds the wanted windows' samples."""
+        held = set(kept.channel.tolist())
+        for station in event.picks_ns:
+            if (numbers := self._channels.get(station) or self._channels.get(("*", station[1]), set())) & held:
+                continue
+            samples = cut[np.isin(wanted.channel, list(numbers))]
+            whole = samples[np.isfinite(samples).all(axis=1)]
+            if not numbers:
+                cause = "the data has no usable channel of them (channels.rename maps other names)"
+            elif not len(samples):
+                cause = "template.phases gives none of their components to the phase that was picked"
+            elif not len(whole):
+                cause = "their data is missing at that time, or has a gap"
+            elif not np.ptp(whole, axis=1).any():
+                cause = "their data is flat at that time"
+            else:
+                cause = "they are below template.min_snr"
+            self._stations[cause][station_label(station)] += 1
+
+    def of_events(self) -> Iterator[str]:
+        """A line for each event if they are few, and else for each cause."""
+        groups: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for event, cause in sorted(self.events, key=lambda entry: entry[0].time_ns):
+            alone = event.id if len(self.events) <= _MOST_LINES else ""
+            groups[cause, alone].append(f"{event.id} at {format_time(event.time_ns)}" if alone else event.id)
+        largest = sorted(groups.items(), key=lambda group: -len(group[1]))
+        for (cause, _), names in largest[:_MOST_LINES]:
+            yield f"left out {some(names)}: {'for each, ' * (len(names) > 1)}{cause}"
+        if rest := [name for _, names in largest[_MOST_LINES:] for name in names]:
+            yield f"left out {some(rest)}, for other causes"
+
+    def of_stations(self) -> Iterator[str]:
+        """A line for each cause."""
+        for cause, counts in sorted(self._stations.items()):
+            names = [f"{name} ({count} event{'s' * (count > 1)})" for name, count in counts.most_common()]
+            yield f"these stations have picks but got no window, because {cause}: {some(names)}"
 
 
 class NothingCut(InputError):
@@ -66,13 +115,16 @@ def cut_templates(
     stations: Stations | None = None,
 ) -> tuple[list[Template], Omissions]:
     """In the events' order."""
-    events, layout = matched_to(events, cutter.channels, catalog_name), Layout(cutter.channels, config)
+    events, placer = matched_to(events, cutter.channels, catalog_name), WindowPlacer(cutter.channels, config)
     arrivals = arrivals_of(events, cutter.channels, stations, config.medium)
-    windows = [layout.windows(event, own) for event, own in zip(events, arrivals, strict=True)]
+    windows = [placer.windows(event, placed) for event, placed in zip(events, arrivals, strict=True)]
     # Each event's windows, and after them the noise before it on the same channels.
     wanted = [
-        (np.tile(own.channel, 2), np.concatenate([own.start, np.full(len(own.start), layout.noise_start(event, own))]))
-        for event, own in zip(events, windows, strict=True)
+        (
+            np.tile(placed.channel, 2),
+            np.concatenate([placed.start, np.full(len(placed.start), placer.noise_start(event, placed))]),
+        )
+        for event, placed in zip(events, windows, strict=True)
     ]
     made: dict[int, Template] = {}
     omissions = Omissions(cutter.channels)

@@ -10,7 +10,6 @@ from detector.core.datatypes.arrays import F32, I64
 from detector.core.datatypes.spans import Spans
 from detector.core.datatypes.timebase import NS, Grid
 from detector.core.io.errors import InputError, some
-from detector.templates.lattice import lattice
 from detector.templates.library import Library
 from detector.waveforms.conditioning.conditioner import usable_rate, warm_up_ns
 from detector.waveforms.conditioning.cutting import Cuts
@@ -23,6 +22,10 @@ log = logging.getLogger(__name__)
 _GROUP_SAMPLES = 2**24
 _LEAST_BYTES_A_SAMPLE = 0.25  # Less than any compression leaves.
 _TRIES = 4  # Windows that a data centre is asked for, for each one that is needed.
+_LATTICE_STEP, _LATTICE_PARTS = (
+    1597,
+    987,
+)  # The finest step in samples is their ratio, which keeps in step with no usual period.
 
 
 class Cutter:
@@ -55,12 +58,12 @@ class Cutter:
             return []
         spans = [(grid.index(start), grid.index(end) - WINDOW_SAMPLES) for start, end in archive.spans]
         if not any(piece.remote for piece in archive.pieces):
-            return starts if len(starts := lattice(spans, count)) == count else []
-        candidates = lattice(spans, _TRIES * count)
+            return starts if len(starts := _lattice(spans, count)) == count else []
+        candidates = _lattice(spans, _TRIES * count)
         if 0 < len(starts := self._with_data(candidates, count)) < count:  # Then the data lies around those few.
             reach = 4 * sum(last - first for first, last in spans) // len(candidates)
             around = Spans((start - reach, start + reach) for start in starts)
-            starts = self._with_data(lattice(list(around), _TRIES * count), count)
+            starts = self._with_data(_lattice(list(around), _TRIES * count), count)
         return (starts * count)[:count]
 
     def _with_data(self, starts: list[int], count: int) -> list[int]:
@@ -131,7 +134,7 @@ class Cutter:
         channels = np.array([self._numbers.get(name, -1) for name in library.channels])[library.channel]
         traces = map(library.traces, templates.tolist())
         starts = (library.start[templates] + shifts).tolist()
-        rows = [(channels[own], start + library.offset[own]) for own, start in zip(traces, starts, strict=True)]
+        rows = [(channels[span], start + library.offset[span]) for span, start in zip(traces, starts, strict=True)]
         return self.cut_rows(rows, lead, length)
 
     def _cut_group(self, channels: I64, starts: I64, length: int) -> F32:
@@ -140,12 +143,12 @@ class Cutter:
             if not (firsts := {name: windows.starts[name] for name in names if name in windows.starts}):
                 continue
             if any(piece.remote for piece in pieces):
-                own = needed(pieces, {name: self._spans(at.tolist(), length) for name, at in firsts.items()})
-                fetch_together(own)
+                to_read = needed(pieces, {name: self._spans(at.tolist(), length) for name, at in firsts.items()})
+                fetch_together(to_read)
             else:
                 wanted = np.unique(np.concatenate(list(firsts.values()))).tolist()
-                own = touching(pieces, self._spans(wanted, length), firsts)
-            windows.fill(packets_of(own, self._config), self._config)
+                to_read = touching(pieces, self._spans(wanted, length), firsts)
+            windows.fill(packets_of(to_read, self._config), self._config)
         return windows.samples
 
 
@@ -160,3 +163,29 @@ def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
         names = bundle_of[next(iter(piece.rates))[0]]
         bundles.setdefault(id(names), (names, []))[1].append(piece)
     return list(bundles.values())
+
+
+def _lattice(spans: Sequence[tuple[int, int]], count: int) -> list[int]:
+    """Up to so many points in the (first, last) spans. Any first few are spread evenly.
+
+    The spans have no say in which of two points comes first, so wider ones only add points between the others.
+    """
+    spans = [(first, last) for first, last in spans if first <= last]
+    total = sum(last - first for first, last in spans) * _LATTICE_PARTS // _LATTICE_STEP
+    stride = 1 << max(0, (total // (4 * count)).bit_length() - 1)
+    numbers = [
+        number
+        for first, last in spans
+        for number in range(
+            -(-first * _LATTICE_PARTS // (_LATTICE_STEP * stride)) * stride,
+            last * _LATTICE_PARTS // _LATTICE_STEP + 1,
+            stride,
+        )
+    ]
+    return [number * _LATTICE_STEP // _LATTICE_PARTS for number in sorted(numbers, key=_lattice_rank)[:count]]
+
+
+def _lattice_rank(number: int) -> tuple[int, int]:
+    """Coarse lattices come before fine ones, and within each the golden ratio spreads the points."""
+    coarseness = number & -number or 2**64
+    return -coarseness, number // coarseness // 2 * 0x9E3779B97F4A7C15 % 2**64

@@ -27,12 +27,14 @@ def noise_correlations(waveforms: TemplateSamples, first_trace: I64, channels: I
             scaled = np.nan_to_num(noise[:, channel] / level, posinf=0, neginf=0).astype(np.float32)
         scaled = np.concatenate([np.roll(scaled, turn * WINDOW_SAMPLES // _TURNS, axis=1) for turn in range(_TURNS)])
         traces, live = np.flatnonzero(channels == channel), scaled.any(axis=1).astype(np.float32)
-        for own in np.split(traces, range(_CHUNK_TRACES, len(traces), _CHUNK_TRACES)) if live.any() else ():
-            placed = np.zeros((len(own), WINDOW_SAMPLES), np.float32)
-            np.put_along_axis(placed, (offsets[own, None] + np.arange(length)) % WINDOW_SAMPLES, waveforms[own], axis=1)
-            templates, firsts, windows = np.unique(owners[own], return_index=True, return_counts=True)
+        for chunk in np.split(traces, range(_CHUNK_TRACES, len(traces), _CHUNK_TRACES)) if live.any() else ():
+            placed = np.zeros((len(chunk), WINDOW_SAMPLES), np.float32)
+            np.put_along_axis(
+                placed, (offsets[chunk, None] + np.arange(length)) % WINDOW_SAMPLES, waveforms[chunk], axis=1
+            )
+            templates, firsts, windows = np.unique(owners[chunk], return_index=True, return_counts=True)
             products = placed @ scaled.T
-            sums[templates] += products if len(templates) == len(own) else np.add.reduceat(products, firsts)
+            sums[templates] += products if len(templates) == len(chunk) else np.add.reduceat(products, firsts)
             counts[templates] += windows[:, None] * live
     with np.errstate(invalid="ignore"):
         return np.asarray(abs(sums) / np.sqrt(counts * sizes[:, None]), np.float32)

@@ -57,8 +57,8 @@ def draw(
     """A PDF gets a page for each template. `config` says how the data's channels are flipped and repaired."""
     cutter = None
     if archive:
-        own = {"channels": config.channels, "repair": config.repair} if config else {}
-        cutter = Cutter(archive, library.conditioning.config().model_copy(update=own))
+        overrides = {"channels": config.channels, "repair": config.repair} if config else {}
+        cutter = Cutter(archive, library.conditioning.config().model_copy(update=overrides))
         if not set(cutter.channels) & set(library.channels):
             raise InputError(f"{archive.name}: has {some(cutter.channels)}, and the library {some(library.channels)}")
         starts_ns = (library.event_ns + library.delay_ns)[list(templates)].tolist()
@@ -109,15 +109,17 @@ def _panel(axes: Axes, library: Library, template: int, cutter: Cutter | None) -
     records = _records(library, channels, int(library.start[template]) + first, stop - first, cutter)
     notes = []
     for row, (channel, record) in enumerate(zip(channels, records, strict=True)):
-        own = traces[library.channel[traces] == channel]
-        windows = library.waveform[own] * library.scale[own, None]
+        row_traces = traces[library.channel[traces] == channel]
+        windows = library.waveform[row_traces] * library.scale[row_traces, None]
         gain = -_HEIGHT / np.nanmax(abs(np.r_[windows.ravel(), record]))
         axes.plot(times, row + gain * record, color=_RECORD_COLOUR, linewidth=0.6)
-        for trace, samples in zip(own, windows, strict=True):
+        for trace, samples in zip(row_traces, windows, strict=True):
             span, colour = times[library.offset[trace] - first :][:length], _COLOURS[library.window_of(trace)[1]]
             axes.fill_between(span[[0, -1]], row - _HEIGHT, row + _HEIGHT, color=colour, alpha=0.08, linewidth=0)
             axes.plot(span, row + gain * samples, color=colour, linewidth=0.7)
-        for phase, seconds, picked in zip(PHASES, library.arrival[own[0]], library.picked[own[0]], strict=True):
+        for phase, seconds, picked in zip(
+            PHASES, library.arrival[row_traces[0]], library.picked[row_traces[0]], strict=True
+        ):
             if np.isfinite(seconds):
                 at, colour = seconds / unit, _COLOURS[phase]
                 axes.vlines(at, row - _HEIGHT, row + _HEIGHT, colour, "-" if picked else ":", linewidth=1.5)
@@ -132,7 +134,9 @@ def _panel(axes: Axes, library: Library, template: int, cutter: Cutter | None) -
                     va="top",
                 )
         notes.append(
-            ", ".join(f"{snr:.1f}" if snr < 100 else f"{snr:.0f}" for snr in library.snr[own] if np.isfinite(snr))
+            ", ".join(
+                f"{snr:.1f}" if snr < 100 else f"{snr:.0f}" for snr in library.snr[row_traces] if np.isfinite(snr)
+            )
         )
     axes.set(
         xlim=(times[0], times[-1]), ylim=(len(channels) - 0.4, -0.6), xlabel=f"Time after the event, in {unit_name}"

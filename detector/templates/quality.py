@@ -46,17 +46,20 @@ def flaws(library: Library) -> Iterator[str]:
     def named(chosen: Bool) -> str:
         return f"{chosen.sum()} of {len(sizes)} templates ({some([library.ids[n] for n in np.flatnonzero(chosen)])})"
 
-    made, phased = library.conditioning, library.phase != NO_PHASE
-    start = library.delay_ns[owners] / NS + library.offset / made.sampling_rate
+    conditioning, phased = library.conditioning, library.phase != NO_PHASE
+    start = library.delay_ns[owners] / NS + library.offset / conditioning.sampling_rate
     into = library.arrival - start[:, None]  # [trace, phase] seconds
-    outside = (into < -1 / made.sampling_rate) | (into >= made.length)
+    outside = (into < -1 / conditioning.sampling_rate) | (into >= conditioning.length)
     pulse = share(shapes.pulse) >= _PULSE_SHARE
 
-    at_own_time = share(phased | library.picked.any(axis=1) | (abs(start + made.before) > 1 / made.sampling_rate)) == 0
-    early = at_own_time & (share(outside.any(axis=1)) >= 0.5)
+    at_event_time = (
+        share(phased | library.picked.any(axis=1) | (abs(start + conditioning.before) > 1 / conditioning.sampling_rate))
+        == 0
+    )
+    early = at_event_time & (share(outside.any(axis=1)) >= 0.5)
     # One late or weak event says little about where a catalogue's times lie, but most of them do.
-    seeming = at_own_time & (share(shapes.late | shapes.noise | outside.any(axis=1)) >= 0.5)
-    if 2 * seeming.sum() > at_own_time.sum():
+    seeming = at_event_time & (share(shapes.late | shapes.noise | outside.any(axis=1)) >= 0.5)
+    if 2 * seeming.sum() > at_event_time.sum():
         early = seeming
     if early.any():
         unlocated = "choose a longer template.length, or give the catalogue picks, or hypocentres for template.phases"
@@ -66,17 +69,17 @@ def flaws(library: Library) -> Iterator[str]:
             f" come late in their windows or after them; {advice}"
         )
 
-    own = np.take_along_axis(outside, library.phase.clip(0).astype(np.int64)[:, None], axis=1)[:, 0]
+    phase_outside = np.take_along_axis(outside, library.phase.clip(0).astype(np.int64)[:, None], axis=1)[:, 0]
     missed = ~early & (
-        share(np.where(phased, own, outside.any(axis=1) & (outside | np.isnan(into)).all(axis=1))) >= 0.5
+        share(np.where(phased, phase_outside, outside.any(axis=1) & (outside | np.isnan(into)).all(axis=1))) >= 0.5
     )
     if missed.any():
         yield f"{named(missed)} miss their arrivals; choose template.before and template.length to include them"
-    s_known, s_after = share(~phased & np.isfinite(into[:, 1])), share(~phased & (into[:, 1] >= made.length))
+    s_known, s_after = share(~phased & np.isfinite(into[:, 1])), share(~phased & (into[:, 1] >= conditioning.length))
     if (short := ~early & ~missed & (2 * s_after > s_known)).any():
         needed = np.nanmedian(into[short[owners], 1])
         yield (
-            f"{named(short)} end before S, which comes about {needed:.3g} s into windows of {made.length:g} s;"
+            f"{named(short)} end before S, which comes about {needed:.3g} s into windows of {conditioning.length:g} s;"
             f" {PHASES_ADVICE}, or a longer template.length"
         )
     if (noise := ~early & ~missed & ~pulse & (share(~shapes.noise) < _SIGNAL_SHARE)).any():
@@ -114,8 +117,8 @@ def _shapes(library: Library) -> _Shapes:
     return _Shapes(pulse, steady & (library.snr < _SIGNAL_SNR), late)
 
 
-def _pulses(made: Conditioning, length: int) -> F32:
+def _pulses(conditioning: Conditioning, length: int) -> F32:
     """[kind, sample] of unit norm: pulses of a few widths and a step, after the band-pass."""
     boxes = (np.asarray(np.arange(length) < width, np.float64) for width in (*_PULSE_SAMPLES, length))
-    filtered = np.array([Bandpass(made.band, made.sampling_rate)(box) for box in boxes])
+    filtered = np.array([Bandpass(conditioning.band, conditioning.sampling_rate)(box) for box in boxes])
     return np.asarray(filtered / np.linalg.norm(filtered, axis=1, keepdims=True))

@@ -26,17 +26,17 @@ def count_keys(
 ) -> list[Key]:
     """Half of the usual template's windows and stations, or fewer, so that nine in ten templates have enough."""
     station = np.array(station_numbers(channels))
-    counts = [len(own.channel) for own in windows], [len(set(station[own.channel])) for own in windows]
+    counts = [len(each.channel) for each in windows], [len(set(station[each.channel])) for each in windows]
     keys = []
-    for name, what, own, most in zip(
+    for name, what, each, most in zip(
         ("channels", "stations"),
         ("windows that must have data", "stations that must have data"),
         counts,
         at_most or map(max, counts),
         strict=True,
     ):
-        usual = round(float(np.median(own)))
-        least = min(math.ceil(usual / 2), int(np.quantile(own, 0.1, method="lower")), most)
+        usual = round(float(np.median(each)))
+        least = min(math.ceil(usual / 2), int(np.quantile(each, 0.1, method="lower")), most)
         keys.append(Key(f"detection.min_{name}", max(1, least), f"{what}; the usual template has {usual}"))
     return keys
 
@@ -64,7 +64,7 @@ def independence_keys(events: Sequence[Event], windows: Sequence[Windows], chann
     step, station = math.ceil(len(events) / _MOST_COMPARED), np.array(station_numbers(channels))
     points = points_km([event.place for event in events[::step]])
     km = np.sqrt(np.nansum((points[:, None] - points) ** 2, axis=2))
-    uses = np.array([np.isin(station, station[own.channel]) for own in windows[::step]])
+    uses = np.array([np.isin(station, station[placed.channel]) for placed in windows[::step]])
     name, reach = "detection.independent_km", _REACH_MARGIN * km[uses @ uses.T].max(initial=0)
     if len(beyond := km[km > reach]):
         why = "templates further apart share no station, and so do not suppress each other"
@@ -75,20 +75,20 @@ def independence_keys(events: Sequence[Event], windows: Sequence[Windows], chann
 
 def _delays(events: Sequence[Event], windows: Sequence[Windows], rate: float) -> F64:
     """[event, slot] seconds from the event's time to its window of a channel and phase, or NaN."""
-    grid, own_slots = Grid(rate), [3 * own.channel + own.phase for own in windows]
+    grid, own_slots = Grid(rate), [3 * placed.channel + placed.phase for placed in windows]
     slots = np.unique(np.concatenate(own_slots))
     delays = np.full((len(events), len(slots)), np.nan)
-    for row, event, own, taken in zip(delays, events, windows, own_slots, strict=True):
-        row[np.searchsorted(slots, taken)] = [(grid.time_ns(at) - event.time_ns) / NS for at in own.start.tolist()]
+    for row, event, placed, taken in zip(delays, events, windows, own_slots, strict=True):
+        row[np.searchsorted(slots, taken)] = [(grid.time_ns(at) - event.time_ns) / NS for at in placed.start.tolist()]
     return delays
 
 
 def _disagreement(delays: F64, tolerance: float) -> float:
     """The largest shift between two events most of whose windows lie alike, which is enough for a match."""
     largest = 0.0
-    for number, own in enumerate(delays):
-        distinct = np.unique(own, return_index=True)[1]  # A station's horizontals count once.
-        shifts = delays[:number, distinct] - own[distinct]
+    for number, event_delays in enumerate(delays):
+        distinct = np.unique(event_delays, return_index=True)[1]  # A station's horizontals count once.
+        shifts = delays[:number, distinct] - event_delays[distinct]
         if len(shifts := shifts[np.isfinite(shifts).sum(axis=1) >= _LEAST_SHARED]):
             shift = np.nanmedian(shifts, axis=1)
             alike = (abs(shifts - shift[:, None]) <= tolerance).sum(axis=1)

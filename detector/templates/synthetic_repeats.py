@@ -14,7 +14,7 @@ LEAST_SAMPLES = 3 * WINDOW_SAMPLES // 4
 # Under the first, a match's codes are next to random ones. Above the second, plants stray less than real repeats do. A
 # template with a threshold outside the two is planted at the second, in case its threshold is raised later.
 _LEAST_NCC, _MOST_NCC = 0.5, 0.7
-_PLANTS, _POOL_WINDOWS = 6, 32
+_REPEATS, _POOL_WINDOWS = 6, 32
 # The limit lies so many deviations above the plants' mean: as measured, and as if the traces were independent.
 _DEVIATIONS, _INDEPENDENT_DEVIATIONS = 3.0, 4.0
 
@@ -47,9 +47,9 @@ class RepeatSimulator:
     def distances(self, waveforms: F32, channels: I64, offsets: I64, codes: U64, ncc: float, seed: int) -> F64:
         """One template's row of `Library.repeat_distances`, or NaN if it is unknown. `codes` is [trace, kind]."""
         (traces, length), kinds, hop, pool = waveforms.shape, codes.shape[1], self._hop, self._pool
-        if length < LEAST_SAMPLES or pool.counts[channels].min() < _PLANTS * kinds:
+        if length < LEAST_SAMPLES or pool.counts[channels].min() < _REPEATS * kinds:
             return np.full(3, np.nan)
-        shifts = (2 * np.arange(_PLANTS) + 1) * hop // (2 * _PLANTS)
+        shifts = (2 * np.arange(_REPEATS) + 1) * hop // (2 * _REPEATS)
         # [trace, plant, kind] where the window starts in the padded template
         firsts = (
             (2 * hop + code_lags(offsets, hop) * hop - offsets)[:, None, None]
@@ -61,7 +61,7 @@ class RepeatSimulator:
         windows = np.lib.stride_tricks.sliding_window_view(padded, WINDOW_SAMPLES, axis=1)[
             np.arange(traces)[:, None, None], firsts
         ]
-        picks = seed % _POOL_WINDOWS + np.arange(_PLANTS * kinds).reshape(_PLANTS, kinds)
+        picks = seed % _POOL_WINDOWS + np.arange(_REPEATS * kinds).reshape(_REPEATS, kinds)
         windows += pool.windows[channels[:, None, None], picks % pool.counts[channels, None, None]]
         found = unpack(self._encoder.encode(windows, self._workers)[0] ^ codes[:, None]).sum(
             axis=(2, 3), dtype=np.float64

@@ -34,7 +34,7 @@ class Windows(NamedTuple):
         return Windows._make(column[chosen] for column in self)
 
 
-class Layout:
+class WindowPlacer:
     """Places windows on these channels as the configuration says."""
 
     def __init__(self, channels: Sequence[str], config: Config) -> None:

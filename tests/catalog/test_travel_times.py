@@ -16,7 +16,7 @@ CRUST = "0 4.0 2.2 2.5\n5 4.0 2.2 2.5\nmantle\n5 6.5 3.7 2.9  # no deeper rows\n
 
 
 def cartesian(medium, sources, sensors):
-    points = [np.insert(np.array(own, float), 2, 0, axis=1) for own in (sources, sensors)]
+    points = [np.insert(np.array(each, float), 2, 0, axis=1) for each in (sources, sensors)]
     return np.array(list(travel_times(MediumConfig(**medium), *points, geographic=False)))
 
 
@@ -46,9 +46,9 @@ def test_a_named_model_gives_what_taup_gives():
     sources = points_km([Place("geographic", 0, 10, depth) for depth in depths])
     sensors = points_km([Place("geographic", 0, 10 + away * 6371 / 6378.137, 0) for away in degrees])
     times = list(travel_times(MediumConfig(model="IASP91"), sources, sensors))
-    for depth, own in list(zip(depths, times, strict=True))[:3]:
+    for depth, each in list(zip(depths, times, strict=True))[:3]:
         expected = [[taup.get_travel_times(depth, d, [p, p.upper()])[0].time for p in "ps"] for d in degrees]
-        np.testing.assert_allclose(own, expected, atol=0.06)
+        np.testing.assert_allclose(each, expected, atol=0.06)
 
 
 def test_the_head_wave_goes_on_above_a_slow_layer():

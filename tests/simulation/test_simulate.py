@@ -16,8 +16,7 @@ from detector.hashing.encoder import Encoder
 from detector.search.replay.census import Census
 from detector.search.replay.replay import Replay
 from detector.simulation.folder import SimulationSettings, simulate
-from detector.simulation.noise import Noise
-from detector.simulation.record import World
+from detector.simulation.record import Noise, SimulatedSite
 from detector.simulation.setting import SETTINGS
 from detector.templates.build import build_library
 from detector.waveforms.files import mseed
@@ -28,8 +27,8 @@ LOCAL = ["seismic", "rig"]
 
 
 @pytest.fixture(scope="module", params=LOCAL)
-def world(request):
-    return World(SETTINGS[request.param], 16, np.random.default_rng(0))
+def site(request):
+    return SimulatedSite(SETTINGS[request.param], 16, np.random.default_rng(0))
 
 
 @pytest.mark.long
@@ -47,25 +46,25 @@ def test_the_filter_finds_true_events_and_most_are_hard(setting, tmp_path):
     assert np.median(found.templates_matched) <= 10
 
 
-def test_waves_arrive_on_time_and_decorrelate_with_distance(world):
-    setting, rng = world.setting, np.random.default_rng(1)
+def test_waves_arrive_on_time_and_decorrelate_with_distance(site):
+    setting, rng = site.setting, np.random.default_rng(1)
     band = scipy.signal.butter(4, setting.band, "bandpass", fs=setting.rate, output="sos")
-    source = replace(next(world.seismicity.catalogued(1, 0, rng)), sample=0.0)
-    waves = abs(world.medium.waves(source))
-    due = np.linalg.norm(world.medium.sensors - source.place, axis=1) / setting.p_speed * setting.rate
+    source = replace(next(site.seismicity.catalogued(1, 0, rng)), sample=0.0)
+    waves = abs(site.medium.waves(source))
+    due = np.linalg.norm(site.medium.sensors - source.place, axis=1) / setting.p_speed * setting.rate
     onsets = (waves > 0.01 * waves.max(axis=1, keepdims=True)).argmax(axis=1)
     assert np.median(abs(onsets - due)) < 3
 
     def correlation(wavelengths):
         moved = replace(source, place=source.place + wavelengths * setting.wavelength * np.array([0.6, 0, 0.8]))
-        both = [scipy.signal.sosfilt(band, world.medium.waves(each)) for each in (source, moved)]
+        both = [scipy.signal.sosfilt(band, site.medium.waves(each)) for each in (source, moved)]
         return np.mean([np.corrcoef(one, other)[0, 1] for one, other in zip(*both, strict=True)])
 
     assert correlation(0.02) > 0.95 > correlation(0.2) > 0.3 > correlation(1)
 
 
-def test_sizes_follow_gutenberg_richter_and_times_cluster(world):
-    sources = list(islice(world.seismicity.sequence(1e-5, np.random.default_rng(2)), 3000))
+def test_sizes_follow_gutenberg_richter_and_times_cluster(site):
+    sources = list(islice(site.seismicity.sequence(1e-5, np.random.default_rng(2)), 3000))
     magnitudes, waits = np.log10([s.size for s in sources]), np.diff([s.sample for s in sources])
     assert np.log10(np.e) / (magnitudes - magnitudes.min()).mean() == pytest.approx(1.4, abs=0.08)
     assert waits.min() >= 0

@@ -33,12 +33,12 @@ def test_channels_come_and_go_with_their_templates(story, tmp_path):
     old = make_library(tmp_path, config, story.past[2:], story.catalog[:5])
     new = make_library(tmp_path, config, story.past[:4], story.catalog[5:])
     both = joined(old, new)
-    own = detect(config, both, split(story.past, 1000))
-    assert [(d.template, d.channels, round(d.ncc, 3)) for d in own] == [
+    found = detect(config, both, split(story.past, 1000))
+    assert [(d.template, d.channels, round(d.ncc, 3)) for d in found] == [
         (e.id, 3 + (n >= 5), 1) for n, e in enumerate(story.catalog)
     ]
     assert without(both, old.ids).channels == new.channels
-    assert detect(config, without(both, old.ids), split(story.past, 1000)) == own[5:]
+    assert detect(config, without(both, old.ids), split(story.past, 1000)) == found[5:]
 
 
 def test_removing_an_unknown_template_changes_nothing(site, tmp_path):

@@ -79,5 +79,5 @@ def numbered_lines(text: str) -> list[tuple[int, str]]:
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
-def misfit(path: Path, number: int, line: str, form: str, cause: object = "") -> InputError:
+def format_error(path: Path, number: int, line: str, form: str, cause: object = "") -> InputError:
     return InputError(f"{path}: line {number}: {line.strip()!r:.100} does not fit {form}{cause and ': '}{cause}")

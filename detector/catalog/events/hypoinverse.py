@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from detector.catalog.events.entry import Entry, Reading, misfit, numbered_lines, time_of
+from detector.catalog.events.entry import Entry, Reading, format_error, numbered_lines, time_of
 from detector.catalog.events.listings import MAGNITUDE_LETTERS
 from detector.core.datatypes.place import Place
 
@@ -35,13 +35,13 @@ def entries(path: Path, text: str) -> list[Entry] | None:
             if kind in (_SUMMARY, _HYPO71):
                 found.append((_summary if kind is _SUMMARY else _hypo71)(Entry(path, f"line {number}"), line))
             elif not kind or not found:
-                raise misfit(path, number, line, f"{_NAME}, as the other lines do")
+                raise format_error(path, number, line, f"{_NAME}, as the other lines do")
             elif kind is _STATION:
                 found[-1].readings += _readings(line)
             else:
                 found[-1].id = found[-1].id or line[62:72].strip()
         except ValueError as error:
-            raise misfit(path, number, line, _NAME, error) from None
+            raise format_error(path, number, line, _NAME, error) from None
     return found
 
 

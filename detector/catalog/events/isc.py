@@ -6,7 +6,7 @@ ObsPy's reader of bulletins cuts today's event ids short, and does not take ISF 
 import re
 from pathlib import Path
 
-from detector.catalog.events.entry import Entry, Reading, misfit, numbered_lines
+from detector.catalog.events.entry import Entry, Reading, format_error, numbered_lines
 from detector.core.datatypes.place import Place
 from detector.core.datatypes.timebase import DAY_NS, parse_time
 
@@ -65,7 +65,7 @@ def _csv(path: Path, header: str, lines: Lines) -> list[Entry]:
                 station, label = (first.get("NET", ""), first["STA"]), first["ISCPHASE"] or first["REPPHASE"]
                 entry.readings.append(Reading(station, label, parse_time(f"{first['DATE']} {first['TIME']}")))
         except (ValueError, KeyError) as error:
-            raise misfit(path, number, line, "the ISC's CSV", error) from None
+            raise format_error(path, number, line, "the ISC's CSV", error) from None
     return list(found.values())
 
 
@@ -105,5 +105,5 @@ def _filled(entry: Entry, blocks: dict[str, Lines]) -> Entry:
                 delay_ns = (parse_time(f"1970-01-01 {clock}") - entry.time_ns + DAY_NS // 2) % DAY_NS - DAY_NS // 2
                 entry.readings.append(Reading(("", line[:5].strip()), line[19:27].strip(), entry.time_ns + delay_ns))
     except ValueError as error:
-        raise misfit(entry.path, number, line, "the ISF", error) from None
+        raise format_error(entry.path, number, line, "the ISF", error) from None
     return entry

@@ -6,14 +6,17 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from detector.catalog.events.entry import MOST_EARLY_NS, MOST_LATE_NS, Entry, Reading
-from detector.catalog.events.grouping import LATEST_FIRST_NS, after_origins, bursts, stations_in
+from detector.catalog.event import Station
+from detector.catalog.events.entry import MOST_EARLY_NS, MOST_LATE_NS, Entry, Reading, phase_of
 from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
 _SAME_EVENT_NS = 30 * NS  # Between two files' times for one id.
+_LONGEST_PAUSE_NS = 30 * NS
+_LATEST_FIRST_NS = 120 * NS  # From an origin to its first pick, where no id ties them.
+_SAME_ONSET_NS = NS // 2  # A station's sensors, or overlapping windows, give one onset several picks.
 
 
 def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
@@ -21,14 +24,14 @@ def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
     picked = _merged(
         [part for entry in entries if entry.time_ns is None and entry.associated for part in _parts(entry)]
     )
-    found = origins + (_give_to(origins, picked, name) if origins and picked else picked)
-    if loose := [entry for entry in entries if not entry.associated]:
-        readings = [reading for entry in loose for reading in entry.readings if reading.usable]
-        bare = [entry for entry in found if not entry.readings]
-        if bare:
-            _give_by_time(found, readings, name)
+    found = origins + (_attach_to_origins(origins, picked, name) if origins and picked else picked)
+    if unassociated := [entry for entry in entries if not entry.associated]:
+        readings = [reading for entry in unassociated for reading in entry.readings if reading.usable]
+        unpicked = [entry for entry in found if not entry.readings]
+        if unpicked:
+            _attach_by_time(found, readings, name)
         else:
-            found += _grouped(loose[0], readings, name)
+            found += _grouped(unassociated[0], readings, name)
     return found
 
 
@@ -42,7 +45,7 @@ def _parts(entry: Entry) -> Iterator[Entry]:
     for run in runs:
         if not any(reading.usable for reading in run):
             log.warning("%s: %s: passed over picks of which none is an arrival with weight", entry.path, entry.where)
-        elif len(stations_in(run)) > 1 or run is max(runs, key=len):
+        elif len(_stations_in(run)) > 1 or run is max(runs, key=len):
             yield replace(entry, readings=run)
         else:
             at = format_time(run[0].time_ns)
@@ -74,11 +77,11 @@ def _absorb(entry: Entry, other: Entry) -> None:
         entry.magnitude, entry.magnitude_type = other.magnitude, other.magnitude_type
 
 
-def _give_to(origins: Sequence[Entry], picked: Sequence[Entry], name: str) -> list[Entry]:
+def _attach_to_origins(origins: Sequence[Entry], picked: Sequence[Entry], name: str) -> list[Entry]:
     """By id, unless the times show that the files number their events differently. Returns what stays on its own."""
-    bare = [origin for origin in origins if not origin.readings]
-    by_id, by_time = _pairs_by_id(origins, picked), _pairs_by_time(bare, picked)
-    fitting = sum(-MOST_EARLY_NS <= picked[n].start_ns - o.start_ns <= LATEST_FIRST_NS for n, o in by_id.items())
+    unpicked = [origin for origin in origins if not origin.readings]
+    by_id, by_time = _pairs_by_id(origins, picked), _pairs_by_time(unpicked, picked)
+    fitting = sum(-MOST_EARLY_NS <= picked[n].start_ns - o.start_ns <= _LATEST_FIRST_NS for n, o in by_id.items())
     agreeing = sum(by_id.get(number) is origin for number, origin in by_time.items())
     pairs = by_id
     if len(by_time) > fitting and 2 * agreeing < len(by_time):
@@ -87,9 +90,9 @@ def _give_to(origins: Sequence[Entry], picked: Sequence[Entry], name: str) -> li
     for number, origin in pairs.items():
         _absorb(origin, picked[number])
     left = [entry for number, entry in enumerate(picked) if number not in pairs]
-    if bare and not pairs:
+    if unpicked and not pairs:
         log.warning("%s: no picks fit an origin by id or by time, so they are events of their own", name)
-    elif bare and left:  # The list of origins is the user's choice of events.
+    elif unpicked and left:  # The list of origins is the user's choice of events.
         names = some([entry.id or entry.key or entry.where for entry in left])
         log.warning("%s: left out the picks of %d events that have no origin: %s", name, len(left), names)
         return []
@@ -115,14 +118,16 @@ def _pairs_by_time(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[in
     times, taken = [origin.start_ns for origin in ordered], {}
     for first_ns, number in sorted((entry.start_ns, number) for number, entry in enumerate(picked)):
         at = bisect_right(times, first_ns) - 1
-        if at >= 0 and at not in taken and first_ns - times[at] <= LATEST_FIRST_NS:
+        if at >= 0 and at not in taken and first_ns - times[at] <= _LATEST_FIRST_NS:
             taken[at] = number
     return {number: ordered[at] for at, number in taken.items()}
 
 
-def _give_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name: str) -> None:
+def _attach_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name: str) -> None:
     ordered, given = sorted(entries, key=lambda entry: entry.start_ns), 0
-    for entry, found in zip(ordered, after_origins(readings, [entry.start_ns for entry in ordered]), strict=True):
+    for entry, found in zip(
+        ordered, _picks_after_origins(readings, [entry.start_ns for entry in ordered]), strict=True
+    ):
         if not entry.readings:
             entry.readings, given = found, given + len(found)
     said = "%s: the picks name no event, so each origin got those that follow it: %d of %d"
@@ -130,11 +135,56 @@ def _give_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name: s
 
 
 def _grouped(source: Entry, readings: Sequence[Reading], name: str) -> list[Entry]:
-    least = min(2, len(stations_in(readings)))
-    groups = [group for group in bursts(readings) if len(stations_in(group)) >= least]
+    least = min(2, len(_stations_in(readings)))
+    groups = [group for group in _group_by_time(readings) if len(_stations_in(group)) >= least]
     advice = "add a table of origins, or associate them first, as GaMMA and PyOcto do"
     if not groups:
         raise InputError(f"{name}: the picks name no event, and no two stations have arrivals close in time; {advice}")
     said = "%s: the picks name no event, so %d of %d were grouped into %d events by their times alone; to be safe, %s"
     log.warning(said, name, sum(map(len, groups)), len(readings), len(groups), advice)
     return [Entry(source.path, f"the picks at {format_time(group[0].time_ns)}", readings=group) for group in groups]
+
+
+def _group_by_time(readings: Sequence[Reading]) -> list[list[Reading]]:
+    """An event ends at a long pause, or else at the longest one before a station has a P again or its S again."""
+    groups: list[list[Reading]] = []
+    for reading in sorted(readings, key=lambda reading: reading.time_ns):
+        if not groups or reading.time_ns - groups[-1][-1].time_ns > _LONGEST_PAUSE_NS:
+            groups.append([])
+        group = groups[-1]
+        clash = next((at for at in reversed(range(len(group))) if _clash(group[at], reading)), None)
+        group.append(reading)
+        if clash is not None:
+            cut = max(range(clash + 1, len(group)), key=lambda at: group[at].time_ns - group[at - 1].time_ns)
+            groups[-1:] = group[:cut], group[cut:]
+    return groups
+
+
+def _clash(earlier: Reading, later: Reading) -> bool:
+    if earlier.station != later.station or later.time_ns - earlier.time_ns < _SAME_ONSET_NS:
+        return False
+    return phase_of(later.label) != "S" or phase_of(earlier.label) == "S"
+
+
+def _stations_in(readings: Sequence[Reading]) -> set[Station]:
+    return {reading.station for reading in readings}
+
+
+def _picks_after_origins(readings: Sequence[Reading], origins_ns: Sequence[int]) -> list[list[Reading]]:
+    """For each of the sorted origin times, the first burst of picks behind it that is not a lone station's."""
+    spans: list[list[Reading]] = [[] for _ in origins_ns]
+    awaits_s: dict[Station, tuple[int, int]] = {}  # The origin and the time of a station's P.
+    for reading in sorted(readings, key=lambda reading: reading.time_ns):
+        at, phase = bisect_right(origins_ns, reading.time_ns) - 1, phase_of(reading.label)
+        if phase == "P":
+            awaits_s[reading.station] = at, reading.time_ns
+        elif phase == "S" and reading.station in awaits_s:  # It may arrive after the next event has begun.
+            earlier, p_ns = awaits_s.pop(reading.station)
+            at = earlier if reading.time_ns - p_ns < _LONGEST_PAUSE_NS else at
+        if at >= 0:
+            spans[at].append(reading)
+    chosen = []
+    for origin_ns, span in zip(origins_ns, spans, strict=True):
+        near = [group for group in _group_by_time(span) if group[0].time_ns - origin_ns <= _LATEST_FIRST_NS]
+        chosen.append(next((group for group in near if len(_stations_in(group)) > 1), near[0] if near else []))
+    return chosen

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from detector.catalog.events.entry import Entry, Reading, misfit, numbered_lines, time_of
+from detector.catalog.events.entry import Entry, Reading, format_error, numbered_lines, time_of
 from detector.catalog.station_names import station_of
 from detector.core.datatypes.place import Place
 from detector.core.datatypes.timebase import to_ns
@@ -105,14 +105,14 @@ def _read(path: Path, layout: _Layout, lines: list[tuple[int, str]], fits: list[
     found: list[Entry] = []
     for (number, line), fit in zip(lines, fits, strict=True):
         if not fit or (fit.re is layout.pick and not found):
-            raise misfit(path, number, line, f"{layout.name}, as the other lines do")
+            raise format_error(path, number, line, f"{layout.name}, as the other lines do")
         try:
             if fit.re is layout.event:
                 found.append(_entry(path, number, fit.groupdict("")))
             else:
                 found[-1].readings.append(_reading(found[-1].start_ns, fit.groupdict("")))
         except ValueError as error:
-            raise misfit(path, number, line, layout.name, error) from None
+            raise format_error(path, number, line, layout.name, error) from None
     if layout.zero_is_none and not any(entry.magnitude for entry in found):
         for entry in found:
             entry.magnitude = None

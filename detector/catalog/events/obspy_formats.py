@@ -9,7 +9,6 @@ from statistics import median_high
 from typing import Any
 
 from detector.catalog.event import Event
-from detector.catalog.events import seiscomp
 from detector.catalog.events.entry import MOST_LATE_NS, Entry, NotACatalog, Reading
 from detector.catalog.events.naming import event_of
 from detector.catalog.events.plausible import drop_impossible_picks, drop_impossible_values
@@ -33,7 +32,9 @@ def xml_catalog(path: Path, text: str) -> Any:
     root, content = checked_xml(path, text)
     if root not in _XML_FORMATS:
         raise NotACatalog(f"{path}: neither QuakeML nor SeisComP XML: its root element is <{root}>")
-    return _quietly(path, _XML_FORMATS[root], lambda: obspy.read_events(_amended(content), format=_XML_FORMATS[root]))
+    return _read_quietly(
+        path, _XML_FORMATS[root], lambda: obspy.read_events(_amended(content), format=_XML_FORMATS[root])
+    )
 
 
 def _amended(content: bytes) -> io.BytesIO:
@@ -44,7 +45,7 @@ def _amended(content: bytes) -> io.BytesIO:
     for kind in root.findall(".//{*}type"):
         if etree.QName(kind.getparent()).localname != "magnitude":
             kind.getparent().remove(kind)
-    seiscomp.amend(root)
+    _amend_seiscomp(root)
     return io.BytesIO(etree.tostring(root))
 
 
@@ -54,7 +55,7 @@ def other_catalog(path: Path, text: str) -> Any:
     # ObsPy takes any file that begins with the right count of numbers for one of these.
     fits = {"SCARDEC": [len(row) for row in rows] == [8, 9] + [2] * (len(rows) - 2), "ZMAP": all(map(_is_zmap, rows))}
     found = obspy_reader("event", path, other_than=[*_READ_ELSEWHERE, *(name for name in fits if not fits[name])])
-    return found and _quietly(path, found[0], lambda: found[1](str(path)))
+    return found and _read_quietly(path, found[0], lambda: found[1](str(path)))
 
 
 def _is_zmap(row: list[str]) -> bool:
@@ -66,7 +67,7 @@ def _is_zmap(row: list[str]) -> bool:
     return len(rest) >= 5 and not (year < 1000 or month > 12 or day > 31)
 
 
-def _quietly(path: Path, name: str, read: Callable[[], Any]) -> Any:
+def _read_quietly(path: Path, name: str, read: Callable[[], Any]) -> Any:
     try:
         with recorded() as caught:
             catalog = read()
@@ -145,3 +146,44 @@ def _readings(event: Any, origin: Any) -> Iterator[Reading]:
         nordic = getattr(pick, "extra", {}).get("nordic_pick_weight", {}).get("value")
         weighted = str(nordic) != "4" and (arrival is None or arrival.time_weight != 0)
         yield Reading(station, label, pick.time.ns, weighted)
+
+
+def _amend_seiscomp(root: Any) -> None:
+    for parameters in root.iterfind("{*}EventParameters"):
+        if parameters.find("{*}event") is None:
+            _add_events(parameters)
+        # The conversion gives an arrival whose time was not used no weight at all, rather than one of 0.
+        for arrival in parameters.iterfind("{*}origin/{*}arrival"):
+            if (arrival.findtext("{*}timeUsed") or "").strip() in ("false", "0"):
+                for old in [*arrival.findall("{*}timeUsed"), *arrival.findall("{*}weight")]:
+                    arrival.remove(old)
+                _add_child(arrival, "timeUsed", "true")
+                _add_child(arrival, "weight", "0")
+
+
+def _add_events(parameters: Any) -> None:
+    """Origins that share a pick are one event's, and the last of them counts."""
+    origins = parameters.findall("{*}origin")
+    if len(origins) == 1 and origins[0].find("{*}arrival") is None:
+        for pick in parameters.findall("{*}pick"):
+            _add_child(_add_child(origins[0], "arrival"), "pickID", pick.get("publicID"))
+    used: set[str] = set()
+    latest = []
+    for origin in reversed(origins):
+        picks = {pick.text for pick in origin.iterfind("{*}arrival/{*}pickID")}
+        if used.isdisjoint(picks):
+            latest.append(origin.get("publicID", ""))
+        used |= picks
+    for name in reversed(latest):
+        event = _add_child(parameters, "event")
+        event.set("publicID", name)
+        _add_child(event, "preferredOriginID", name)
+        _add_child(event, "originReference", name)
+
+
+def _add_child(parent: Any, name: str, text: str | None = None) -> Any:
+    namespace, brace, _ = parent.tag.rpartition("}")
+    child = parent.makeelement(namespace + brace + name)
+    child.text = text
+    parent.append(child)
+    return child

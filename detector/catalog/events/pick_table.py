@@ -94,16 +94,16 @@ class _PickColumns:
         self.station, self._network, self.phase, self.event, self._weight, self._status = found
         if not self.event and self.station != "id" and "id" in table.names and not self.phase:
             self.event = "id"
-        self._own = _time_columns(table.names)
-        self._shared = TimeColumns([name for name in table.names if name not in _ORIGIN_TIME])
-        self.time_names = list(self._own) or self._shared.columns
+        self._pick_times = _time_columns(table.names)
+        self._general_times = TimeColumns([name for name in table.names if name not in _ORIGIN_TIME])
+        self.time_names = list(self._pick_times) or self._general_times.columns
         self.names = [*filter(None, [*found, self.event]), *self.time_names]
 
     def are_picks(self, rows: Sequence[Row]) -> bool:
         """Tables of origins have an `id` and a `type` too, and may name the nearest station."""
         if not self.time_names:
             return False
-        if self._own:
+        if self._pick_times:
             return self.station != "id" or bool(self.phase)
         if self.phase and 2 * sum(bool(phase_of(cells[self.phase])) for _, cells in rows) > len(rows):
             return True
@@ -115,12 +115,12 @@ class _PickColumns:
         return len({event for event, _ in pairs if event}) < sum(bool(event) for event, _ in pairs)
 
     def readings(self, rows: Sequence[Row]) -> Iterator[tuple[Row, Reading]]:
-        table, times = self._table, TimeColumns(["time"]) if self._own else self._shared
+        table, times = self._table, TimeColumns(["time"]) if self._pick_times else self._general_times
         number = Numbers((cells[name] for _, cells in rows for name in self.time_names), table.separator)
         clocks = [
             (row, phase or row[1].get(self.phase, ""), {"time": row[1][name]} if name else row[1])
             for row in rows
-            for name, phase in (self._own or {"": ""}).items()
+            for name, phase in (self._pick_times or {"": ""}).items()
             if not phase or row[1][name].lower() not in (*MISSING, "nat")
         ]
         times.learn_order(cells for _, _, cells in clocks)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from statistics import median
 
 from detector.catalog.events.entry import MOST_EARLY_NS, MOST_LATE_NS, Entry
-from detector.catalog.station_names import written
+from detector.catalog.station_names import station_label
 from detector.core.datatypes.timebase import NS
 from detector.core.io.errors import some
 
@@ -96,7 +96,7 @@ def drop_impossible_picks(entries: Sequence[Entry], name: str) -> None:
                 kept.append(reading)
             else:
                 seconds = (reading.time_ns - start_ns) / NS
-                wrong.append(f"{written(reading.station)} at {seconds:+.6g} s in {entry.id or entry.where}")
+                wrong.append(f"{station_label(reading.station)} at {seconds:+.6g} s in {entry.id or entry.where}")
         if entry.readings and not kept:
             emptied.append(entry.id or entry.where)
         entry.time_ns, entry.readings = start_ns, kept

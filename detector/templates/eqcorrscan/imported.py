@@ -21,8 +21,7 @@ from detector.hashing.encoder import Encoder
 from detector.templates.assemble import Template, Uncut, assemble
 from detector.templates.build import BACKGROUND_WINDOWS
 from detector.templates.cutter import Cutter
-from detector.templates.eqcorrscan.tribe import Member, Processing
-from detector.templates.eqcorrscan.windows import matched_members, windows_of
+from detector.templates.eqcorrscan.tribe import Processing, TribeTemplate, matched_members, windows_of
 from detector.templates.library import Library
 from detector.templates.windows import NO_PHASE, component_of
 from detector.waveforms.files.archive import Archive
@@ -36,7 +35,7 @@ _NOISE_PART_SAMPLES = 2**24
 
 
 def import_tribe(
-    members: Sequence[Member], name: str, config: Config, encoder: Encoder, archive: Archive | None = None
+    members: Sequence[TribeTemplate], name: str, config: Config, encoder: Encoder, archive: Archive | None = None
 ) -> Library:
     """Templates that do not fit the configuration are left out with a warning. `archive` gives the background."""
     members = [_as_configured(member, config) for member in matched_members(members, name)]
@@ -75,13 +74,13 @@ def import_tribe(
     return library if archive else _with_party_mads(library, members)
 
 
-def _as_configured(member: Member, config: Config) -> Member:
+def _as_configured(member: TribeTemplate, config: Config) -> TribeTemplate:
     """With its channels renamed and chosen."""
     traces = [replace(trace, channel=renamed(trace.channel, config.channels)) for trace in member.traces]
     return replace(member, traces=[trace for trace in traces if is_chosen(trace.channel, config.channels)])
 
 
-def _template(member: Member, channels: list[str], config: Config) -> tuple[Template, int]:
+def _template(member: TribeTemplate, channels: list[str], config: Config) -> tuple[Template, int]:
     """Also how many windows the configuration has no place for."""
     rate, length, phases = member.processing.rate, config.template_samples, config.template.phases
     if not math.isclose(rate, config.sampling_rate, rel_tol=1e-6):
@@ -90,7 +89,7 @@ def _template(member: Member, channels: list[str], config: Config) -> tuple[Temp
         raise Uncut(f"its traces have {longest} samples, and template.length is {length}")
     member = replace(member, traces=[trace for trace in member.traces if len(trace.samples) >= length])
     windows, traces = windows_of(member, channels, phased=bool(phases))
-    letters = {PHASES.index(phase): own for phase, own in (phases or {}).items()}
+    letters = {PHASES.index(phase): components for phase, components in (phases or {}).items()}
     wanted = np.array(
         [
             phase == NO_PHASE or component_of(trace.channel) in letters.get(phase, "-")
@@ -121,9 +120,9 @@ def _to_causal(theirs: Processing, band: tuple[float, float], size: int) -> F64:
         return scipy.signal.sosfreqz(sections, frequencies, fs=theirs.rate)[1]
 
     gain = abs(response(theirs.order, theirs.lowcut, theirs.highcut)) ** 2
-    own, cross = scipy.fft.irfft(gain**2 + _LEAST_GAIN**2), scipy.fft.irfft(gain * response(4, *band))
+    auto, cross = scipy.fft.irfft(gain**2 + _LEAST_GAIN**2), scipy.fft.irfft(gain * response(4, *band))
     lags = np.arange(size)[:, None] - np.arange(size)
-    return np.asarray(np.linalg.solve(own[lags], cross[-lags]).T)
+    return np.asarray(np.linalg.solve(auto[lags], cross[-lags]).T)
 
 
 def _background(templates: Sequence[Template], channels: list[str], cutter: Cutter | None) -> Iterator[F32]:
@@ -143,7 +142,7 @@ def _background(templates: Sequence[Template], channels: list[str], cutter: Cutt
         yield noise
 
 
-def _with_party_mads(library: Library, members: Sequence[Member]) -> Library:
+def _with_party_mads(library: Library, members: Sequence[TribeTemplate]) -> Library:
     """A Party that was searched by MAD holds the real noise level of each template that detected something.
 
     Their filter runs twice, so it leaves a narrower spectrum than ours, and noise correlates higher through it. That is
@@ -153,14 +152,16 @@ def _with_party_mads(library: Library, members: Sequence[Member]) -> Library:
     for number, name in enumerate(library.ids):
         if (search := by_name[name].search) and search.window_mad:
             ours, theirs = library.waveform[library.traces(number)], [trace.samples for trace in by_name[name].traces]
-            mads[number] = search.window_mad * _chance(list(ours)) / _chance(theirs) / math.sqrt(len(ours))
+            mads[number] = (
+                search.window_mad * _chance_correlation(list(ours)) / _chance_correlation(theirs) / math.sqrt(len(ours))
+            )
     if not (known := np.isfinite(mads / library.noise_mad)).any():
         return library
     guessed = library.noise_mad * np.median(mads[known] / library.noise_mad[known])
     return replace(library, noise_mad=np.where(known, mads, guessed).astype(np.float64).round(4))
 
 
-def _chance(traces: Sequence[Any]) -> float:
+def _chance_correlation(traces: Sequence[Any]) -> float:
     """In proportion to how high one of these traces correlates with noise of their mean spectrum."""
     spectra = np.array([abs(scipy.fft.rfft(trace - trace.mean(), _TRANSFORM_SAMPLES)) ** 2 for trace in traces])
     spectra = spectra[spectra.any(axis=1)]

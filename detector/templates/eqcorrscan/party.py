@@ -24,13 +24,13 @@ class PartySettings(NamedTuple):
     stations: int
 
 
-def read_search(path: Path, content: bytes) -> PartySettings | None:
+def read_party_settings(path: Path, content: bytes) -> PartySettings | None:
     """None if the template detected nothing. Of several thresholds in one file, the commonest counts."""
     lines = content.decode(errors="replace").splitlines()[: -1 if len(content) == READ_BYTES else None]
     searches, faults = [], []
     for number, line in enumerate(lines, 1):
         try:
-            searches += [_search(line)] if line.strip() else []
+            searches += [_settings_of(line)] if line.strip() else []
         except (KeyError, ValueError) as error:
             faults.append(f"line {number}: {error}{' is missing' if isinstance(error, KeyError) else ''}")
     if faults:
@@ -38,13 +38,15 @@ def read_search(path: Path, content: bytes) -> PartySettings | None:
     if not searches:
         return None
     kind, value = Counter(search[:2] for search in searches).most_common(1)[0][0]
-    own = [search for search in searches if search[:2] == (kind, value)]
-    mads = [search.window_mad for search in own if search.window_mad]
-    fewest = min(search.windows for search in own), min(search.stations for search in own)
-    return PartySettings(kind, value, median(search.ncc for search in own), median(mads) if mads else None, *fewest)
+    commonest = [search for search in searches if search[:2] == (kind, value)]
+    mads = [search.window_mad for search in commonest if search.window_mad]
+    fewest = min(search.windows for search in commonest), min(search.stations for search in commonest)
+    return PartySettings(
+        kind, value, median(search.ncc for search in commonest), median(mads) if mads else None, *fewest
+    )
 
 
-def _search(line: str) -> PartySettings:
+def _settings_of(line: str) -> PartySettings:
     """Raises KeyError or ValueError. The stored `threshold` is on the sum over the `no_chans` windows that had data."""
     values = {key.strip(): value.strip() for key, _, value in (pair.partition(":") for pair in line.split(";"))}
     if (kind := values["threshold_type"]) not in _KINDS:

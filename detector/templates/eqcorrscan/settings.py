@@ -11,8 +11,7 @@ from detector.core.config.schema import WINDOW_SAMPLES
 from detector.core.config.starter import KEYS_ARE_DESCRIBED, Key, config_text, length_key, rounded
 from detector.core.io.errors import InputError
 from detector.templates.eqcorrscan.party import PartySettings
-from detector.templates.eqcorrscan.tribe import Member
-from detector.templates.eqcorrscan.windows import matched_members, windows_of
+from detector.templates.eqcorrscan.tribe import TribeTemplate, matched_members, windows_of
 from detector.templates.rules import count_keys, separation_key
 from detector.templates.windows import component_of
 
@@ -21,32 +20,32 @@ log = logging.getLogger(__name__)
 _USUAL_MADS = 8  # What EQcorrscan's tutorials search with.
 
 
-def tribe_config(members: Sequence[Member], name: str) -> str:
+def tribe_config(members: Sequence[TribeTemplate], name: str) -> str:
     """For most of the templates."""
     rate, lowcut, highcut, _ = Counter(member.processing for member in members).most_common(1)[0][0]
-    own = matched_members([member for member in members if member.processing.rate == rate], name)
+    at_rate = matched_members([member for member in members if member.processing.rate == rate], name)
     if not lowcut:
         raise InputError(f"{name}: its templates have no lowcut; write the config first, with a band of your choice")
     # Nine in ten traces are at least this long. EQcorrscan's own lengths differ by a sample.
-    lengths = [len(trace.samples) for member in own for trace in member.traces]
+    lengths = [len(trace.samples) for member in at_rate for trace in member.traces]
     samples = min(WINDOW_SAMPLES, int(np.quantile(lengths, 0.1, method="lower")))
-    channels = sorted({trace.channel for member in own for trace in member.traces})
-    windows = [windows_of(member, channels, phased=True)[0] for member in own]
+    channels = sorted({trace.channel for member in at_rate for trace in member.traces})
+    windows = [windows_of(member, channels, phased=True)[0] for member in at_rate]
     phases = {
         phase: "".join(sorted(letters))
         for number, phase in enumerate(PHASES)
         if (letters := {component_of(channels[n]) for w in windows for n in w.channel[w.phase == number]} - {""})
     }
-    searches = [member.search for member in own if member.search]
+    searches = [member.search for member in at_rate if member.search]
     fewest = (min(s.windows for s in searches), min(s.stations for s in searches)) if searches else None
     keys = [
         Key("sampling_rate", rate, "Hz; channels of other rates are resampled"),
         Key("band", (lowcut, min(highcut or rate, 0.45 * rate)), "Hz; the Tribe's own"),
-        Key("template.before", own[0].prepick, "seconds ahead of the pick: the Tribe's prepick"),
+        Key("template.before", at_rate[0].prepick, "seconds ahead of the pick: the Tribe's prepick"),
         length_key(samples, rate, "the Tribe's own"),
         *([Key("template.phases", phases, "the components that have a window at each phase")] if phases else []),
         _threshold(searches, name),
-        separation_key([member.event for member in own], windows, rate, samples / rate),
+        separation_key([member.event for member in at_rate], windows, rate, samples / rate),
         *count_keys(windows, channels, fewest),
     ]
     return f"# Written by 'wavehash templates import'. {KEYS_ARE_DESCRIBED}\n{config_text(keys)}"

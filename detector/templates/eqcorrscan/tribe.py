@@ -3,25 +3,31 @@
 import logging
 import re
 import tarfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from detector.catalog.event import Event
+from detector.catalog.event import PHASES, Event
 from detector.catalog.events.obspy_formats import as_event, xml_catalog
+from detector.catalog.station_names import matched_to
 from detector.catalog.tables.table import MOST_BYTES
 from detector.core.datatypes.packet import Packet
-from detector.core.datatypes.timebase import to_ns
+from detector.core.datatypes.timebase import Grid, to_ns
 from detector.core.io.errors import InputError
 from detector.core.io.files import decode_text, open_input, read_bytes
-from detector.templates.eqcorrscan.party import DETECTIONS, READ_BYTES, PartySettings, read_search
+from detector.templates.arrivals import arrivals_of
+from detector.templates.eqcorrscan.party import DETECTIONS, READ_BYTES, PartySettings, read_party_settings
+from detector.templates.windows import NO_PHASE, Windows
 from detector.waveforms.files import mseed
 
 log = logging.getLogger(__name__)
 
 _MOST_MEMBERS, _MOST_UNPACKED_BYTES = 500_000, 2**32
 _PARAMETERS, _CATALOGUE = "template_parameters.csv", "tribe_cat.xml"
+# Of a window's length. An event keeps one pick of a station and phase, and a trace may be cut at its channel's own.
+_PICK_REACH = 0.25
 
 
 class Processing(NamedTuple):
@@ -32,7 +38,7 @@ class Processing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Member:
+class TribeTemplate:
     event: Event
     processing: Processing
     prepick: float
@@ -40,13 +46,13 @@ class Member:
     search: PartySettings | None = None  # What a Party's detections with this template say.
 
 
-def read_tribe(path: Path) -> list[Member]:
+def read_tribe(path: Path) -> list[TribeTemplate]:
     """A template without an event has its earliest pick as its time."""
     files = dict(_files(path))
     if _PARAMETERS not in files:
         raise InputError(f"{path}: not an EQcorrscan Tribe: it has no {_PARAMETERS}")
     events = _events(path / _CATALOGUE, files[_CATALOGUE]) if _CATALOGUE in files else {}
-    members: dict[str, Member] = {}
+    members: dict[str, TribeTemplate] = {}
     for number, line in enumerate(decode_text(files[_PARAMETERS], path / _PARAMETERS).splitlines(), 1):
         if not line.strip():
             continue
@@ -64,10 +70,12 @@ def read_tribe(path: Path) -> list[Member]:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise InputError(f"{path / _PARAMETERS}: line {number}: {cause}") from None
         if traces := _traces(path / f"{name}.ms", files.get(f"{name}.ms")):
-            own = Event(name, min(trace.start_ns for trace in traces) + to_ns(prepick))
+            fallback = Event(name, min(trace.start_ns for trace in traces) + to_ns(prepick))
             processing = Processing(rate, lowcut, highcut, int(order or 4))
-            search = read_search(path / f"{name}{DETECTIONS}", files.get(f"{name}{DETECTIONS}", b""))
-            members[name] = Member(replace(events.get(name, own), id=name), processing, prepick, traces, search)
+            search = read_party_settings(path / f"{name}{DETECTIONS}", files.get(f"{name}{DETECTIONS}", b""))
+            members[name] = TribeTemplate(
+                replace(events.get(name, fallback), id=name), processing, prepick, traces, search
+            )
     if not members:
         raise InputError(f"{path}: holds no template")
     return list(members.values())
@@ -139,3 +147,36 @@ def _traces(path: Path, content: bytes | None) -> list[Packet]:
         for trace in ((whole.part(0, size), whole.part(size, 2 * size)) if len(whole.samples) == 2 * size else (whole,))
     ]
     return sorted({(trace.channel, trace.start_ns): trace for trace in traces}.values(), key=lambda t: t.start_ns)
+
+
+def matched_members(members: Sequence[TribeTemplate], name: str) -> list[TribeTemplate]:
+    """With their picks under the traces' station codes."""
+    channels = {trace.channel for member in members for trace in member.traces}
+    events = matched_to([member.event for member in members], channels, name)
+    return [replace(member, event=event) for member, event in zip(members, events, strict=True)]
+
+
+def windows_of(member: TribeTemplate, channels: Sequence[str], *, phased: bool) -> tuple[Windows, list[Packet]]:
+    """Its windows, and the trace of each. Unless they are `phased`, a channel keeps only its first."""
+    by_channel: dict[str, list[Packet]] = defaultdict(list)
+    for trace in member.traces:
+        by_channel[trace.channel].append(trace)
+    traces = {
+        (channels.index(channel), phase): trace
+        for channel, channel_traces in by_channel.items()
+        for phase, trace in (_by_phase(member, channel_traces) if phased else {NO_PHASE: channel_traces[0]}).items()
+    }
+    grid = Grid(member.processing.rate)
+    places = [(*slot, grid.index(trace.start_ns)) for slot, trace in traces.items()]
+    return Windows.of(places, next(arrivals_of([member.event], channels))), [traces[slot] for slot in sorted(traces)]
+
+
+def _by_phase(member: TribeTemplate, traces: list[Packet]) -> dict[int, Packet]:
+    """Of one channel's traces, in time order. Two that no pick explains are taken for P and S."""
+    picks = [(member.event.pick_ns(traces[0].channel, name), phase) for phase, name in enumerate(PHASES)]
+    named: dict[int, Packet] = {}
+    for trace in traces:
+        cut_ns, reach_ns = trace.start_ns + to_ns(member.prepick), _PICK_REACH * (trace.end_ns - trace.start_ns)
+        near = [(abs(at - cut_ns), phase) for at, phase in picks if at is not None and abs(at - cut_ns) <= reach_ns]
+        named.setdefault(min(near)[1] if near else NO_PHASE, trace)
+    return dict(enumerate(traces[:2])) if len(traces) > 1 and set(named) == {NO_PHASE} else named

@@ -45,8 +45,8 @@ def band_of_transients(background: F32, rate: float) -> Band:
     """Where the loudest of `background[window, channel, sample]` stand highest above the usual ones."""
     rows = [
         (loud := np.quantile(power, _LOUD, axis=0), loud - np.median(power, axis=0))
-        for own in background.swapaxes(0, 1)
-        if len(power := _decibels(own[is_whole(own)]))
+        for windows in background.swapaxes(0, 1)
+        if len(power := _decibels(windows[is_whole(windows)]))
     ]
     spectra = _mean(rows)
     if spectra.contrast.max() >= _LEAST_TRANSIENT_DB:
@@ -62,7 +62,7 @@ def band_of_events(signal: F32, noise: F32, channel: I64, rate: float) -> Band |
     """From windows [window, sample] on events, and ahead of them. None if the events do not stand out."""
     whole = is_whole(signal) & is_whole(noise)
     chosen = [whole & (channel == number) for number in np.unique(channel[whole])]
-    powers = [(_decibels(signal[own]), np.median(_decibels(noise[own]), axis=0)) for own in chosen]
+    powers = [(_decibels(signal[rows]), np.median(_decibels(noise[rows]), axis=0)) for rows in chosen]
     for quantile, least_db in _CLEAR_EVENTS:
         spectra = _mean([(loud := np.quantile(power, quantile, axis=0), loud - before) for power, before in powers])
         if spectra.contrast.max() >= least_db:

@@ -31,7 +31,7 @@ from detector.templates.suggested_config.phases import (
     signal_span,
     usual_lag,
 )
-from detector.templates.windows import Layout, Windows
+from detector.templates.windows import WindowPlacer, Windows
 from detector.waveforms.files.archive import Archive
 
 log = logging.getLogger(__name__)
@@ -97,11 +97,11 @@ class Catalogued:
             km = self._km[::step, np.isin(self._channels, cutter.channels)]
             medium = media.medium_of_onsets(self._events[::step], cutter, km, rate, period)
         arrivals = list(arrivals_of(self._events, cutter.channels, self._stations, media.as_medium(medium)))
-        seconds, picked = np.array([own.seconds for own in arrivals]), np.array([own.picked for own in arrivals])
+        seconds, picked = np.array([each.seconds for each in arrivals]), np.array([each.picked for each in arrivals])
         lag = usual_lag(seconds) * rate
         phases = phases_for(cutter.channels, seconds, apart=lag >= shortest / 2)
         windows = self._windows(cutter, config, phases, medium)
-        if not (placed := [row for row, own in enumerate(windows) if len(own.channel)]):
+        if not (placed := [row for row, each in enumerate(windows) if len(each.channel)]):
             raise InputError(f"{self._name}: its picks are on none of the data's channels ({some(cutter.channels)})")
         events, windows = [self._events[row] for row in placed], [windows[row] for row in placed]
         lead = period
@@ -128,11 +128,11 @@ class Catalogued:
         if not counted:
             raise InputError(f"{self._name}: the data covers no whole window of its events")
         independence = independence_keys(events, windows, cutter.channels)
-        strong = [own.only(~(snr < _MIN_SNR)) for own, snr in zip(counted, snrs, strict=True)]
-        usual, usual_strong = (float(np.median([len(own.channel) for own in some])) for some in (counted, strong))
+        strong = [each.only(~(snr < _MIN_SNR)) for each, snr in zip(counted, snrs, strict=True)]
+        usual, usual_strong = (float(np.median([len(each.channel) for each in some])) for some in (counted, strong))
         if self._stations and _ENOUGH_WINDOWS <= usual_strong < _MANY_WEAK * usual:
             keys.append(Key("template.min_snr", _MIN_SNR, "most windows hold only noise, and this leaves them out"))
-            counted = [own for own in strong if len(own.channel)]
+            counted = [each for each in strong if len(each.channel)]
             independence = independence_keys(measured, strong, cutter.channels)
         if continuous:
             keys.append(
@@ -155,19 +155,19 @@ class Catalogued:
         self, cutter: Cutter, config: Config, phases: dict[str, str] | None, medium: list[Key]
     ) -> list[Windows]:
         """Each event's, starting at their arrivals."""
-        layout = Layout(cutter.channels, override(config, {"template.phases": phases}))
+        placer = WindowPlacer(cutter.channels, override(config, {"template.phases": phases}))
         arrivals = arrivals_of(self._events, cutter.channels, self._stations, media.as_medium(medium))
-        return [layout.windows(event, own) for event, own in zip(self._events, arrivals, strict=True)]
+        return [placer.windows(event, times) for event, times in zip(self._events, arrivals, strict=True)]
 
 
 def _step(windows: Sequence[Windows]) -> int:
     """Between the events whose waveforms are looked at."""
-    return math.ceil(max(len(windows) / _MOST_EVENTS, sum(len(own.channel) for own in windows) / _MOST_WINDOWS))
+    return math.ceil(max(len(windows) / _MOST_EVENTS, sum(len(placed.channel) for placed in windows) / _MOST_WINDOWS))
 
 
 def _cut(cutter: Cutter, windows: Sequence[Windows], lead: int, length: int) -> tuple[F32, I64]:
     """Some events' windows as [window, sample], and their channels."""
-    rows = [(own.channel, own.start) for own in windows[:: _step(windows)]]
+    rows = [(placed.channel, placed.start) for placed in windows[:: _step(windows)]]
     cuts = dict(cutter.cut_rows(rows, lead, length))
     return np.concatenate([cuts[row] for row in range(len(rows))]), np.concatenate([channel for channel, _ in rows])
 
@@ -176,17 +176,17 @@ def _measured(
     cutter: Cutter, config: Config, events: Sequence[Event], windows: Sequence[Windows], lead: int, length: int
 ) -> tuple[list[Event], list[Windows], list[F64]]:
     """Some events, their windows that the data covers, and the RMS of each over that of the noise before it."""
-    step, layout = (
+    step, placer = (
         _step(windows),
-        Layout(cutter.channels, override(config, {"template.length": length / config.sampling_rate})),
+        WindowPlacer(cutter.channels, override(config, {"template.length": length / config.sampling_rate})),
     )
     events, windows = events[::step], windows[::step]
     rows = [
         (
-            np.tile(own.channel, 2),
-            np.append(own.start - lead, [layout.noise_start(e, own) - max(lead, 0)] * len(own.start)),
+            np.tile(placed.channel, 2),
+            np.append(placed.start - lead, [placer.noise_start(e, placed) - max(lead, 0)] * len(placed.start)),
         )
-        for e, own in zip(events, windows, strict=True)
+        for e, placed in zip(events, windows, strict=True)
     ]
     measured, covered, snrs = [], [], []
     for row, cut in cutter.cut_rows(rows, 0, length):

@@ -31,11 +31,11 @@ def distances_km(events: Sequence[Event], channels: Sequence[str], stations: Sta
 
 def medium_of_picks(events: Sequence[Event], channels: Sequence[str], km: F64) -> list[Key]:
     """Empty if the picks give no speed."""
-    seconds = np.array([own.seconds for own in arrivals_of(events, channels)])
+    seconds = np.array([each.seconds for each in arrivals_of(events, channels)])
     with np.errstate(divide="ignore", invalid="ignore"):
         speeds = np.moveaxis(km[:, :, None] / seconds, 2, 0)
-    usable = (own[(own > 0.01) & (own < 17)] for own in speeds)
-    p_speed, s_speed = (float(np.median(own)) if len(own) >= _LEAST_PICKS else None for own in usable)
+    usable = (each[(each > 0.01) & (each < 17)] for each in speeds)
+    p_speed, s_speed = (float(np.median(each)) if len(each) >= _LEAST_PICKS else None for each in usable)
     why = "km/s: the median of distance over travel time, at the {} picks"
     if not p_speed:
         return [_p_key(s_speed * _SPEED_RATIO, f"{why.format('S')}, times {_SPEED_RATIO}")] if s_speed else []
@@ -51,7 +51,10 @@ def medium_of_onsets(events: Sequence[Event], cutter: Cutter, km: F64, rate: flo
     km, span = np.take_along_axis(km, nearest, axis=1), max(2, round(period / 4))
     at = (np.nan_to_num(km, nan=np.inf)[:, :, None, None] * rate / _SPEEDS[:, None] * [1, _SPEED_RATIO]) + 2 * span
     length = int(min(at[np.isfinite(at)].max(initial=0), _LONGEST_SAMPLES)) + 2 * span
-    rows = [(own, np.full(len(own), Grid(rate).index(e.time_ns))) for e, own in zip(events, nearest, strict=True)]
+    rows = [
+        (channels, np.full(len(channels), Grid(rate).index(e.time_ns)))
+        for e, channels in zip(events, nearest, strict=True)
+    ]
     scores = np.zeros(len(_SPEEDS))
     for row, cut in cutter.cut_rows(rows, 2 * span, length):
         power = np.square(cut, dtype=np.float64)

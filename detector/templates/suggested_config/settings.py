@@ -44,7 +44,9 @@ def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
     if catalogued:
         keys += catalogued.keys(rate, band.hertz, continuous=_is_continuous(archive, rate))
     else:
-        keys += _usual_keys(rate, band.hertz, len({name for name, own in archive.rates if own > 2 * band.hertz[0]}))
+        keys += _usual_keys(
+            rate, band.hertz, len({name for name, channel_rate in archive.rates if channel_rate > 2 * band.hertz[0]})
+        )
     return keys
 
 
@@ -54,7 +56,7 @@ def starting_config(archive: Archive, records: dict[str, object], keys: list[Key
     lines = [
         f"# Written by 'wavehash init'. {KEYS_ARE_DESCRIBED}",
         f"# The data spans {archive.describe_span()}, on {counted(len(rates), 'channel')}:",
-        *(f"#   {json.dumps(channel)[1:-1]:18} {own:g} Hz" for channel, own in list(rates.items())[:_MOST_LISTED]),
+        *(f"#   {json.dumps(channel)[1:-1]:18} {rate:g} Hz" for channel, rate in list(rates.items())[:_MOST_LISTED]),
         "",
         config_text(keys),
         "# channels:",
