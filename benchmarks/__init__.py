@@ -1,1 +1,1 @@
-"""The parts of `tools/benchmark`. docs/performance.md has their results."""
+"""This package holds the benchmarks that `tools/benchmark` runs. docs/performance.md has their results."""

@@ -1,4 +1,4 @@
-"""The shipped encoder beside the paper's network, both in ONNX Runtime on one core."""
+"""This benchmark times the shipped encoder and the paper's network, both in ONNX Runtime on one core."""
 
 from argparse import Namespace
 from functools import partial
@@ -22,7 +22,10 @@ def _encode(encoder: Encoder, windows: np.ndarray, batch: int, workers: Workers)
 
 
 def run(options: Namespace) -> None:
-    """Each gets the batch size that suits it best. A network's speed does not depend on its training."""
+    """Print each network's speed at its best batch size.
+
+    The paper's network is untrained, which does not alter speed.
+    """
     encoders = {"wavehash": Encoder.from_file(), "paper": Encoder(export(PaperNetwork(), "none", "none"), "paper")}
     windows, workers = np.random.default_rng(0).standard_normal((_WINDOWS, WINDOW_SAMPLES), np.float32), Workers(1)
     calls = {f"{n} {b}": partial(_encode, each, windows, b, workers) for n, each in encoders.items() for b in _BATCHES}

@@ -1,4 +1,4 @@
-"""EQcorrscan end to end on `ridgecrest`, and how many of its new events our own configurations find."""
+"""This benchmark runs EQcorrscan on `ridgecrest`, and counts how many of the new events wavehash finds too."""
 
 import json
 import subprocess
@@ -58,17 +58,17 @@ def _mads(path: Path) -> dict[str, float]:
 
 
 def _windows_ns(library: Library, template: str, start_ns: int) -> F64:
-    """[slot] where a detection's windows start, or NaN."""
+    """Return the start time of a detection's window for each channel and phase of the library, or NaN for no window."""
     traces, starts = library.traces(library.ids.index(template)), np.full(len(library.slots.channel), np.nan)
     starts[library.slots.of_trace[traces]] = start_ns + library.offset[traces] * NS / library.conditioning.sampling_rate
     return starts
 
 
 def _report(way: str, theirs: Sequence[dict[str, Any]], ours: Sequence[Detection], path: Path) -> None:
-    """An event is found if our earliest window lies where theirs does.
+    """Print how wavehash's detections compare with EQcorrscan's events.
 
-    It is found *twice* if a second detection has a window of the same channel and phase on the same waves, whatever
-    origin time its template gives it.
+    An event is found if wavehash's earliest window lies where EQcorrscan's does. An event is found *twice* if a second
+    detection has a window of the same channel and phase on the same waves, whatever the second detection's origin time.
     """
     library, mads = load_library(path), _mads(path)
     delays = dict(zip(library.ids, library.delay_ns.tolist(), strict=True))

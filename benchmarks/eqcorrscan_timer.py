@@ -1,7 +1,8 @@
-"""Time EQcorrscan's FFTW correlator. This runs in the peer's own environment, and imports nothing of ours.
+"""This script times EQcorrscan's FFTW correlator. It runs in EQcorrscan's environment, and does not import wavehash.
 
-Arguments: an .npz of `templates` [template, channel, sample] and `data` [channel, sample]; the threads; the hops and
-the templates of the whole job; and the seconds that the whole job may take.
+The first argument is an .npz file with `templates` (template, channel, sample) and `data` (channel, sample). The others
+are the number of threads, the numbers of hops and of templates in the whole job, and the seconds that the whole job may
+take.
 """
 
 import json
@@ -15,7 +16,7 @@ HOP = 512
 
 
 def cpu_seconds(templates: np.ndarray, data: np.ndarray, threads: int, fft_len: int, batch: int) -> float:
-    """Of the correlator's calls alone: no reading, filtering or peak finding."""
+    """Return the CPU time of the correlator's calls alone, without reading, filtering or peak finding."""
     names, total = [str(channel) for channel in range(len(data))], 0.0
     for first in range(0, len(templates), batch):
         some = templates[first : first + batch]

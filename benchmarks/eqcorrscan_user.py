@@ -1,6 +1,7 @@
-"""EQcorrscan as its users run it. This runs in the peer's own environment, and imports nothing of ours.
+"""This script runs EQcorrscan as its users do. It runs in EQcorrscan's environment, and does not import wavehash.
 
-Arguments: a folder with `catalog.xml` and `waveforms/`, and a folder for `tribe.tgz`, `party.tgz` and `events.json`.
+The arguments are a folder with `catalog.xml` and `waveforms/`, and a folder for the outputs `tribe.tgz`, `party.tgz`
+and `events.json`.
 """
 
 import json
@@ -16,7 +17,10 @@ MADS, SEPARATION = 9.0, 3.0
 
 
 def on_their_channels(catalog: Catalog, stream: obspy.Stream) -> Catalog:
-    """EQcorrscan cuts where a pick names its channel: here P on each vertical, and S on each horizontal."""
+    """Copy each P pick to the station's verticals and each S pick to the horizontals.
+
+    EQcorrscan cuts a window only on the channel that a pick names.
+    """
     for event in catalog:
         picks, event.picks = event.picks, []
         for pick in picks:
@@ -55,7 +59,7 @@ def main() -> None:
     party.write(str(out / "party.tgz"), overwrite=True)
     events = [
         {
-            "start_ns": found.detect_time.ns,  # Of its earliest window.
+            "start_ns": found.detect_time.ns,  # This is the start of the earliest window.
             "ncc": float(found.detect_val / found.no_chans),
             "mads": float(MADS * found.detect_val / found.threshold),
         }

@@ -1,4 +1,4 @@
-"""`check`'s estimate of the false detections, against their count in simulations whose true events are known."""
+"""This benchmark compares `check`'s estimate of false detections with their true number in simulations."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -15,8 +15,8 @@ from detector.search.replay.replay import Replay
 from detector.templates.storage import load_library
 from detector.waveforms.files.archive import Archive
 
-DAY_HOPS = 16_875  # At 100 Hz. The rig's record has as many samples.
-# The setting, channels, templates, events a hop and seed; then the key that is varied, and its values.
+DAY_HOPS = 16_875  # This many hops make a day at 100 Hz. The simulated rig's record has as many samples.
+# Each row gives the setting, channels, templates, events a hop and seed, then the varied key and its values.
 SIMULATIONS = [
     ("seismic", 6, 100, 0.03, 1, "threshold", (0.12, 0.13, 0.14, 0.15, 0.16)),
     ("rig", 8, 200, 0.03, 2, "mad_multiple", (7.0, 7.5, 8.0, 8.5, 9.0)),
@@ -41,7 +41,7 @@ def _compare(day: Path, twelfth: Path, key: str, values: tuple[float, ...]) -> N
     library, archive = load_library(workload.library), Archive([workload.data])
     keys = {"detection.threshold": None, "search.hash": False}
     config = override(load_config(workload.config), keys | {f"detection.{key}": values[0]})
-    # A higher threshold only takes detections away, so one replay serves all.
+    # A higher threshold only takes detections away, so one replay serves all thresholds.
     found = list(Replay.of(config, library, archive).run())
     true_ns = np.array([event.time_ns for event in read_catalog(day / "truth.csv")])
     false = [one for one in found if abs(true_ns - one.time_ns).min() > to_ns(config.detection.min_separation)]

@@ -1,4 +1,4 @@
-"""The real recordings, searched with the configurations that `init` writes for them."""
+"""This benchmark scores searches of the real recordings with the configurations that `wavehash init` writes."""
 
 import csv
 import tempfile
@@ -46,7 +46,7 @@ def _replayed(case: Path, given: str, folder: Path) -> Path:
 
 
 def _origins(catalog: Path, folder: Path) -> Path:
-    """The catalogue without its picks."""
+    """Write a copy of the catalogue without picks into `folder`, and return the copy's path."""
     with (path := folder / "origins.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, ["id", "time", *KEYS["geographic"]])
         writer.writeheader()
@@ -57,7 +57,7 @@ def _origins(catalog: Path, folder: Path) -> Path:
 
 
 def _scores(case: Path, detections: Path) -> tuple[float, float]:
-    """The share found of the reference's clear new events, and the share of the detections that it has."""
+    """Return the recall of the reference's new events that are well above the threshold, and the precision."""
     rules, found = load_config(case / "config.yaml").detection, times(list(read_jsonl(detections)))
     with (case / "reference.csv").open() as file:
         rows = list(csv.DictReader(file))

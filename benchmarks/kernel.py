@@ -1,4 +1,4 @@
-"""The Hamming kernel beside faiss's IndexBinaryFlat, on the same codes and threads."""
+"""This benchmark times the Hamming kernel and faiss's IndexBinaryFlat, on the same codes and threads."""
 
 from argparse import Namespace
 
@@ -18,7 +18,7 @@ def compare(templates: int, channels: int, windows: int, threads: int, rounds: i
     table = CodeTable(codes.ravel(), template, channel, np.zeros_like(template), channels)
     live, workers = np.ones(queries.shape, bool), Workers(threads)
 
-    # faiss at its best: all channels as one long code, and only the nearest template asked for.
+    # faiss gets its fastest case: all channels form one long code, and only the nearest template is asked for.
     faiss.omp_set_num_threads(threads)
     index = faiss.IndexBinaryFlat(64 * channels)
     index.add(codes.view(np.uint8))

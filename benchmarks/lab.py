@@ -1,4 +1,7 @@
-"""Real acoustic emissions at 10 MHz: half of them as templates, the others buried in noise at falling levels."""
+"""This benchmark detects real acoustic emissions at 10 MHz.
+
+Half of the events are templates, and the others are buried in noise at falling levels.
+"""
 
 import tempfile
 from argparse import Namespace
@@ -21,7 +24,8 @@ from detector.waveforms.files.archive import Archive
 RATE, SAMPLE_NS, START_NS = 1e7, 100, 1_685_318_400 * 10**9
 SENSORS = ["OL07", "OL08", "OL22", "OL23"]
 ONSET, SLOT_SAMPLES, COPIES = 1200, 8000, 4
-LEVELS = [2, 1, 0.7, 0.5, 0.35]  # The RMS of the template's span in the band, against the noise's.
+# A level is an event's RMS in the band and the template's window, over the noise's RMS.
+LEVELS = [2, 1, 0.7, 0.5, 0.35]
 CONFIG = Config.model_validate(
     {
         "sampling_rate": RATE,
@@ -39,6 +43,7 @@ def packets(traces: F64) -> list[Packet]:
 
 
 def laid_out(events: F64, firsts: list[int]) -> F64:
+    """Return a record, one row a sensor, that is zero except for the events, which begin at the samples `firsts`."""
     traces = np.zeros((len(SENSORS), firsts[-1] + SLOT_SAMPLES))
     for event, first in zip(events, firsts, strict=True):
         traces[:, first : first + event.shape[1]] = event

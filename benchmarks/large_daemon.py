@@ -1,4 +1,4 @@
-"""A real daemon with 100,000 templates of the regional network, fed in real time: its memory and its load."""
+"""This benchmark measures the memory and the load of a daemon with 100,000 regional templates, fed in real time."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""The simulated network on which a real daemon's delay and memory are measured."""
+"""This module prepares the simulated network on which a real daemon's delay and memory are measured."""
 
 import argparse
 import tempfile
@@ -11,6 +11,7 @@ from detector.simulation.scenario import CONFIG, scenario
 
 
 def add_site(parser: argparse.ArgumentParser) -> None:
+    """Add the command-line options that `site` reads."""
     parser.add_argument("--templates", type=int, default=6057)
     parser.add_argument("--channels", type=int, default=16)
     parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="keeps the library for the next run")
@@ -18,7 +19,7 @@ def add_site(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def site(args: argparse.Namespace, config_text: str) -> Iterator[Path]:
-    """A folder for `trial.start`, with one hour of data that holds 90 events."""
+    """Yield a temporary folder for `trial.start`, with a configuration, a library and an hour with 90 events."""
     kept = args.work / f"live-{args.channels}-{args.templates}"
     if not (kept / "templates.whlib").exists():
         kept.mkdir(parents=True, exist_ok=True)

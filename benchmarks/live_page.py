@@ -1,7 +1,7 @@
-"""A real daemon with its live page open in Chromium: how soon a detection shows, and what the page costs the search.
+"""This benchmark measures how soon a detection shows on the daemon's live page, and how much the page slows the search.
 
-One hour of a simulated network is fed at 100 times real time. The page is opened as the feed begins, so that its first
-reading of the stored detections, which is its heaviest work, falls into the time that is measured.
+One hour of a simulated network is fed at 100 times real time. The page is opened in Chromium as the feed begins, so
+that the page's heaviest work, the first reading of the stored detections, falls into the measured time.
 """
 
 import re
@@ -26,7 +26,7 @@ from detector.waveforms.files.mseed import decode_records
 _CHANNELS, _TEMPLATES, _STORED = 16, 400, 100_000
 _SECONDS, _SPEED = 3600, 100
 _PATIENCE_MS = 300_000
-# Notes when each row, and the figures, first stand in the page.
+# This script notes when each row, and the figures, first appear in the page.
 _WATCHER = """
 window.seenAt = {};
 new MutationObserver(() => {
@@ -58,7 +58,7 @@ def run(options: Namespace) -> None:
 
 
 def _store_copies(detections: list[Detection], state: Path) -> None:
-    """With all their fields, five minutes apart, over the year before."""
+    """Fill a state folder with complete copies of the detections, five minutes apart over the preceding year."""
     with open_store(state) as store, store.transaction():
         for n in range(_STORED):
             store.add(
@@ -92,7 +92,7 @@ def _measure(
 
 
 def _send(trial: Trial, seconds: list[list[Packet]]) -> list[float]:
-    """When each second's packets began to go out."""
+    """Feed the packets, and return the clock time at which each second of data began to go out."""
     sent_at, began = [], time.time()
     for number, packets in enumerate(seconds):
         time.sleep(max(0, began + number / _SPEED - time.time()))

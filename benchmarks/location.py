@@ -1,4 +1,4 @@
-"""Magnitudes and relocations on the simulated rig, against its truth."""
+"""This benchmark compares magnitudes and relocations on the simulated laboratory rig with the true values."""
 
 import csv
 import tempfile

@@ -1,4 +1,4 @@
-"""The learner with a year of codes behind it: the time for a hop, the memory, and the share of planted pairs found.
+"""This benchmark measures the learner's time for a hop, its memory and its recall, with a year of codes stored.
 
     python -m benchmarks.memory [--days 365] [--pairs 15]
 
@@ -44,18 +44,18 @@ CONFIG = Config.model_validate(
         "threads": 1,
     }
 )
-_SIZES = (0.6, 0.75, 0.9, 1.1, 1.4, 1.8, 2.5)  # Of the events, over the noise.
+_SIZES = (0.6, 0.75, 0.9, 1.1, 1.4, 1.8, 2.5)  # These are the events' amplitudes relative to the noise.
 _EDGES = (0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 1.0)
 _FIRST_STEP, _POOL_STEPS, _QUIET_STEPS, _ONSET = 2**25, 400, 10, 1500
 _GRID = Grid(RATE)
 
 
 class Year:
-    """A `Recording` that makes up each step's samples when it is asked for them."""
+    """This class is a simulated `Recording` of a year, which generates each step's samples on demand."""
 
     def __init__(self) -> None:
         self.channels = SimulatedNetwork(CHANNELS, 1, 0).channels
-        self.events: dict[int, tuple[int, Quake]] = {}  # By step, with the seed of the source.
+        self.events: dict[int, tuple[int, Quake]] = {}  # This maps a step to the seed of a source and an event.
         self.step = lru_cache(maxsize=64)(self._step)
 
     def _step(self, step: int) -> F64:
@@ -101,7 +101,7 @@ def _fill(memory: LearnerFiles, year: Year, steps: int, rng: np.random.Generator
 
 
 def _ncc(year: Year, steps: tuple[int, int]) -> float:
-    """In a template's window, from just ahead of the first arrival."""
+    """Return the mean correlation of two steps' events, in a template's window from just before the first arrival."""
     waveforms = []
     for step in steps:
         seed, quake = year.events[step]
@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=15, help=f"of each of {len(_SIZES)} sizes")
     options, rng, year = parser.parse_args(), np.random.default_rng(0), Year()
     steps, sizes = round(options.days * 86400 * RATE / STEP), rng.permutation(np.repeat(_SIZES, options.pairs))
-    # A pair of the last day would wait for a third tick.
+    # Earlier events avoid the last day, where the learner would wait to see whether a pair is a clock-driven signal.
     earlier = _FIRST_STEP + 4 * rng.choice((steps - 2200) // 4, len(sizes), replace=False)
     pairs = [(int(step), _FIRST_STEP + steps + number) for number, step in enumerate(earlier)]
     for seed, (pair, size) in enumerate(zip(pairs, sizes, strict=True)):

@@ -1,4 +1,7 @@
-"""All pairs of a million windows of 16 channels, beside the template kernel on the same threads."""
+"""This benchmark times the comparison of all pairs among a million windows of 16 channels.
+
+The kernel that compares windows with templates is timed on the same threads, as a yardstick.
+"""
 
 import json
 import subprocess
@@ -21,7 +24,7 @@ _TURNS = 8
 
 
 def run(options: Namespace) -> None:
-    """In a process of its own, so that its peak memory is that of the job."""
+    """Measure in a separate process, so that the peak memory is that of the job alone, and print the result."""
     with tempfile.NamedTemporaryFile() as file:
         for seed in range(100):
             np.random.default_rng(seed).integers(1, 2**64, (WINDOWS // 100, CHANNELS), np.uint64).tofile(file)
@@ -38,7 +41,10 @@ def run(options: Namespace) -> None:
 
 
 def _measure(path: str, threads: int) -> list[float]:
-    """The template kernel takes its turns between the tiles. Only the distinct pairs count towards our rate."""
+    """Return the seconds for all pairs, the codes a second of both kernels, and the peak megabytes.
+
+    The template kernel is timed between parts of the job. Only distinct pairs count towards the rate for all pairs.
+    """
     codes, workers = np.memmap(path, np.uint64, "r", shape=(WINDOWS, CHANNELS)), Workers(threads)
     numbers = np.divmod(np.arange(TEMPLATES * CHANNELS), CHANNELS)
     table = CodeTable(codes[:TEMPLATES].ravel(), *numbers, np.zeros_like(numbers[0]), CHANNELS)

@@ -1,4 +1,7 @@
-"""The paper's sections 4 and 5 on a rig whose events resemble its own, with its figures 6, 9, 10 and 14."""
+"""This benchmark repeats the paper's sections 4 and 5, with its figures 6, 9, 10 and 14.
+
+The data is a simulated laboratory rig whose events resemble the paper's.
+"""
 
 import shutil
 from argparse import Namespace
@@ -72,7 +75,7 @@ def _replayed(workload: Workload, mode: str, threads: int) -> list[Detection]:
 
 
 def _found_exhaustively(workload: Workload, config: Config, events: list[Event]) -> list[Detection]:
-    """At these events only, since the whole record would take hours."""
+    """Return the further detections of the exhaustive mode around these events. The whole record would take hours."""
     config, reach_ns = override(config, {"search.mode": "exhaustive"}), to_ns(config.detection.min_separation)
     library, archive = load_library(workload.library), Archive([workload.data])
     search, known = Search(config, library), times(_replayed(workload, "cascade", 1))
@@ -82,7 +85,10 @@ def _found_exhaustively(workload: Workload, config: Config, events: list[Event])
 
 
 def _count_events(workload: Workload, config: Config, truth: list[Event], threads: int) -> None:
-    """Section 4. The record holds no catalogued event, so the paper's counts are given without them."""
+    """Print how many events each mode finds and relocates, as in the paper's section 4.
+
+    The record holds no catalogued event, so the paper's counts are given without the catalogued events.
+    """
     relocator, reach_ns = Relocator(workload.data.parent, config), to_ns(config.detection.min_separation)
     true_km = relocator.plane.km([event.place for event in truth if event.place])
 
@@ -111,7 +117,7 @@ def _count_events(workload: Workload, config: Config, truth: list[Event], thread
 
 
 def _compare_windows(pairs: Pairs, config: Config, library: Library, folder: Path) -> None:
-    """Sections 3.2 and 4."""
+    """Print and draw how Hamming distances relate to correlations, as in the paper's sections 3.2 and 4."""
     single, averaged = pairs.of_templates(slice(6, 7)), pairs.of_templates(slice(None))
     paper_figures.figure_6(single, averaged, folder)
     _row("Templates on channel 7: distance against Cc", f"r = {single.correlation():.3f}", "r = -0.112")
@@ -131,7 +137,7 @@ def _compare_windows(pairs: Pairs, config: Config, library: Library, folder: Pat
 
 
 def _autocorrelate(pairs: Pairs, config: Config, index: Index, truth: list[Event], folder: Path) -> None:
-    """Section 5."""
+    """Print and draw how near each data window is to the most similar other window, as in the paper's section 5."""
     others, distances = pairs.nearest_windows()
     paper_figures.figure_14(distances, pairs.channels, folder)
     origins = np.array([Grid(config.sampling_rate).index(event.time_ns) for event in truth])

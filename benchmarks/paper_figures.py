@@ -1,4 +1,4 @@
-"""The paper's figures 6, 9, 10 and 14 from our data, each with the numbers that the paper gives for its own."""
+"""This module draws the paper's figures 6, 9, 10 and 14 from simulated data, and marks the paper's numbers in them."""
 
 from pathlib import Path
 
@@ -14,11 +14,13 @@ _DISTANCE, _OURS, _THEIRS = "Mean Hamming distance", "C0", "C3"
 
 
 def moments(counts: I64, values: F64) -> tuple[float, float]:
+    """Return the mean and the standard deviation of a histogram that has these counts at these values."""
     mean = np.average(values, weights=counts)
     return float(mean), float(np.average((values - mean) ** 2, weights=counts) ** 0.5)
 
 
 def figure_6(single: Sample, averaged: Sample, folder: Path) -> None:
+    """Draw the correlation of pairs of templates against their Hamming distance, for one channel and for the mean."""
     figure, panels = _figure("Figure 6. Pairs of templates, which the encoder was trained on", 2)
     titles = "(a) Channel 7", "(b) Averaged over the channels"
     for axes, sample, title, theirs in zip(panels, (single, averaged), titles, ("; paper -0.112", ""), strict=True):
@@ -35,6 +37,7 @@ def figure_6(single: Sample, averaged: Sample, folder: Path) -> None:
 
 
 def figure_9(counts: I64, channels: int, limit: float, joint: I64, folder: Path) -> None:
+    """Draw histograms of the Hamming distances and the correlations between templates and data windows."""
     figure, (left, middle, right) = _figure("Figure 9. Templates against the windows of a record not trained on", 3)
     distances, nccs = np.arange(len(counts)) / channels, (np.arange(NCC_BINS) + 0.5) / NCC_BINS
     mean, deviation = moments(counts, distances)
@@ -57,6 +60,7 @@ def figure_9(counts: I64, channels: int, limit: float, joint: I64, folder: Path)
 
 
 def figure_10(distances: F64, mads_s: F64, windows: int, folder: Path) -> None:
+    """Draw the scatter of the channels' lags for the windows that pass the limit of Hamming distance."""
     figure, (left, right) = _figure("Figure 10. The lag test of the candidates, in a record not trained on", 2)
     mads, label = mads_s * 1e6, "MAD of the channels' lags (µs)"
     left.plot(distances, mads, "k.", markersize=2)
@@ -69,6 +73,7 @@ def figure_10(distances: F64, mads_s: F64, windows: int, folder: Path) -> None:
 
 
 def figure_14(distances: F64, channels: int, folder: Path) -> None:
+    """Draw a histogram of each data window's Hamming distance from the nearest other window."""
     figure, (axes,) = _figure("Figure 14. Each window's nearest, in a record not trained on", 1)
     axes.hist(distances, (np.arange(0, 32, 0.25) - 0.5 / channels).tolist(), color="0.6", log=True)
     axes.axvline(distances.mean(), color=_OURS, label=f"Mean of {len(distances):,} windows: {distances.mean():.1f}")

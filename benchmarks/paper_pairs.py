@@ -1,4 +1,4 @@
-"""The distances and correlations that the paper's figures 6, 9, 10 and 14 are drawn from."""
+"""This module computes the distances and correlations from which the paper's figures 6, 9, 10 and 14 are drawn."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,30 +18,41 @@ from detector.templates.cutter import Cutter
 from detector.templates.library import Library
 
 NCC_BINS = 200
-_BINS, _LAGS = 96, 256  # Three times the band's high corner; and every fourth lag, which is eight a period there.
+# The bins reach three times the band's high corner. Every fourth lag is computed, which is eight a period there.
+_BINS, _LAGS = 96, 256
 _PAIRS_A_DISTANCE, _SAMPLED_WINDOWS, _GROUP_WINDOWS = 1000, 6000, 16
 
 
 class Sample(NamedTuple):
-    """Pairs drawn evenly from each whole distance. A weight says for how many pairs one stands."""
+    """A sample holds pairs of templates, drawn evenly from each whole Hamming distance.
+
+    A pair's weight is the number of pairs that it stands for.
+    """
 
     distance: F64
     cc: F64
     weight: F64
 
     def correlation(self) -> float:
+        """Return the weighted correlation coefficient between the pairs' `distance` and their `cc`."""
         moments = np.cov(self.distance, self.cc, aweights=self.weight)
         return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
 
 
 class Scan(NamedTuple):
-    counts: I64  # [summed distance] of all pairs of a template and a window
-    template: I64  # [window] the nearest
-    distance: F64  # [window] from it, averaged over the channels
+    """A scan summarises the Hamming distances between every template and every data window."""
+
+    counts: I64  # This counts the pairs at each distance, summed over the channels.
+    template: I64  # This holds each window's nearest template.
+    distance: F64  # This holds each window's distance from that template, averaged over the channels.
 
 
 class Pairs:
-    """For a simulated rig: every template has every channel, without moveouts, and the record has no gaps."""
+    """This class compares templates and data windows by Hamming distance and by correlation.
+
+    It suits only the simulated rig, where every template has every channel, without moveouts, and the record has no
+    gaps.
+    """
 
     def __init__(self, config: Config, library: Library, index: Index, cutter: Cutter) -> None:
         self._config, self._index, self._cutter, self._workers = config, index, cutter, Workers(config.threads)
@@ -52,7 +63,7 @@ class Pairs:
         self._table = CodeTable(*entries, self.channels)
 
     def of_templates(self, channels: slice) -> Sample:
-        """Figure 6. Each channel correlates at its own best lag."""
+        """Return a sample of pairs of templates for figure 6. Each channel is correlated at that channel's best lag."""
         codes, rng = self._codes[:, channels], np.random.default_rng(0)
         sums = np.concatenate([np.bitwise_count(codes[:n] ^ codes[n]).sum(1, np.uint16) for n in range(len(codes))])
         whole, firsts, parts = sums // codes.shape[1], np.cumsum([0, *range(len(codes))]), []
@@ -66,7 +77,7 @@ class Pairs:
         return Sample(*np.concatenate(parts, axis=1))
 
     def scan(self) -> Scan:
-        """Figure 9a: every template against every window."""
+        """Compare the codes of every template with the codes of every data window, for figure 9a."""
         counts = np.zeros(CODE_BITS * self.channels + 1, np.int64)
 
         def nearest(windows: slice, sums: U16) -> I64:
@@ -78,9 +89,10 @@ class Pairs:
         return Scan(counts, template, sums / self.channels)
 
     def against_ncc(self) -> tuple[I64, F64]:
-        """Figure 9b and c, on windows spread over the record: counts [distance, ncc], and each window's best ncc.
+        """Return a histogram of pairs by distance (rows) and ncc (columns), and each data window's best ncc.
 
-        The correlation is that of the paper's appendix, which is circular.
+        The windows are spread over the record, for figures 9b and 9c. The correlation is circular, as in the paper's
+        appendix.
         """
         windows = np.unique(np.linspace(1, len(self._index.codes) - 2, _SAMPLED_WINDOWS).astype(np.int64))
         templates = np.ascontiguousarray(self._spectra.transpose(2, 1, 0).conj()) / np.float32(self.channels)
@@ -95,7 +107,7 @@ class Pairs:
         return counts, np.concatenate(best)
 
     def lag_mads(self, windows: I64, templates: I64) -> F64:
-        """Figure 10: in seconds, the MAD over the channels of the lag at which each correlates best."""
+        """Return, for each window and its template, the MAD in seconds of the channels' best lags, for figure 10."""
         spectra = np.concatenate([part for _, part in self._windows(windows)])
         lags = _correlations(spectra * self._spectra[templates].conj(), WINDOW_SAMPLES).argmax(axis=2)
         half = WINDOW_SAMPLES // 2
@@ -103,7 +115,7 @@ class Pairs:
         return np.asarray(np.median(apart, axis=2).min(axis=1) / self._config.sampling_rate)
 
     def nearest_windows(self) -> tuple[I64, F64]:
-        """Figure 14: for each window the nearest that does not overlap it, and its distance."""
+        """Return each data window's nearest window that does not overlap it, and their distance, for figure 14."""
         found, codes = pairs.Nearest(len(self._index.codes)), self._index.codes
         apart = WINDOW_SAMPLES // self._config.hop_samples
         found.search(codes, pairs.tiles(len(codes), apart), self._workers, lambda count: None)

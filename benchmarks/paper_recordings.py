@@ -1,4 +1,7 @@
-"""Mode paper on the real recordings, with the paper's recipe trained on each, at six sigma and at looser limits."""
+"""This benchmark runs the search mode `paper` on the real recordings, at six sigma and at looser limits.
+
+An encoder is trained on each recording with the paper's recipe.
+"""
 
 from argparse import Namespace
 

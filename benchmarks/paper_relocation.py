@@ -1,4 +1,4 @@
-"""The relocation of the paper's section 4, after which it counts its events."""
+"""This module relocates detections as the paper's section 4 does before counting events."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,14 +22,16 @@ from detector.templates.cutter import Cutter
 from detector.waveforms.files.archive import Archive
 
 _BAND = [2e5, 1.2e6]
-_SAMPLES, _LEAD_SAMPLES, _LAG_SAMPLES = 256, 64, 64  # 25.6 microseconds around an arrival.
+_SAMPLES, _LEAD_SAMPLES, _LAG_SAMPLES = 256, 64, 64  # A window lasts 25.6 microseconds around an arrival.
 _NEIGHBOURS, _REACH_KM, _LEAST_CC = 300, 20e-6, 0.65
-_LEAST_LINKS = 8  # Of a pair of events. The paper does not say; this is hypoDD's usual number.
-_RECORD_SAMPLES = 768  # From the lead before an origin time; every arrival's window ends within that.
+# A pair of events needs this many differential times. The paper gives no number, and 8 is usual for hypoDD.
+_LEAST_LINKS = 8
+# A record starts `_LEAD_SAMPLES` before the origin time, and is long enough for every arrival's window.
+_RECORD_SAMPLES = 768
 
 
 class Relocator:
-    """Each detection starts at its template's place, and is timed against the catalogued events around that."""
+    """A relocator locates detections by cross-correlation with the catalogued events near each detection's template."""
 
     def __init__(self, folder: Path, config: Config) -> None:
         config, events = override(config, {"band": _BAND}), read_catalog(folder / "catalog.csv")
@@ -41,11 +43,12 @@ class Relocator:
         self._km = self.plane.km([node.place for node in self._nodes])
         self._sensors = sensors_km(past.channels, read_stations(folder / "stations.csv"), self.plane)
         seconds = np.linalg.norm(self._km[:, None] - self._sensors, axis=2)[..., None] / self._speeds
-        self._arrivals = np.rint(seconds * config.sampling_rate).astype(np.int64)  # [event, channel, phase]
+        # The axes are event, channel and phase.
+        self._arrivals = np.rint(seconds * config.sampling_rate).astype(np.int64)
         self._spectra = self._transformed(past, [node.time_ns for node in self._nodes], np.arange(len(self._nodes)))
 
     def __call__(self, detections: Sequence[Detection]) -> F64:
-        """[detection, axis] in km on the plane, and NaN for those that cannot be relocated."""
+        """Return each detection's east, north and down in km on `plane`, or NaN where relocation fails."""
         templates = np.array([self._numbers[found.template] for found in detections], np.int64)
         spectra = self._transformed(self._present, [found.time_ns for found in detections], templates)
         builder, linked = PairingBuilder("the detections", _LEAST_CC), {}
@@ -74,7 +77,10 @@ class Relocator:
         return km
 
     def _transformed(self, cutter: Cutter, times_ns: list[int], places: I64) -> C64:
-        """[event, channel, phase, bin] of unit windows around the arrivals from those catalogued events' places."""
+        """Return the spectra of normalised windows around the arrivals, with the axes event, channel, phase and bin.
+
+        `places` gives, for each time, the number of the catalogued event whose travel times are used.
+        """
         starts = np.array([self._grid.index(at) for at in times_ns], np.int64)[:, None].repeat(len(cutter.channels), 1)
         records = np.nan_to_num(cutter.cut_all(starts, _LEAD_SAMPLES, _RECORD_SAMPLES))
         every = np.lib.stride_tricks.sliding_window_view(records, _SAMPLES, axis=2)

@@ -1,4 +1,4 @@
-"""The simulated rig at the paper's 6057 templates x 16 channels, beside EQcorrscan."""
+"""This benchmark times wavehash and EQcorrscan on the simulated rig, at the paper's 6057 templates x 16 channels."""
 
 from argparse import Namespace
 

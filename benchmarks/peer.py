@@ -1,4 +1,4 @@
-"""What EQcorrscan would take for a workload, and wavehash beside it."""
+"""This module times EQcorrscan, the peer, on a workload, and compares wavehash's replays with that time."""
 
 import json
 import os
@@ -23,7 +23,7 @@ _MOST_HOPS, _MOST_TEMPLATES = 4000, 512
 
 
 def seconds_a_pair(workload: Workload, options: Namespace) -> float:
-    """EQcorrscan's CPU time, from its fastest run: the whole job or one of the slices."""
+    """Return EQcorrscan's CPU seconds for one template in one hop, from its fastest run on all or part of the job."""
     if not options.peer.exists():
         raise SystemExit(f"{options.peer}: no such Python; `make peer` sets one up")
     config, library, archive = load_config(workload.config), load_library(workload.library), Archive([workload.data])
@@ -58,7 +58,10 @@ def seconds_a_pair(workload: Workload, options: Namespace) -> float:
 def compare(
     workloads: dict[str, Workload], reference: Reference, peer_seconds_a_pair: float, options: Namespace
 ) -> None:
-    """Print each replay beside the peer: compiled for this CPU, and on x86-64 also for AVX2."""
+    """Replay each workload, and print the speed relative to EQcorrscan and the recall.
+
+    The kernels are compiled for this CPU, and on x86-64 also for AVX2.
+    """
     arguments = [workload.arguments(options.threads) for workload in workloads.values()]
     for avx2 in (False, True)[: 1 + (platform.machine() == "x86_64")]:
         for name, run in zip(workloads, replays(arguments, options.rounds, avx2=avx2), strict=True):

@@ -1,4 +1,4 @@
-"""Whole `wavehash` processes, start-up included."""
+"""This module measures the time and the memory of whole `wavehash` processes, start-up included."""
 
 import compileall
 import json
@@ -27,12 +27,12 @@ sys.exit(status)
 """
 
 
-# Without the second, numba would keep this CPU's features under the other's name.
+# Without the empty NUMBA_CPU_FEATURES, numba would use this CPU's features despite the name haswell.
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
 
 def wavehash(*arguments: object, environment: dict[str, str] | None = None) -> list[float]:
-    """Wall seconds, CPU seconds and peak megabytes."""
+    """Run a `wavehash` command, and return the wall seconds, the CPU seconds and the peak megabytes."""
     command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "detector", *map(str, arguments)]
     if (result := subprocess.run(command, capture_output=True, text=True, env=environment)).returncode:
         raise SystemExit(result.stderr)
@@ -41,6 +41,8 @@ def wavehash(*arguments: object, environment: dict[str, str] | None = None) -> l
 
 @dataclass(frozen=True)
 class Run:
+    """A run holds the cost, the detections and the summary of one `wavehash replay`."""
+
     wall_seconds: float
     cpu_seconds: float
     megabytes: float
@@ -57,12 +59,15 @@ class Run:
 
 
 def replays(contenders: Sequence[Sequence[object]], rounds: int, *, avx2: bool = False) -> list[Run]:
-    """For each list of arguments, the run of median CPU time. They take turns. `avx2` compiles our kernels so."""
+    """Replay with each list of arguments `rounds` times, in turns, and return each list's run of median CPU time.
+
+    With `avx2`, the kernels are compiled for AVX2 and not for this CPU.
+    """
     environment = os.environ | (_AVX2 if avx2 else {})
-    compileall.compile_dir(Path(detector.__file__).parent, quiet=1)  # As installing does.
+    compileall.compile_dir(Path(detector.__file__).parent, quiet=1)  # Installing compiles the bytecode too.
     subprocess.run(
         [sys.executable, "-c", "import detector.search.replay.replay"], check=True, env=environment
-    )  # Compiles, if it must.
+    )  # The import compiles any kernels that are not cached.
     runs: list[list[Run]] = [[] for _ in contenders]
     with tempfile.TemporaryDirectory() as name:
         out, summary = Path(name) / "out", Path(name) / "summary"

@@ -1,4 +1,7 @@
-"""Where the hash should pay: the rig with 60,570 templates at a threshold of 0.7, in replay and hop by hop."""
+"""This benchmark measures the hash where it should save time: with up to 60,570 templates at a threshold of 0.7.
+
+The simulated rig is searched with and without the hash, in a replay and hop by hop.
+"""
 
 import time
 from argparse import Namespace
@@ -24,7 +27,10 @@ def _at_threshold(workload: Workload, *, uses_hash: bool) -> Workload:
 
 
 def _live_milliseconds(workloads: list[Workload]) -> list[float]:
-    """The mean CPU time of a `Detector` that gets each hop's samples on their own. The contenders take turns."""
+    """Return each workload's mean CPU milliseconds a hop, for a `Detector` that is fed one hop at a time.
+
+    The workloads take turns at each hop.
+    """
     library, archive, config = (
         load_library(workloads[0].library),
         Archive([workloads[0].data]),

@@ -1,4 +1,7 @@
-"""What the default mode keeps of the exhaustive mode's matches and events, beside no hash and random codes."""
+"""This benchmark measures how many of the exhaustive mode's matches and events the default mode keeps.
+
+Searches without the hash, and with random codes, are shown for comparison.
+"""
 
 import time
 from argparse import Namespace
@@ -20,7 +23,7 @@ THRESHOLDS = {"9 MAD": (None, 9), "12 MAD": (None, 12), "15 MAD": (None, 15), "0
 
 
 def _workloads(options: Namespace) -> Iterator[tuple[str, Workload, Workload]]:
-    """Each with the workload of its real templates, which the exhaustive mode is run for."""
+    """Yield each workload's name, the workload, and the same workload without padding, for the exhaustive mode."""
     for case in CASES:
         yield case, padded(real := recorded(options.data / case, options.work)), real
     yield "rig", (rig := built(simulated(options.work))), rig

@@ -1,4 +1,4 @@
-"""The recall of the hash alone on the real recordings, for encoders trained in different ways."""
+"""This benchmark measures the recall of the hash alone on the real recordings, for encoders trained in several ways."""
 
 import subprocess
 import sys
@@ -27,16 +27,16 @@ from detector.waveforms.files import mseed
 from detector.waveforms.files.archive import Archive, packets
 
 CASES = ["st-helens", "sanetsch", "rutford", "mesetas"]
-NEVER_SHIPPED = "mesetas"  # The shipped encoder has not seen it.
+NEVER_SHIPPED = "mesetas"  # The shipped encoder was not trained on this recording.
 SHARES = (0.01, 0.05)
-MINUTES = 2  # For the recipes side by side, on one core each.
+MINUTES = 2  # The recipes that are compared each train this long, on one core.
 ON_FIRST_HALF = "ours, 5 min on the first half"
 
 Recalls = dict[str, list[float | None]]
 
 
 class SpectralHash(nn.Module):
-    """The pass band's amplitude spectrum, whitened by its running mean, under a random projection."""
+    """This untrained encoder is a random projection of the band's amplitude spectrum, whitened by a running mean."""
 
     def __init__(self, low: int, high: int) -> None:
         super().__init__()
@@ -51,6 +51,7 @@ class SpectralHash(nn.Module):
 
 
 def trainings(folder: Path, first_half: Path) -> dict[str, list[object]]:
+    """Return the flags of `wavehash train` for each way of training, by the name of the way."""
     data, catalog = ["--data", folder / "waveforms"], ["--catalog", catalog_file(folder)]
     return {
         f"paper, {MINUTES} min": [*data, *catalog, "--minutes", MINUTES, "--recipe", "paper"],
@@ -67,7 +68,7 @@ def train(folder: Path, flags: list[object], out: Path) -> None:
 
 
 def write_first_half(folder: Path, out: Path) -> int:
-    """Returns the time from which `out` has no samples."""
+    """Write the first half of a recording to `out`, and return the time at which that half ends."""
     archive = Archive([folder / "waveforms"])
     middle_ns = (archive.start_ns + archive.end_ns) // 2
     mseed.write(out, (packet for packet in packets(archive.pieces, 10) if packet.end_ns <= middle_ns))
@@ -75,7 +76,7 @@ def write_first_half(folder: Path, out: Path) -> int:
 
 
 def trained_without_the_cases(options: Namespace) -> Path:
-    """As the shipped encoder, but without these recordings."""
+    """Return the path of an encoder that is trained like the shipped encoder, but on none of the `CASES`."""
     out: Path = options.work / "others.onnx"
     if not out.exists():
         tool, seen = Path(__file__).parent.parent / "tools/train-shipped", [c for c in CASES if c != NEVER_SHIPPED]
@@ -84,7 +85,7 @@ def trained_without_the_cases(options: Namespace) -> Path:
 
 
 def measure(folder: Path, encoders: dict[str, Path], start_ns: int | None = None) -> Recalls:
-    """With all templates, in the data from `start_ns` on."""
+    """Return each encoder's recall at each of the `SHARES`, with all templates, in the data from `start_ns` on."""
     config, archive = load_config(folder / "config.yaml"), Archive([folder / "waveforms"])
     events = read_catalog(catalog_file(folder))
     low, high = (round(1024 * corner / config.sampling_rate) for corner in config.band)

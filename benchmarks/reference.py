@@ -1,4 +1,7 @@
-"""What the exhaustive mode finds, by match and by event. One slow run at a low threshold serves all higher ones."""
+"""This module computes the exhaustive mode's matches and events, against which faster searches are scored.
+
+One slow run at a low threshold is cached, and serves all higher thresholds.
+"""
 
 from pathlib import Path
 
@@ -17,12 +20,15 @@ from detector.search.replay.replay import Replay
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 
-MARGIN = 0.01  # Clear new events lie at least this far above the threshold.
+MARGIN = 0.01  # A new event counts as clear if its ncc is at least this far above the threshold.
 _LOWEST_MADS = 9
 
 
 def exhaustive_matches(config: Config, library: Library, data: Path, cache: Path, *, gaps: bool) -> TimedMatches:
-    """Each template's best in each hop. The files that start with `cache` keep them."""
+    """Return each template's best match in each hop, where the match reaches the threshold.
+
+    The matches are cached in files whose names start with `cache`. `gaps` says whether the record may have gaps.
+    """
     rules, traces = config.detection, np.diff(library.first_trace)
     covered = (rules.mad_multiple or 0) >= _LOWEST_MADS
     # With channels missing, a threshold in MADs rises. A record without gaps needs no allowance for that.
@@ -40,6 +46,7 @@ def exhaustive_matches(config: Config, library: Library, data: Path, cache: Path
 
 
 def only(matches: TimedMatches, chosen: Bool | I64) -> TimedMatches:
+    """Return the matches that a mask or an array of indices selects."""
     return TimedMatches._make(column[chosen] for column in matches)
 
 
@@ -48,11 +55,12 @@ def _winners(matches: TimedMatches, rivalry: Rivalry) -> TimedMatches:
 
 
 def events_of(matches: TimedMatches, config: Config, library: Library) -> TimedMatches:
-    """The matches that would be detections, in time order."""
+    """Return the matches that remain after declustering, in time order."""
     return _winners(matches, Rivalry.of(config.detection, library))
 
 
 def reference_of(matches: TimedMatches, config: Config, library: Library) -> Reference:
+    """Decluster the exhaustive mode's matches, and return the reference that a search is scored against."""
     events = events_of(matches, config, library)
     detections = [
         Detection(time_ns=time_ns, template=library.ids[template], ncc=ncc, hamming=0, channels=channels)
@@ -62,8 +70,12 @@ def reference_of(matches: TimedMatches, config: Config, library: Library) -> Ref
 
 
 def kept(wanted: TimedMatches, found: TimedMatches, config: Config, library: Library) -> tuple[int, int, int, int]:
-    """How many (template, event) matches were found, to the sample, and of how many; then the same of the events."""
-    apart = np.arange(len(library.ids), dtype=np.float64).repeat(4).reshape(-1, 4)  # No template is another's rival.
+    """Return four counts: the wanted matches that were found, all wanted matches, the events found, and all events.
+
+    A match is one template at one event, and must be found at the same sample.
+    """
+    # Every template is placed far from the others, so that no template suppresses another.
+    apart = np.arange(len(library.ids), dtype=np.float64).repeat(4).reshape(-1, 4)
     peaks = _winners(wanted, Rivalry(to_ns(config.detection.min_separation), 0.5, apart))
     pairs = set(zip(peaks.time_ns.tolist(), peaks.template.tolist(), strict=True))
     events, ours = (events_of(matches, config, library).time_ns.tolist() for matches in (wanted, found))

@@ -1,4 +1,4 @@
-"""The simulated regional network at 12 MAD, beside EQcorrscan."""
+"""This benchmark times wavehash and EQcorrscan on the simulated regional network, at a threshold of 12 MADs."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""The paper's experiment on the simulated rig: how many events each mode finds, and how many false ones."""
+"""This benchmark repeats the paper's experiment on the simulated rig, and counts each mode's true and false events."""
 
 import csv
 from argparse import Namespace
@@ -21,11 +21,12 @@ from detector.templates.storage import load_library
 from detector.waveforms.files.archive import Archive
 
 _MINUTES = 5
-_PAPERS_SHARE, _SAMPLED_WINDOWS = 0.0121, 4000  # Of its windows, that share passed the paper's limit.
+# In the paper, this share of the data windows passed the limit of Hamming distance.
+_PAPERS_SHARE, _SAMPLED_WINDOWS = 0.0121, 4000
 
 
 def _passing_the_papers_share(workload: Workload) -> Workload:
-    """With the limit at as many sigmas as it takes."""
+    """Return the workload with `search.paper_deviations` set so that the paper's share of windows passes the limit."""
     config, library, workers = load_config(workload.config), load_library(workload.library), Workers()
     cutter = Cutter(Archive([workload.data]), config)
     windows = cutter.cut_all(cutter.spread_starts(_SAMPLED_WINDOWS, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)

@@ -1,4 +1,4 @@
-"""A real swarm, with its own 309 templates and padded to 6057, beside EQcorrscan."""
+"""This benchmark times wavehash and EQcorrscan on a real swarm, with its 309 templates and padded to 6057."""
 
 from argparse import Namespace
 

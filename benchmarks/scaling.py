@@ -1,4 +1,4 @@
-"""The paper-scale workload with ten times the templates, ten times the record, and two threads."""
+"""This benchmark scales up the simulated rig to ten times the templates, ten times the record, and two threads."""
 
 import time
 from argparse import Namespace

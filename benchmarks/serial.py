@@ -1,4 +1,4 @@
-"""How much of the rig's work only one thread can do, however many cores there are. py-spy samples a replay."""
+"""This benchmark measures how much of a replay of the simulated rig cannot run in parallel, by sampling with py-spy."""
 
 import subprocess
 import sys
@@ -12,11 +12,14 @@ from detector.core.datatypes.timebase import NS
 from detector.waveforms.files.archive import Archive
 
 _RATE = 200
-_SHARED = ("map (", "engine/search.py")  # Whatever is called below these runs on any thread.
+_SHARED = ("map (", "engine/search.py")  # Whatever is called below these frames can run on any thread.
 
 
 def _sampled(command: list[object], *flags: str) -> tuple[float, float]:
-    """The seconds of a replay's stream, without its start-up: those that any thread could do, and the others."""
+    """Return the seconds of a replay that any thread could do, and the seconds that only the caller's thread can do.
+
+    The start-up is not counted.
+    """
     with tempfile.NamedTemporaryFile("r") as file:
         spy = Path(sys.executable).with_name("py-spy"), "record", "--nonblocking", "--format", "raw", "--rate", _RATE
         subprocess.run(list(map(str, [*spy, "--output", file.name, *flags, "--", *command])), capture_output=True)

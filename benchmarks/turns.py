@@ -1,4 +1,4 @@
-"""Timing of contenders within one process."""
+"""This module times competing functions within one process."""
 
 import statistics
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 
 def median_seconds(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The contenders take turns, so that a slow spell of the machine hits them alike."""
+    """Return each function's median seconds a call. The functions take turns, so that a slow spell hits all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():

@@ -1,4 +1,4 @@
-"""The data that the speed is measured on. What is slow to make is made once, and kept."""
+"""This module prepares the data on which speed is measured. Whatever is slow to make is made once, and kept."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -29,16 +29,19 @@ REGIONAL_HOPS, REGIONAL_EVENT_RATE, LARGE_TEMPLATES = 2000, 0.1, 100_000
 
 @dataclass(frozen=True)
 class Workload:
+    """A workload names the configuration, the library and the data of one search."""
+
     config: Path
     library: Path
     data: Path
 
     def arguments(self, threads: int, *more: object) -> list[object]:
+        """Return the arguments with which `wavehash replay` searches this workload."""
         return [self.config, "--templates", self.library, "--data", self.data, "--threads", threads, *more]
 
     def exhaustive(self, config: Config) -> TimedMatches:
-        """What the exhaustive mode finds in all of the data, at the thresholds of `config`."""
-        gaps = self.data.is_dir()  # A simulation is one file, and has none.
+        """Return the matches that the exhaustive mode finds in all of the data, at the thresholds of `config`."""
+        gaps = self.data.is_dir()  # A simulation is one file, and has no gaps.
         return exhaustive_matches(config, load_library(self.library), self.data, self.library, gaps=gaps)
 
     def reference(self) -> Reference:
@@ -47,7 +50,10 @@ class Workload:
 
 
 def simulated(work: Path, setting: str = "rig", templates: int = TEMPLATES, hops: int = HOPS) -> Path:
-    """The catalogue and the record do not depend on each other's length."""
+    """Return the folder of a simulation, and run the simulation if the folder is incomplete.
+
+    The catalogue does not depend on the record's length, nor the record on the number of templates.
+    """
     folder = work / f"{setting}-{templates}-{hops}"
     if not (folder / "config.yaml").exists():
         shutil.rmtree(folder, ignore_errors=True)
@@ -64,7 +70,7 @@ def simulated(work: Path, setting: str = "rig", templates: int = TEMPLATES, hops
 
 
 def built(folder: Path, name: str = "shipped", *flags: object) -> Workload:
-    """A simulation with its library."""
+    """Return the workload of a simulation's folder, and build the library `name` if it is missing."""
     workload = Workload(folder / "config.yaml", folder / f"{name}.whlib", folder / "present.mseed")
     if not workload.library.exists():
         inputs = "--catalog", folder / "catalog.csv", "--data", folder / "past.mseed", workload.data
@@ -79,7 +85,7 @@ def regional(work: Path) -> Workload:
 
 
 def large_regional(work: Path) -> Workload:
-    """Padded to 100,000 templates with copies of the time-reversed ones."""
+    """Return the regional workload, padded to 100,000 templates with time-reversed copies of its templates."""
     workload = regional(work)
     if not (path := workload.library.with_name(f"padded-{LARGE_TEMPLATES}.whlib")).exists():
         real = load_library(workload.library)
@@ -97,7 +103,7 @@ def catalog_file(case: Path) -> Path:
 
 
 def recorded(case: Path, work: Path) -> Workload:
-    """With the shipped encoder."""
+    """Return the workload of a real recording, and build the library with the shipped encoder if it is missing."""
     workload = Workload(case / "config.yaml", work / f"{case.name}.whlib", case / "waveforms")
     if not workload.library.exists():
         inputs = "--catalog", catalog_file(case), "--data", workload.data
@@ -106,7 +112,10 @@ def recorded(case: Path, work: Path) -> Workload:
 
 
 def padded(workload: Workload) -> Workload:
-    """Up to 6057 templates, by time-reversed ones after the real ones. Each round is rolled further, so all differ."""
+    """Return the workload with time-reversed templates appended, up to 6057 templates in all.
+
+    Each further copy of a template is rolled further in time and across the channels, so all copies differ.
+    """
     real, path = load_library(workload.library), workload.library.with_name(f"padded-{workload.library.name}")
     if not path.exists():
         config = load_config(workload.config)

@@ -1,4 +1,4 @@
-"""wavehash finds repeating events in waveform streams. `__all__` is the whole public API."""
+"""This package finds repeating events in waveform streams. `__all__` lists all of the package's public names."""
 
 import os
 from importlib import import_module
@@ -13,14 +13,15 @@ if TYPE_CHECKING:
     from detector.search.detector import Detector
     from detector.templates.storage import load_library
 
-# ONNX Runtime sends telemetry unless this is set before it is imported. Every module of wavehash passes here first.
+# ONNX Runtime sends telemetry unless this variable is set before ONNX Runtime is imported. Python runs this file before
+# any other module of the package.
 if not os.environ.get("ORT_DISABLE_TELEMETRY"):
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 __version__ = "0.2.0"
 __all__ = ["Config", "Detection", "Detector", "InputError", "Packet", "load_config", "load_library"]
 
-# Imported on first use, so that `wavehash --help` does not wait for numba.
+# The public names are imported on first use, so that `wavehash --help` does not wait for numba.
 _HOMES = {
     "Config": "core.config.schema",
     "Detection": "core.datatypes.detection",

@@ -1,1 +1,1 @@
-"""What all other packages use: data types, the configuration, files and sockets, kernels and threads."""
+"""This package holds what all others use: data types, the configuration, files, sockets, kernels and threads."""

@@ -1,1 +1,1 @@
-"""Waveforms from files, data centres and live streams, and their conditioning for the search."""
+"""This package reads waveforms from files, data centres and live streams, and conditions them for the search."""

@@ -1,1 +1,1 @@
-"""What the manual is made with: the parts of `tools/pictures`, and a hook for MkDocs."""
+"""This package builds the manual: it holds the parts of `tools/pictures`, and a hook for MkDocs."""

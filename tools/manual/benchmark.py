@@ -1,4 +1,4 @@
-"""The first table of docs/performance.md, as bars."""
+"""This module draws the first table of docs/performance.md as a bar chart."""
 
 import re
 import textwrap
@@ -29,7 +29,7 @@ def draw(folder: Path) -> Path:
 
 
 def _first_table(page: str) -> list[dict[str, str]]:
-    """Each row by the names of the columns, without Markdown's marks."""
+    """Return the rows of a page's first table, as dicts keyed by the columns' names, without Markdown's marks."""
     plain = re.sub(r"[`*]", "", re.sub(r"\[([^\]]*)\]\([^)]*\)", r"\1", page))
     lines = re.findall(r"(?m)(?:^\|.*\n)+", plain)[0].splitlines()
     names, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)

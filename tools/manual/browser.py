@@ -1,4 +1,4 @@
-"""Screenshots in headless Chromium, of the simulated network that the tutorial uses."""
+"""This module takes screenshots in headless Chromium, and simulates the tutorial's network for them."""
 
 import contextlib
 import shutil
@@ -37,6 +37,6 @@ def opened(url: str) -> Iterator[Page]:
 
 
 def screenshot(page: Page, last: str, path: Path) -> Path:
-    """From the top of the page down to the end of the element that `last` selects."""
+    """Save a picture of the page, from the top down to the end of the element that the selector `last` finds."""
     height = page.locator(last).evaluate("element => element.getBoundingClientRect().bottom + scrollY + 4")
     return save_png(page.screenshot(full_page=True, clip={"x": 0, "y": 0, "width": _WIDTH, "height": height}), path)

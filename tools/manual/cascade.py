@@ -1,4 +1,4 @@
-"""The steps of the search, as a diagram."""
+"""This module draws the steps of the search as a diagram."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The command line, for the pictures that show its output."""
+"""This module runs wavehash's commands, for the pictures that show their output."""
 
 from wavehash.cli.main import main
 

@@ -1,4 +1,4 @@
-"""The weakest detection of the example, with its template drawn over the data."""
+"""This module draws the example's weakest detection, with the template over the data."""
 
 from pathlib import Path
 

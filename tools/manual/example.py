@@ -1,4 +1,4 @@
-"""One template and three repeats of it on a simulated network, as wavehash finds them."""
+"""This module simulates the pictures' example, one template and three repeats, and runs wavehash on it."""
 
 from functools import cache
 from typing import NamedTuple
@@ -21,9 +21,11 @@ _REPEATS = [Quake(500, 0, 1.7, 0.97), Quake(2200, 0, 0.7, 0.97), Quake(3900, 0, 
 
 
 class Example(NamedTuple):
+    """An example holds a template, the data that was searched, and the detections."""
+
     template: obspy.Stream
-    origin: obspy.UTCDateTime  # Of the template's event.
-    filtered: obspy.Stream  # The continuous data.
+    origin: obspy.UTCDateTime  # This is the origin time of the template's event.
+    filtered: obspy.Stream  # This is the continuous data after the band-pass.
     detections: wavehash.Detections
 
 

@@ -1,4 +1,4 @@
-"""A MkDocs hook for links that leave `docs/`, such as `../configs/alerts.yaml`, which a site could not follow.
+"""This MkDocs hook mends links that leave `docs/`, such as `../configs/alerts.yaml`, which a site could not follow.
 
 A linked file is copied into the site. A link to a folder becomes plain text. A link to nothing is left as it is, so
 that a strict build fails on it.

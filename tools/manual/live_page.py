@@ -1,4 +1,4 @@
-"""The top of the live page, from a real daemon that has been sent the tutorial's hour of data."""
+"""This module takes a screenshot of the top of the live page, from a real daemon that gets the tutorial's data."""
 
 import re
 import subprocess
@@ -34,7 +34,7 @@ def draw(folder: Path) -> Path:
 
 @contextmanager
 def _daemon(feed: Feed) -> Iterator[str]:
-    """Gives the page's address."""
+    """Run a daemon that listens to the feed, and yield the address of the live page."""
     log, deadline = Path("daemon.log"), time.monotonic() + PATIENCE_SECONDS
     arguments = f"run config.yaml --templates site.whlib --state demo --source {feed.endpoint} --metrics 127.0.0.1:0"
     command = [sys.executable, "-m", "detector", *arguments.split()]
@@ -50,7 +50,7 @@ def _daemon(feed: Feed) -> Iterator[str]:
 
 
 def _last_hour() -> Iterator[Packet]:
-    """The simulated data, dated so that it ends now."""
+    """Return the simulated packets, shifted in time so that the data ends now."""
     pieces = Archive([Path("present.mseed")]).pieces
     shift_ns = (time.time_ns() - max(piece.end_ns for piece in pieces)) // NS * NS
     return (replace(packet, start_ns=packet.start_ns + shift_ns) for packet in packets(pieces, _PACKET_SECONDS))

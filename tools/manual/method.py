@@ -1,4 +1,4 @@
-"""The matched filter: a template, the continuous data, and their correlation."""
+"""This module draws how a matched filter works: a template, the continuous data, and their correlation."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The top of a report on the tutorial's network."""
+"""This module takes a screenshot of the top of a report on the tutorial's network."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The colours of the pictures, and their files."""
+"""This module sets the colours and the style of the manual's pictures, and saves the pictures."""
 
 import io
 from pathlib import Path
@@ -18,14 +18,14 @@ def figure(height_inches: float) -> Figure:
             "axes.titlelocation": "left",
             "axes.spines.top": False,
             "axes.spines.right": False,
-            "svg.hashsalt": "wavehash",  # So that an unchanged picture gives an unchanged file.
+            "svg.hashsalt": "wavehash",  # With a fixed salt, an unchanged picture gives an unchanged file.
         }
     )
     return Figure((9, height_inches), layout="constrained")
 
 
 def save(drawn: Figure, path: Path) -> Path:
-    """As SVG or PNG, by the path's ending. Waveforms are much smaller as PNG."""
+    """Save a figure as SVG or PNG, according to the path's ending. Waveforms are much smaller as PNG."""
     if path.suffix == ".png":
         drawn.savefig(file := io.BytesIO(), dpi=180)
         return save_png(file.getvalue(), path)
@@ -34,7 +34,7 @@ def save(drawn: Figure, path: Path) -> Path:
 
 
 def save_png(content: bytes, path: Path) -> Path:
-    """With a palette, which makes the file much smaller."""
+    """Save an image as a PNG with a palette of 128 colours, which makes the file much smaller."""
     image = Image.open(io.BytesIO(content)).convert("RGB")
     image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
     return path

@@ -1,4 +1,4 @@
-"""What `wavehash templates plot` draws, for a simulated event on three stations."""
+"""This module saves the output of `wavehash templates plot`, for a simulated event on three stations."""
 
 import contextlib
 import tempfile

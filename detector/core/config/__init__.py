@@ -1,1 +1,1 @@
-"""The configuration: its keys, its file, and the channels that it chooses."""
+"""This package defines the configuration's keys, reads the configuration file, and applies the choice of channels."""

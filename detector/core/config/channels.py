@@ -1,4 +1,4 @@
-"""Channel ids, and the configuration's choice and renaming of them."""
+"""This module splits channel ids, and chooses, renames and reverses channels as the configuration says."""
 
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
@@ -9,6 +9,8 @@ from detector.core.datatypes.timebase import LIMIT_NS, parse_time
 
 
 class SeedCodes(NamedTuple):
+    """SEED codes are the four parts of a channel id, NET.STA.LOC.CHA."""
+
     network: str
     station: str
     location: str
@@ -16,7 +18,11 @@ class SeedCodes(NamedTuple):
 
     @classmethod
     def of(cls, channel_id: str) -> "SeedCodes":
-        """Further dots belong to the station. An id of fewer parts is STA or NET.STA, with the rest empty."""
+        """Split a channel id into codes.
+
+        In an id of more than four parts, the extra dots belong to the station code. A shorter id is read as STA,
+        NET.STA or NET.STA.CHA, and the other codes are empty.
+        """
         parts = channel_id.split(".")
         if len(parts) >= 4:
             return cls(parts[0], ".".join(parts[1:-2]), *parts[-2:])
@@ -24,18 +30,19 @@ class SeedCodes(NamedTuple):
 
 
 def station_numbers(channels: Iterable[str]) -> list[int]:
-    """Channels of one network and station share a number, whatever their sensors."""
+    """Return a number for each channel's station, counting from 0. All sensors of a station share the number."""
     numbers: dict[tuple[str, ...], int] = {}
     return [numbers.setdefault(SeedCodes.of(channel)[:2], len(numbers)) for channel in channels]
 
 
 def is_chosen(channel: str, config: ChannelsConfig) -> bool:
+    """Tell whether the patterns in `channels.include` and `channels.exclude` let a channel be used."""
     included = not config.include or any(_fits(channel, pattern) for pattern in config.include)
     return included and not any(_fits(channel, pattern) for pattern in config.exclude)
 
 
 def flipped_since_ns(channel: str, config: ChannelsConfig) -> int | None:
-    """None if the channel keeps its sign."""
+    """Return the time from which `channels.flip` reverses a channel's sign, or None if the sign is never reversed."""
     times = (since for pattern, since in config.flip.items() if _fits(channel, pattern))
     return min((parse_time(since) if since else -LIMIT_NS for since in times), default=None)
 
@@ -45,14 +52,17 @@ def _fits(channel: str, pattern: str) -> bool:
 
 
 def renamed(channel: str, config: ChannelsConfig) -> str:
-    """By the entry for this very id, or else the first whose pattern fits. A code `*` in the new id stays as it is."""
+    """Return the id that `channels.rename` gives to a channel, or the old id if no entry applies.
+
+    An entry for the exact id comes first, and then the first pattern that fits. A `*` in the new id keeps the old code.
+    """
     fitting = (new for old, new in config.rename.items() if fnmatchcase(channel, old))
     new = config.rename.get(channel) or next(fitting, channel)
     return _fill_wildcards(new, channel)
 
 
 def former_names(channels: Iterable[str], config: ChannelsConfig) -> list[str]:
-    """The ids that a source must be asked for, so that these channels come."""
+    """Return the ids to request from a source, in order to receive these channels after renaming."""
     asked = (
         (candidate, channel)
         for channel in channels

@@ -1,4 +1,4 @@
-"""The configuration's YAML file, and the flags that override it."""
+"""This module reads the configuration's YAML file, and applies the command-line flags that override the file."""
 
 import difflib
 import re
@@ -14,14 +14,14 @@ from detector.core.io.errors import InputError
 from detector.core.io.files import read_text
 
 _MOST_BYTES, _MOST_VALUES, _MOST_DEPTH = 2**18, 50_000, 8
-# For `override`: every pair gets the coherent pass.
+# Given to `override`, these keys turn the hash off, so that every template gets the coherent pass in every hop.
 WITHOUT_HASH: Mapping[str, object] = {"search": {"hash": False}}
 
 
 def load_config(path: str | Path) -> Config:
-    """Read a YAML configuration. Raises InputError."""
+    """Read a YAML configuration file. Raise InputError if the file is unreadable or a key is wrong."""
     text = re.sub("[\ud800-\udfff]", "\ufffd", read_text(Path(path), _MOST_BYTES))
-    # Editors and web pages leave these behind, and YAML would take them for a part of a key or a value.
+    # Editors and web pages leave stray blanks and end-of-file marks, which YAML would take as part of a key or value.
     text = re.sub(r"(?m)[ \t]+$|\x1a", "", text.replace("\xa0", " "))
     reader = _Reader()
     try:
@@ -42,10 +42,10 @@ def load_config(path: str | Path) -> Config:
 
 
 class _Reader:
-    """YAML's nodes as dicts, lists, text and None."""
+    """A reader turns YAML's nodes into dicts, lists, strings and None, and notes the line of each key."""
 
     def __init__(self) -> None:
-        self.lines: dict[str, int] = {}  # Of each dotted key.
+        self.lines: dict[str, int] = {}  # This maps each dotted key to a line number.
         self._values = 0
 
     def value(self, node: yaml.Node, prefix: str, depth: int) -> Any:
@@ -63,7 +63,7 @@ class _Reader:
             line = name.start_mark.line + 1
             if not isinstance(name, yaml.ScalarNode):
                 raise ValueError(f"line {line}: a key must be plain text")
-            if name.value in values:  # YAML would let the last one win in silence.
+            if name.value in values:  # YAML would silently keep the last of the two values.
                 raise ValueError(
                     f"line {line}: {prefix}{name.value} is already set on line {self.lines[prefix + name.value]}"
                 )
@@ -73,7 +73,10 @@ class _Reader:
 
 
 def override(config: Config, flags: Mapping[str, object]) -> Config:
-    """Return `config` with the dotted keys of `flags` replaced. A new limit of the search turns the hash on."""
+    """Return a copy of `config` in which the dotted keys of `flags` have new values.
+
+    Setting `search.keep` or `search.shortlist` also turns the hash on.
+    """
     values = config.model_dump()
     values["search"]["hash"] |= bool(flags.get("search.keep") or flags.get("search.shortlist"))
     for key, value in flags.items():
@@ -83,10 +86,14 @@ def override(config: Config, flags: Mapping[str, object]) -> Config:
 
 
 def validate(values: dict[str, Any], source: str, lines: dict[str, int], folder: Path | None = None) -> Config:
+    """Build a Config from nested values, or raise an InputError that describes each wrong key.
+
+    Messages name the `source` and the key's line number from `lines`. Relative paths start from `folder`.
+    """
     try:
         return Config.model_validate(values, context=folder)
     except ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        # A misspelt key also makes the correct key missing. Only the misspelling is reported, since that is the cause.
         problems = [problem for problem in error.errors() if problem["type"] == "extra_forbidden"] or error.errors()
         messages = [_describe(dict(problem), source, lines) for problem in problems]
         raise InputError("\n".join(dict.fromkeys(messages))) from None
@@ -112,7 +119,7 @@ def _describe(problem: dict[str, Any], source: str, lines: dict[str, int]) -> st
 
 
 def known_keys(model: type[BaseModel] = Config) -> list[str]:
-    """Every dotted key, sections included."""
+    """Return the dotted name of every key and every section of the configuration."""
     keys = []
     for name, field in model.model_fields.items():
         keys.append(name)
@@ -122,7 +129,10 @@ def known_keys(model: type[BaseModel] = Config) -> list[str]:
 
 
 def _nearest_key(key: str) -> str:
-    """By the last name first, which also finds a good key that stands in the wrong section."""
+    """Return the known key that most resembles an unknown key.
+
+    The part after the last dot counts first, which also finds a correct key that stands in the wrong section.
+    """
 
     def likeness(known: str) -> tuple[float, float]:
         names = key.lower().rpartition(".")[2], known.rpartition(".")[2]

@@ -1,4 +1,4 @@
-"""The configuration: its keys and their limits."""
+"""This module defines the configuration's keys, with their defaults and their limits."""
 
 import re
 from itertools import pairwise
@@ -25,7 +25,10 @@ _SPEED_RATIO = 1.73
 
 
 def _number(value: object) -> object:
-    """A file's values all come as text, so that the key decides what they are: `1e7` a number, and `00` a code."""
+    """Convert a string to a number.
+
+    All values of a file arrive as strings, so that the key decides the type: `1e7` can be a number, and `00` a code.
+    """
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {str(value).lower()}")
     if not isinstance(value, str):
@@ -42,7 +45,7 @@ def _listed(value: object) -> object:
 
 
 def _urls(value: object) -> object:
-    """One stays text, also where it comes as a list."""
+    """Return one address as a string, even if given in a list, and several distinct addresses as a tuple."""
     if value is None or isinstance(value, str):
         return value
     if not isinstance(value, list | tuple) or not all(url and isinstance(url, str) for url in value):
@@ -57,7 +60,7 @@ def _time(text: str) -> str:
 
 
 def _components(value: object) -> object:
-    """`NE`, `N, E` and `[N, E]` are the same."""
+    """Return component letters as one sorted upper-case string. `NE`, `N, E` and `[N, E]` all give `EN`."""
     text = "".join(map(str, value)) if isinstance(value, list | tuple) else value
     if not isinstance(text, str) or not (letters := re.sub(r"[\s,]", "", text)).isalnum():
         raise ValueError(f"should be the last characters of channel codes, such as Z or NE, not {value!r:.40}")
@@ -97,6 +100,8 @@ class _Section(BaseModel):
 
 
 class TemplateConfig(_Section):
+    """The section `template` says how a template's windows are cut."""
+
     before: Number = Field(ge=-86400, le=86400, description="Seconds from a template's start to its pick or event")
     length: Number = Field(gt=0, le=1e7, description="Seconds in a window; at most 1024 samples")
     phases: Phases | None = Field(None, min_length=1, description="For P and S, the components that get a window")
@@ -104,6 +109,8 @@ class TemplateConfig(_Section):
 
 
 class DetectionConfig(_Section):
+    """The section `detection` says which matches are reported as detections."""
+
     threshold: Number | None = Field(None, gt=0, le=1, description="Least mean correlation of a detection")
     mad_multiple: Number | None = Field(None, ge=1, le=1000, description="The same in MADs of a template's noise")
     min_separation: Number = Field(gt=0, le=86400, description="Seconds on either side without a higher match")
@@ -119,6 +126,8 @@ class DetectionConfig(_Section):
 
 
 class ChannelsConfig(_Section):
+    """The section `channels` chooses and renames channels, and reverses their signs."""
+
     include: Names = Field((), description="Patterns of the channels to use; by default all")
     exclude: Names = Field((), description="Patterns of the channels to leave out")
     rename: dict[str, str] = Field({}, description="Ids as they come, and as they are to be called")
@@ -135,6 +144,8 @@ class ChannelsConfig(_Section):
 
 
 class RecordsConfig(_Section):
+    """The section `records` supplies the rate, start time and channel names that laboratory files may lack."""
+
     rate: Number | None = Field(None, ge=1e-3, le=1e12, description="Hz, for laboratory files that do not say")
     start: Time | None = Field(None, description="The first sample's time, for files that do not say")
     channels: Names = Field((), description="The names of a file's channels, in order")
@@ -144,6 +155,8 @@ class RecordsConfig(_Section):
 
 
 class MediumConfig(_Section):
+    """The section `medium` holds the velocity model: uniform speeds, flat layers, or a model for TauP."""
+
     p_speed: Number | None = Field(None, gt=0, le=30, description="km/s, which is mm per microsecond")
     s_speed: Number | None = Field(None, gt=0, le=30, description="km/s; by default p_speed / 1.73")
     layers: tuple[tuple[Number, ...], ...] = Field((), description="Rows of a top's depth in km, P speed and S speed")
@@ -175,15 +188,18 @@ class MediumConfig(_Section):
 
     @property
     def predicts(self) -> bool:
+        """Tell whether any velocity model is set, so that arrival times can be predicted."""
         return bool(self.p_speed or self.layers or self.model)
 
     @property
     def speeds(self) -> dict[str, float]:
-        """Of the uniform medium, by phase; empty if they are not set."""
+        """Return the uniform medium's speed in km/s for P and for S, or an empty dict if `p_speed` is not set."""
         return {"P": self.p_speed, "S": self.s_speed or self.p_speed / _SPEED_RATIO} if self.p_speed else {}
 
 
 class SearchConfig(_Section):
+    """The section `search` chooses the search mode, and how far the hash may prune the templates."""
+
     mode: Literal["cascade", "exhaustive", "paper"] = "cascade"
     keep: Number | None = Field(None, gt=0, le=1, description="Share of pairs that the hash alone passes")
     hash: bool = Field(True, description="Whether the hash may prune where that is safe and spares time")
@@ -202,6 +218,8 @@ class SearchConfig(_Section):
 
 
 class ServiceConfig(_Section):
+    """The section `service` holds the daemon's sources, sockets, encryption keys and spool limits."""
+
     source: Annotated[str | tuple[str, ...] | None, BeforeValidator(_urls)] = Field(
         None, description="SeedLink server or ZeroMQ endpoint that packets come from, or a list of them"
     )
@@ -235,11 +253,15 @@ class ServiceConfig(_Section):
 
 
 class LearnConfig(_Section):
+    """The section `learn` controls the making of templates for repeating sources that have no template yet."""
+
     enabled: bool = Field(False, description="Whether sources that repeat, and have no template, are given one")
     most_templates: Count = Field(1000, ge=1, le=10**6, description="The most templates that are learnt")
 
 
 class Config(_Section):
+    """A configuration holds all settings of a search. The values are validated, and cannot be changed afterwards."""
+
     sampling_rate: Number = Field(ge=1e-3, le=1e9, description="Hz; other rates are resampled to it")
     band: tuple[Number, Number] = Field(description="Corners of the band-pass, in Hz")
     template: TemplateConfig
@@ -261,7 +283,10 @@ class Config(_Section):
         return round(self.template.length * self.sampling_rate)
 
     def without_phases(self) -> Self:
-        """For events that are known by a time alone. Each channel then has one window, so `min_channels` shrinks."""
+        """Return a copy that cuts one window on each channel, for events that have a time but no picks.
+
+        A template then has fewer windows, so `min_channels` shrinks in proportion.
+        """
         components = "".join((self.template.phases or {}).values()) or "Z"
         least = -(-self.detection.min_channels * len(set(components)) // len(components))
         template = self.template.model_copy(update={"phases": None})
@@ -270,7 +295,10 @@ class Config(_Section):
 
     @property
     def latency_seconds(self) -> float:
-        """`max_latency`, or by default two minutes, shortened where the buffers would pass 2**21 samples."""
+        """Return how long the search waits for a channel that lags the others.
+
+        That is `max_latency` if set. The default is two minutes, or the duration of 2**21 samples if that is shorter.
+        """
         return self.max_latency or min(120.0, 2**21 / self.sampling_rate)
 
     @model_validator(mode="after")

@@ -1,4 +1,4 @@
-"""A commented configuration to start from."""
+"""This module writes the text of a commented configuration file, from which a user can start."""
 
 import json
 import math
@@ -17,14 +17,16 @@ _DECISIVE = {"band": " Hz", "template.length": " s", "detection.mad_multiple": "
 
 
 class Key(NamedTuple):
-    name: str  # Such as `band` or `template.length`.
+    """A key is one line of a new configuration file: a name, a value, and the reason that is written as a comment."""
+
+    name: str  # The name is dotted, such as `band` or `template.length`.
     value: Value
     why: str
-    is_set: bool = True  # Otherwise it is only suggested, in a comment.
+    is_set: bool = True  # A key that is not set is written commented out, as a suggestion.
 
 
 def config_text(keys: list[Key]) -> str:
-    """The keys of a section must follow each other."""
+    """Return the keys as YAML text. The keys of one section must follow each other in the list."""
     lines, current = [], ""
     for key in keys:
         section, _, name = key.name.rpartition(".")
@@ -36,18 +38,24 @@ def config_text(keys: list[Key]) -> str:
 
 
 def describe_choices(keys: list[Key]) -> str:
-    """The values that most need a look."""
+    """Return one line with the values that the user should check first: the band, the length and the thresholds."""
     chosen = [key for key in keys if key.is_set and key.name in _DECISIVE]
     return ", ".join(f"{key.name} {_as_yaml(key.value)}{_DECISIVE[key.name]}" for key in chosen)
 
 
 def length_key(samples: int, rate: float, why: str) -> Key:
+    """Return the key `template.length`, in seconds, for a window of so many samples at `rate` Hz."""
     return Key("template.length", samples / rate, f"seconds: {why}; that is {samples} samples, of at most 1024")
 
 
 def white_noise_threshold(band: tuple[float, float], length: float, windows: int) -> Key:
-    """For when the site's noise is not known."""
-    deviation = 1 / math.sqrt(2 * (band[1] - band[0]) * length * windows)  # Of white noise's ncc.
+    """Return the key `detection.threshold` for a site whose noise has not been measured.
+
+    The value is ten standard deviations of the correlation that white noise in the band would give with `windows`
+    windows of `length` seconds, kept between 0.22 and 0.9.
+    """
+    # This is the standard deviation of the correlation with white noise.
+    deviation = 1 / math.sqrt(2 * (band[1] - band[0]) * length * windows)
     threshold = round(min(max(_DEVIATIONS * deviation, _LOWEST_THRESHOLD), _HIGHEST_THRESHOLD), 2)
     return Key(
         "detection.threshold", threshold, "the least mean correlation; 'wavehash check' estimates its false detections"
@@ -55,10 +63,12 @@ def white_noise_threshold(band: tuple[float, float], length: float, windows: int
 
 
 def rounded(value: float, digits: int = 2) -> float:
+    """Round a value to so many significant digits."""
     return float(f"{value:.{digits}g}")
 
 
 def plain(value: float) -> str:
+    """Format a number without an exponent or trailing zeros."""
     return np.format_float_positional(value, precision=12, fractional=False, trim="-")
 
 

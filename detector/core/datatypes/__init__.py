@@ -1,1 +1,1 @@
-"""The plain values that all parts pass around: packets, detections, places and times."""
+"""This package defines the plain values that all parts pass around: packets, detections, places and times."""

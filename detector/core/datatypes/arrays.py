@@ -1,4 +1,4 @@
-"""Short names for the array types."""
+"""This module gives short names to the types of NumPy arrays, such as F32 for an array of float32."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""A detection, and its JSON form."""
+"""This module defines a detection, and converts detections to and from JSON."""
 
 import json
 from dataclasses import dataclass
@@ -10,54 +10,61 @@ from detector.core.datatypes.place import Place
 from detector.core.datatypes.timebase import compact_time, format_time, parse_time
 
 FORMAT_VERSION = 1
-SELF_MATCH = 0.999  # From this correlation on, a detection is a template finding itself.
+SELF_MATCH = 0.999  # A detection with at least this correlation is a template that has found the template's event.
 
 
 class Pick(NamedTuple):
+    """A pick is the arrival time of a phase on one channel of a detected event, measured against the template."""
+
     phase: str
     time_ns: int
-    ncc: float | None  # In the phase's own window; None if that gave no lag.
-    lag: float  # Seconds: this event's travel time less the template's.
-    predicted: bool  # Whether the template's arrival comes from the medium, and not from a pick.
+    ncc: float | None  # This is the correlation in a window around the phase, or None if that window gave no lag.
+    lag: float  # The lag is this event's travel time minus the template's, in seconds.
+    predicted: bool  # This is true if the template's arrival comes from the velocity model, and not from a pick.
 
 
 class Trace(NamedTuple):
-    """One live window of a detection."""
+    """A trace describes how well one of the template's windows fits the data of a detection.
+
+    Only live windows have a trace, which are the windows whose channel had data throughout.
+    """
 
     channel: str
-    ncc: float  # At the common shift.
-    peak_ncc: float  # At the channel's own lag.
-    lag: float  # Seconds after the common shift.
+    ncc: float  # This is the correlation at the detection's time, with the template's moveout unchanged.
+    peak_ncc: float  # This is the correlation at the lag that fits this window best.
+    lag: float  # The best fit lies this many seconds after the time at which `ncc` is measured.
     amplitude_ratio: float
     picks: tuple[Pick, ...]
-    phase: str | None = None  # That the window was cut for.
-    inverted: bool = False  # Whether it clearly fits better upside down.
+    phase: str | None = None  # This is the phase for which the window was cut.
+    inverted: bool = False  # This is true if the window clearly fits better with the sign reversed.
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Detection:
+    """A detection is an event that matched a template, with the event's time, correlation, size and picks."""
+
     time_ns: int
     template: str
     ncc: float
-    hamming: int  # Bits that differ from the template's codes, summed over the live channels.
-    channels: int  # How many live channels `ncc` is the mean of.
-    sequence: int | None = None  # Its number, from 1, in a state folder or a replay.
+    hamming: int  # This counts the bits in which the data's codes and the template's differ, over all live windows.
+    channels: int  # `ncc` is the mean over this many live windows.
+    sequence: int | None = None  # The detections of a state folder or of a replay are numbered from 1.
     lag_mad: float | None = None
     amplitude_ratio: float | None = None
     relative_magnitude: float | None = None
     magnitude: float | None = None
-    magnitude_type: str | None = None  # The template's, such as ML.
+    magnitude_type: str | None = None  # This is the type of the template's magnitude, such as ML.
     template_time_ns: int | None = None
-    location: Place | None = None  # The template's.
+    location: Place | None = None  # This is the place of the template's event.
     traces: tuple[Trace, ...] = ()
 
     @property
     def id(self) -> str:
-        """Made of the time and the template alone, so it is the same in every run."""
+        """Return an id made of the time and the template's name alone, so that every run gives an event the same id."""
         return f"{compact_time(self.time_ns)}-{self.template}"
 
     def to_dict(self) -> dict[str, Any]:
-        """Without the fields that are unknown."""
+        """Return the fields of the JSON form, leaving out the fields that are unknown."""
         fields = {
             "v": FORMAT_VERSION,
             "id": self.id,
@@ -83,7 +90,7 @@ class Detection:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Detection":
-        """Raises ValueError, with the cause."""
+        """Parse one detection from JSON. Raise a ValueError that names the cause if the text is no valid detection."""
         try:
             fields = json.loads(text)
         except (ValueError, RecursionError) as error:

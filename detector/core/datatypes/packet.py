@@ -1,4 +1,4 @@
-"""What every source delivers."""
+"""This module defines the packet, the form in which every source delivers samples."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,30 +10,37 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Packet:
-    """Consecutive raw samples of one channel. NaN marks a missing sample."""
+    """A packet holds consecutive raw samples of one channel, at `rate` Hz. NaN marks a missing sample."""
 
-    channel: str  # NET.STA.LOC.CHA
+    channel: str  # The id has the form NET.STA.LOC.CHA.
     start_ns: int
     rate: float
     samples: NDArray[Any]
 
     @property
     def end_ns(self) -> int:
-        """When the sample after the last is due."""
+        """Return the time at which the sample after the packet's last sample is due."""
         return self.start_ns + round(len(self.samples) * 1e9 / self.rate)
 
     @property
     def span_ns(self) -> tuple[int, int]:
-        """The time that the packet covers. It begins half a sample early, so that jitter leaves no gap before it."""
+        """Return the start and the end of the time that the packet covers.
+
+        The span begins half a sample early, so that jitter in the time stamps leaves no gap between two packets.
+        """
         return self.start_ns - round(5e8 / self.rate), self.end_ns
 
     def part(self, start: int, stop: int) -> "Packet":
+        """Return the samples from index `start` up to `stop` as a packet, without copying the samples."""
         start_ns = int(self.start_ns) + round(start * 1e9 / self.rate)  # A NumPy integer would overflow later.
         return Packet(self.channel, start_ns, self.rate, self.samples[start:stop])
 
 
 def joined(packets: Iterable[Packet]) -> Iterator[Packet]:
-    """Join packets that follow each other exactly. Drift and tears are left for the conditioner to judge."""
+    """Join each channel's packets wherever one packet starts exactly at the end of the packet before.
+
+    Packets with any drift or jump in their time stamps stay apart, so that conditioning sees the stamps.
+    """
     runs: dict[str, list[Packet]] = {}
     due: dict[str, int] = {}
 

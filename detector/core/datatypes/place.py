@@ -1,4 +1,4 @@
-"""Where an event or a sensor is."""
+"""This module holds the place of an event or a sensor, and converts places to kilometres."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,11 @@ _EQUATOR_KM, _ECCENTRICITY_SQUARED = 6378.137, 0.00669438
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    """Latitude, longitude and kilometres below sea level; or east, north and down. The third may be unknown."""
+    """A place is a position in geographic or in Cartesian coordinates.
+
+    `first`, `second` and `down` are the latitude, the longitude and the kilometres below sea level. In a Cartesian
+    frame they are east, north and down, in the frame's unit. `down` is None if the depth is unknown.
+    """
 
     frame: Frame
     first: float
@@ -34,7 +38,10 @@ class Place:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, float | None]) -> "Place":
-        """Raises ValueError."""
+        """Build a place from keys such as `latitude` or `x_mm`.
+
+        Raise ValueError if the horizontal position is missing.
+        """
         for frame, keys in KEYS.items():
             first, second, down = map(values.get, keys)
             if first is not None and second is not None:
@@ -43,7 +50,10 @@ class Place:
 
 
 class Plane:
-    """Kilometres east, north and down around a place. For geographic ones it serves up to some 100 km."""
+    """A plane converts places to and from kilometres east, north and down.
+
+    Geographic places are measured from a centre, and the projection serves up to about 100 km from there.
+    """
 
     def __init__(self, centre: Place) -> None:
         self.frame = centre.frame
@@ -53,7 +63,10 @@ class Plane:
         self.km_a_degree = np.array([*(np.radians([east, north]) * _EQUATOR_KM / math.sqrt(squeeze)), 1.0])
 
     def km(self, places: Sequence[Place]) -> F64:
-        """[place, axis], with NaN for an unknown depth. Raises ValueError for places of the other kind."""
+        """Return one row of east, north and down for each place, with NaN for an unknown depth.
+
+        Raise ValueError if a place is geographic and the plane is Cartesian, or the reverse.
+        """
         if any((place.frame == "geographic") != (self.frame == "geographic") for place in places):
             raise ValueError("geographic and Cartesian coordinates cannot be mixed")
         values = np.array([(p.first, p.second, p.down) for p in places], np.float64).reshape(-1, 3)
@@ -66,6 +79,7 @@ class Plane:
         return scaled
 
     def place(self, km: F64) -> Place:
+        """Return the place that lies at these kilometres east, north and down."""
         if self.frame != "geographic":
             first, second, down = (km / KM_A_UNIT[self.frame]).tolist()
         else:
@@ -75,9 +89,9 @@ class Plane:
 
 
 def points_km(places: Sequence[Place | None]) -> F64:
-    """[place, 4]: three coordinates of the epicentre in space, and the depth. NaN stands for what is unknown.
+    """Return one row for each place: three Cartesian coordinates of the epicentre, and the depth.
 
-    The distance between two such points is that between the places, at any range.
+    NaN stands for an unknown value. The distance between two rows is the distance between the places, at any range.
     """
     points = np.full((len(places), 4), np.nan)
     for point, place in zip(points, places, strict=True):
@@ -92,5 +106,8 @@ def points_km(places: Sequence[Place | None]) -> F64:
 
 
 def further_apart(one: Place | None, other: Place | None, km: float | None) -> bool:
-    """Whether they are known to be. Without a depth, the epicentres decide."""
+    """Tell whether two places are known to lie more than `km` apart.
+
+    If a depth is unknown, the epicentres decide. If a place or `km` is None, the answer is False.
+    """
     return km is not None and bool(np.nansum(np.diff(points_km([one, other]), axis=0) ** 2) > km * km)

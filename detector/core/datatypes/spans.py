@@ -1,19 +1,19 @@
-"""Sets of times."""
+"""This module holds sets of time intervals, for a single time line and for many channels."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 
-Span = tuple[int, int]  # From a start up to an end, in nanoseconds.
+Span = tuple[int, int]  # A span is a start and an end in nanoseconds. The end is not part of the span.
 
 
 class Spans:
-    """Spans in order, of which no two touch."""
+    """This is a set of times, kept as sorted intervals. Intervals that overlap or touch are merged."""
 
     __slots__ = ("_edges",)
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self._edges: list[int] = []
-        for start, end in sorted(spans):  # In order, each one is appended, however many there are.
+        for start, end in sorted(spans):  # Sorted spans are added at the end, which is fast for any number.
             self.add(start, end)
 
     def add(self, start: int, end: int) -> None:
@@ -27,17 +27,19 @@ class Spans:
             self._edges[first:last] = [start] * (first % 2) + [end] * (last % 2)
 
     def within(self, start: int, end: int) -> "Spans":
+        """Return the part of the set that lies between `start` and `end`."""
         part, first, last = Spans(), bisect_right(self._edges, start), bisect_left(self._edges, end)
         if start < end:
             part._edges = [start] * (first % 2) + self._edges[first:last] + [end] * (last % 2)
         return part
 
     def touches(self, start: int, end: int) -> bool:
+        """Tell whether the set holds any time from `start` up to `end`."""
         at = bisect_right(self._edges, start)
         return bool(at % 2) or (at < len(self._edges) and self._edges[at] < end)
 
     def reaching(self, time_ns: int) -> Span | None:
-        """The first span that ends at this time or later."""
+        """Return the first span that ends at this time or later, or None if there is no such span."""
         at = bisect_left(self._edges, time_ns) // 2 * 2
         return (self._edges[at], self._edges[at + 1]) if at < len(self._edges) else None
 
@@ -45,7 +47,7 @@ class Spans:
         return Spans((start - margin_ns, end + margin_ns) for start, end in self)
 
     def coarsen(self, most: int) -> None:
-        """Join the earliest spans, with the gaps between them, so that at most so many spans remain."""
+        """Merge the earliest spans, filling the gaps between them, so that no more than `most` spans remain."""
         if len(self._edges) > 2 * most:
             del self._edges[1 : 1 - 2 * most]
 
@@ -64,7 +66,7 @@ class Spans:
         return bool(bisect_right(self._edges, time_ns) % 2)
 
     def __iter__(self) -> Iterator[Span]:
-        edges = self._edges.copy()  # The web server's threads read while the loop writes.
+        edges = self._edges.copy()  # The web server's threads read the set while the daemon's loop changes the set.
         return zip(edges[::2], edges[1::2], strict=True)
 
     def __bool__(self) -> bool:
@@ -72,7 +74,7 @@ class Spans:
 
 
 class Coverage:
-    """The times of each channel."""
+    """A coverage holds a set of time intervals for each channel, such as the times for which there is data."""
 
     def __init__(self, rows: Iterable[tuple[str, int, int]] = ()) -> None:
         self._spans: dict[str, Spans] = {}
@@ -81,6 +83,7 @@ class Coverage:
 
     @classmethod
     def whole(cls, channels: Iterable[str], start: int, end: int) -> "Coverage":
+        """Return a coverage in which each of the channels has all of the time from `start` to `end`."""
         return cls((channel, start, end) for channel in channels)
 
     def add(self, channel: str, start: int, end: int) -> None:
@@ -94,6 +97,7 @@ class Coverage:
         return part
 
     def during(self, times: Spans) -> "Coverage":
+        """Return the part of the coverage that lies within these times."""
         return Coverage(
             (channel, *span) for channel in self.channels for span in self[channel] - (self[channel] - times)
         )
@@ -102,6 +106,7 @@ class Coverage:
         return any(spans._edges[0] < time_ns for spans in self._spans.values() if spans._edges)
 
     def of(self, channels: Iterable[str]) -> "Coverage":
+        """Return the coverage of these channels alone."""
         return Coverage((channel, *span) for channel in channels for span in self[channel])
 
     @property
@@ -110,12 +115,12 @@ class Coverage:
 
     @property
     def times(self) -> Spans:
-        """When any channel is covered."""
+        """Return the times at which at least one channel is covered."""
         return Spans((start, end) for _, start, end in self)
 
     @property
     def bounds(self) -> Span:
-        """The earliest start and the latest end."""
+        """Return the earliest start and the latest end of any channel, or (0, 0) if the coverage is empty."""
         edges = [spans._edges for spans in self._spans.values() if spans]
         return (min(row[0] for row in edges), max(row[-1] for row in edges)) if edges else (0, 0)
 

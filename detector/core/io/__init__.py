@@ -1,1 +1,1 @@
-"""Files and sockets, and the errors that are reported of them."""
+"""This package handles files, locks and sockets, and defines the errors that are reported to the user."""

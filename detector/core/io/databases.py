@@ -1,4 +1,4 @@
-"""Opening wavehash's SQLite databases, and telling their kinds and versions."""
+"""This module opens wavehash's SQLite databases, and checks their kinds and versions."""
 
 import sqlite3
 from pathlib import Path
@@ -6,22 +6,28 @@ from typing import Literal, NamedTuple
 
 from detector.core.io.errors import InputError
 
-_BUSY_SECONDS = 60.0  # How long a connection waits for another process to finish writing.
+_BUSY_SECONDS = 60.0  # A connection waits this long for another process to finish writing.
 
 
 class DatabaseFormat(NamedTuple):
-    """A kind of database. Each file carries the tag as its `application_id`, and its version as `user_version`."""
+    """A format identifies one kind of wavehash's databases.
+
+    Each file carries the tag as SQLite's `application_id`, and the file's version as `user_version`.
+    """
 
     tag: bytes
-    version: int  # The newest one, which this release writes.
-    description: str  # For messages, such as "a file of learnt templates".
+    version: int  # This is the newest version, which this release writes.
+    description: str  # Messages use these words, such as "a file of learnt templates".
 
     @property
     def application_id(self) -> int:
         return int.from_bytes(self.tag)
 
     def version_of(self, connection: sqlite3.Connection, path: Path) -> int:
-        """Return 0 for an empty database. Raise InputError for another program's, or for that of a newer release."""
+        """Return the format version of an open database, or 0 if the database is empty.
+
+        Raise InputError if the database is of another kind, or comes from a newer release.
+        """
         if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
             return 0
         if connection.execute("PRAGMA application_id").fetchone()[0] != self.application_id:
@@ -32,12 +38,12 @@ class DatabaseFormat(NamedTuple):
 
 
 def connect(path: Path, isolation_level: Literal["DEFERRED"] | None = "DEFERRED") -> sqlite3.Connection:
-    """Open a database to write, and create it if it is missing. With no `isolation_level`, the caller says BEGIN."""
+    """Open a database for writing, creating the file if needed. With no `isolation_level`, the caller runs BEGIN."""
     return sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=isolation_level)
 
 
 def connect_to_read(path: Path) -> sqlite3.Connection:
-    """Open a database without changing it, also in a folder that the user may not write to."""
+    """Open a database for reading only. This also works in a folder that the user may not write to."""
     uri = path.resolve().as_uri()
     connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
     try:

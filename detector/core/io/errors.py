@@ -1,4 +1,4 @@
-"""Errors that are reported as a message, without a traceback."""
+"""This module defines the errors that are reported as a message, without a traceback."""
 
 from collections.abc import Sequence
 
@@ -8,10 +8,10 @@ class InputError(Exception):
 
 
 class RunError(Exception):
-    """The input was good, but the work could not be done."""
+    """The input was valid, but the work could not be done, for example because a disk is full or a server is down."""
 
 
 def some(names: Sequence[str], most: int = 6) -> str:
-    """A list that is short enough for a message."""
+    """Join names for a message, listing at most `most` names and counting the rest: "A, B and 5 more"."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return (", ".join(names[:most]) or "none") + more

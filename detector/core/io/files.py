@@ -1,4 +1,4 @@
-"""Reading the user's files, and writing ours whole or not at all."""
+"""This module reads the user's files with clear errors, and writes output files completely or not at all."""
 
 import codecs
 import io
@@ -22,6 +22,7 @@ _MARKS = [
 
 
 def open_input(path: Path) -> io.BufferedReader:
+    """Open a file for reading bytes, or raise an InputError that names the file and the cause."""
     try:
         return path.open("rb")
     except OSError as error:
@@ -29,7 +30,7 @@ def open_input(path: Path) -> io.BufferedReader:
 
 
 def encoding_of(start: bytes) -> str:
-    """The encoding that a file's first four bytes show: UTF-8 unless they say otherwise."""
+    """Return the text encoding that a file's first four bytes indicate. The default is UTF-8."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -40,9 +41,10 @@ def encoding_of(start: bytes) -> str:
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """Return the content of a file or a pipe. Raise InputError if there are more than `most_bytes`."""
     with open_input(path) as file:
         if os.fstat(file.fileno()).st_size <= most_bytes:
-            parts, size = [], 0  # A pipe has no size, and one large read would reserve the most.
+            parts, size = [], 0  # A pipe has no size, and a single read would allocate all of `most_bytes`.
             while size <= most_bytes and (part := file.read(2**24)):
                 parts.append(part)
                 size += len(part)
@@ -56,10 +58,10 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def decode_text(content: bytes, path: Path) -> str:
-    """A text file's content with `\\n` line ends.
+    """Decode the content of a text file, and turn all line ends into newlines.
 
-    Bytes of a legacy code page come back as lone surrogates. They do no harm in a comment or an unused
-    column; `is_legible` tells whether a value that matters has any.
+    Bytes of a legacy code page come back as lone surrogates. Such bytes do no harm in a comment or an unused column,
+    and `is_legible` finds them in a value that matters.
     """
     encoding = encoding_of(content)
     try:
@@ -72,10 +74,12 @@ def decode_text(content: bytes, path: Path) -> str:
 
 
 def is_legible(text: str) -> bool:
+    """Tell whether a string from `decode_text` is free of bytes that could not be decoded."""
     return text.isascii() or not re.search("[\ud800-\udfff]", text)
 
 
 def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Raise InputError if an output is the same file as an input or as another output."""
     taken = [os.path.realpath(path) for path in inputs if path]
     for output in filter(None, outputs):
         if os.path.realpath(output) in taken:
@@ -84,6 +88,7 @@ def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | N
 
 
 def is_descriptor(path: Path) -> bool:
+    """Tell whether a path names an open file descriptor, as /dev/stdout and /dev/fd/3 do."""
     return bool(re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", str(path)))
 
 
@@ -92,7 +97,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def beside(output: Path, ending: str) -> Path:
-    """The name of a file that goes with an output."""
+    """Return an output's path with `ending` appended. Raise InputError if the output is not a regular file."""
     if _is_stream(output):
         raise InputError(f"{output}: name a regular file; this command also writes its name with {ending}")
     return Path(f"{output}{ending}")
@@ -100,21 +105,22 @@ def beside(output: Path, ending: str) -> Path:
 
 @contextmanager
 def sole_editor(path: Path) -> Iterator[None]:
-    """Two commands that change one file take turns, so that neither undoes the other's work."""
+    """Hold a lock while a file is read and replaced, so that two commands cannot undo each other's changes."""
     if not UNIX_LOCKS:
         with _lock_beside(path):
             yield
         return
     while True:
         with open_input(path) as file, locked(file, wait=True):
-            if os.path.samestat(os.fstat(file.fileno()), path.stat()):  # Else it was replaced during the wait.
+            # Another editor may have replaced the file during the wait.
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 yield
                 return
 
 
 @contextmanager
 def _lock_beside(path: Path) -> Iterator[None]:
-    """Windows cannot replace an open file, so there the editors of a file lock a second file beside it."""
+    """Lock a second file beside the file that is being edited, because Windows cannot replace an open file."""
     open_input(path).close()
     target = Path(os.path.realpath(path))
     lock = target.with_name(f".{target.name[:100]}.lock")
@@ -128,16 +134,16 @@ def _lock_beside(path: Path) -> Iterator[None]:
 
 
 def delete_unless_open(path: Path) -> None:
-    """Delete a file, but leave it to its next user if Windows refuses because that process has opened it."""
+    """Delete a file. If Windows refuses because another process has the file open, leave the file to that process."""
     with suppress(PermissionError):
         path.unlink(missing_ok=True)
 
 
 @contextmanager
 def write_whole(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if the block ends without an error.
+    """Open a temporary file that replaces `path` only if the `with` block ends without an error.
 
-    Enter it before long work, so that a path that cannot be written is reported at once. A pipe or a device,
+    Enter the block before long work, so that a path that cannot be written is reported at once. A pipe or a device,
     such as /dev/stdout, is written directly.
     """
     direct = _is_stream(path)
@@ -146,7 +152,7 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with suppress(FileNotFoundError):
-            target.stat()  # Fails for a name that the file system would refuse in the end.
+            target.stat()  # This fails early for a name that the file system would refuse at the end.
         file = partial.open("ab" if direct else "wb")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
@@ -169,7 +175,7 @@ def write_whole(path: Path) -> Iterator[BinaryIO]:
 
 
 def _inherit_access(new: Path, old: Path) -> None:
-    """Whoever could read the old file, such as a daemon under another user, can read its successor."""
+    """Give the new file the mode and owner of the old file, so that a daemon under another user can still read it."""
     with suppress(OSError):
         status = old.stat()
         new.chmod(status.st_mode)

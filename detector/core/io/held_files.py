@@ -1,4 +1,4 @@
-"""Noticing that an open file has lost its name.
+"""This module notices when a file that is kept open has been deleted, moved or replaced.
 
 On Unix, a process can go on writing to a file that has been deleted, and all that it writes is lost when it ends.
 """
@@ -9,7 +9,10 @@ from pathlib import Path
 
 
 class HeldFiles:
-    """Files that this process keeps open, so that the system cannot give their inode numbers to other files."""
+    """This class watches whether files that the process keeps open are still at their paths.
+
+    Files are compared by inode number, which the system cannot give to another file while the first is open.
+    """
 
     def __init__(self, paths: Iterable[Path] = ()) -> None:
         self._identities = {path.absolute(): path.stat() for path in paths}

@@ -1,4 +1,4 @@
-"""A threaded TCP server on an address that the user gave."""
+"""This module provides the threaded TCP server on which the daemon's web server and the SeedLink feed are built."""
 
 import logging
 import socket
@@ -15,6 +15,8 @@ _MOST_CLIENTS = 64
 
 
 class Listener(socketserver.ThreadingTCPServer):
+    """A listener is a TCP server that gives each client a thread, and limits the number of clients."""
+
     allow_reuse_address = daemon_threads = True
     request_queue_size = _MOST_CLIENTS
 
@@ -28,13 +30,13 @@ class Listener(socketserver.ThreadingTCPServer):
         self.address = f"{f'[{host}]' if ':' in host else host}:{self.server_address[1]}"
 
     def admit(self, connection: socket.socket) -> bool:
-        """Gives a new connection a place, and returns whether there was one."""
+        """Count a new connection against the limit of clients. Return False if the limit has been reached."""
         if has_place := len(self._admitted) < _MOST_CLIENTS:
             self._admitted.add(connection)
         return has_place
 
     def release(self, connection: socket.socket) -> None:
-        """Frees the place of a connection that is about to be closed, if the connection had one."""
+        """Stop counting a connection that is about to be closed. A connection that was never admitted is ignored."""
         self._admitted.discard(connection)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
@@ -45,5 +47,5 @@ class Listener(socketserver.ThreadingTCPServer):
         super().shutdown_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # A client that goes away is no news.
+        if not isinstance(sys.exception(), OSError):  # A client that disconnects is not worth a warning.
             log.warning("a request from %s failed: %r", client_address[0], sys.exception())

@@ -1,4 +1,6 @@
-"""File locks between processes, on Unix and on Windows. The system frees a lock when its process ends, even by a kill.
+"""This module locks files between processes, on Unix and on Windows.
+
+The system frees a lock when the process that holds the lock ends, even by a kill.
 
 On Unix a lock is `flock` on the whole file, as in every earlier release, so old and new processes exclude each other.
 Windows forbids other processes to read locked bytes, so there a lock covers one byte far beyond the end of the file.
@@ -71,7 +73,7 @@ def is_locked(path: Path) -> bool:
 
 
 def claim(descriptor: int) -> None:
-    """Take a lock of the kind whose holder `claimant` can name, or raise OSError.
+    """Lock a file in a way that lets `claimant` find the holder's process id. Raise OSError if that fails.
 
     This is a POSIX record lock, which ends as soon as the process closes any descriptor of the file.
     """

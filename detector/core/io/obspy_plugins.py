@@ -1,4 +1,4 @@
-"""Which of ObsPy's formats a file has."""
+"""This module finds out which of ObsPy's formats a file has."""
 
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -10,9 +10,10 @@ from detector.core.io.silence import filters_held, silenced
 def obspy_reader(
     kind: Literal["waveform", "event", "inventory"], path: Path, other_than: Collection[str] = ()
 ) -> tuple[str, Callable[[str], Any]] | None:
-    """The format's name and its reader.
+    """Return the name of a file's format and ObsPy's reader for that format, or None if no format fits.
 
-    ObsPy's own detection would unpickle the file, unpack archives, and take a name for a pattern or a URL.
+    Formats in `other_than` are not tried. ObsPy's automatic detection is avoided, because it would unpickle the file,
+    unpack archives, and treat the file's name as a pattern or a URL.
     """
     from obspy.core.util.base import ENTRY_POINTS
     from obspy.core.util.misc import buffered_load_entry_point
@@ -23,6 +24,6 @@ def obspy_reader(
             try:
                 if buffered_load_entry_point("obspy", group, "isFormat")(str(path)):
                     return name, buffered_load_entry_point("obspy", group, "readFormat")
-            except Exception:  # Some of the tests fail on files of other formats.
+            except Exception:  # Some of ObsPy's format checks raise on files of other formats.
                 continue
     return None

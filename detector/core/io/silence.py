@@ -1,4 +1,4 @@
-"""Silencing other libraries' warnings in one thread, in place of `warnings.catch_warnings`.
+"""This module silences other libraries' warnings in one thread, in place of `warnings.catch_warnings`.
 
 `catch_warnings` swaps the filters of the whole process. While it lasts, it hides the warnings of all other threads, and
 two threads that use it at once leave a wrong list of filters behind. Here a block adds a single filter that matches
@@ -16,17 +16,17 @@ _FILTERS_LOCK = threading.RLock()
 
 
 class _ThreadPattern(threading.local):
-    """Stands in a filter where the pattern of the message belongs, and matches only in a thread that sets `match`.
+    """This object replaces the message pattern of a warning filter, and matches only in a thread that sets `match`.
 
-    Other threads must run no Python code here. Python could otherwise switch threads in the middle of its walk through
-    the filters, and would skip a filter if this one were removed meanwhile.
+    Other threads must run no Python code here. Python could otherwise switch threads while walking through the filters,
+    and would skip a filter if this object's filter were removed meanwhile.
     """
 
     match: Callable[[str], object] = re.compile("(?!)").match
 
 
 def filters_held() -> AbstractContextManager[object]:
-    """Wrap a call into a library that uses `catch_warnings` itself, so that such calls take turns.
+    """Return the lock to hold while calling a library that uses `catch_warnings`, so that such calls take turns.
 
     Other threads wait meanwhile before they give a `DataWarning` or silence anything, so the block must not wait for
     another thread.
@@ -56,7 +56,7 @@ def recorded() -> Iterator[list[str]]:
 
 @contextmanager
 def audible() -> Iterator[None]:
-    """Give wavehash's warnings in this block, where only the user's filters apply to them."""
+    """Suspend this thread's silencing for a block, so that only the user's filters apply to wavehash's warnings."""
     with _FILTERS_LOCK:
         patterns = [entry[1] for entry in _filters() if isinstance(entry[1], _ThreadPattern)]
         matches = [(pattern, vars(pattern).pop("match")) for pattern in patterns if "match" in vars(pattern)]

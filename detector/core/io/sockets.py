@@ -1,4 +1,4 @@
-"""What all ZeroMQ sockets share."""
+"""This module opens, encrypts and closes ZeroMQ sockets."""
 
 import contextlib
 import re
@@ -16,7 +16,7 @@ _Z85_KEY = rb"[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}"
 
 
 def _attach(socket: "zmq.Socket[bytes]", endpoint: str, *, bind: bool) -> str:
-    """Bind or connect, and return the endpoint with any `*` port filled in. Without a host it is loopback."""
+    """Bind or connect a socket, and return the endpoint with any `*` port filled in. The default host is loopback."""
     tcp = re.fullmatch(r"tcp://(.*):(\*|\d+)", endpoint)
     if not (tcp and (tcp[2] == "*" or int(tcp[2]) < 2**16)) and not re.fullmatch(r"ipc://.+", endpoint):
         raise InputError(f"{endpoint}: not a ZeroMQ endpoint like tcp://127.0.0.1:5555 or ipc:///run/packets")
@@ -32,7 +32,7 @@ def _attach(socket: "zmq.Socket[bytes]", endpoint: str, *, bind: bool) -> str:
 
 
 def _read_keys(path: Path, *, secret: bool) -> tuple[bytes, bytes]:
-    """The (public, secret) keys of a ZeroMQ certificate file."""
+    """Return the public and the secret key of a ZeroMQ certificate file. With `secret`, both keys must be there."""
     open_input(path).close()
     try:
         public, private = zmq.auth.load_certificate(path)
@@ -44,7 +44,7 @@ def _read_keys(path: Path, *, secret: bool) -> tuple[bytes, bytes]:
 
 
 def curve_server(key: Path | None) -> dict[int, Any]:
-    """Socket options that encrypt a listening socket; none without a key."""
+    """Return the socket options that encrypt a listening socket with CURVE, or no options if `key` is None."""
     if key is None:
         return {}
     public, secret = _read_keys(key, secret=True)
@@ -52,7 +52,10 @@ def curve_server(key: Path | None) -> dict[int, Any]:
 
 
 def curve_client(server_key: Path | None, client_key: Path | None) -> dict[int, Any]:
-    """Socket options that encrypt a connecting socket. Without a key of its own it makes one up."""
+    """Return the socket options that encrypt a connecting socket with CURVE, or no options without a `server_key`.
+
+    If `client_key` is None, a temporary key pair is generated.
+    """
     if server_key is None:
         return {}
     public, secret = _read_keys(client_key, secret=True) if client_key else zmq.curve_keypair()
@@ -61,7 +64,7 @@ def curve_client(server_key: Path | None, client_key: Path | None) -> dict[int, 
 
 
 class Endpoint:
-    """A socket with a context of its own, both closed on leaving a `with` block."""
+    """An endpoint is a ZeroMQ socket with a private context. Leaving a `with` block closes both."""
 
     def __init__(self, kind: int, endpoint: str, options: dict[int, Any], *, bind: bool) -> None:
         self._context = zmq.Context()
@@ -76,7 +79,7 @@ class Endpoint:
             raise
 
     def _prepare(self) -> None:
-        """For what must be done to the socket before it binds or connects."""
+        """Set up the socket before it binds or connects. Subclasses may override this method."""
 
     def __enter__(self) -> Self:
         return self
@@ -85,12 +88,12 @@ class Endpoint:
         self.close(wait=not failure)
 
     def close(self, *, wait: bool = True) -> None:
-        """`wait` lets unsent messages leave, for as long as the socket's linger option says."""
+        """Close the socket. With `wait`, unsent messages may leave for as long as the socket's linger option allows."""
         self._context.destroy(linger=None if wait else 0)
 
 
 class Subscriber(Endpoint):
-    """A SUB socket. ZeroMQ connects it whenever the publisher is there, also at first."""
+    """A subscriber is a ZeroMQ SUB socket, which connects whenever the publisher is up. Either side may start first."""
 
     def __init__(self, endpoint: str, topic: bytes, options: dict[int, Any] | None = None) -> None:
         defaults: dict[int, Any] = {zmq.SUBSCRIBE: topic, zmq.LINGER: 0}
@@ -106,13 +109,14 @@ class Subscriber(Endpoint):
         return self._socket
 
     def connected(self) -> bool:
+        """Tell whether the publisher is connected now, and update the count of connections."""
         while self._changes.poll(0):
             self._connected = recv_monitor_message(self._changes)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self.connections += self._connected
         return self._connected
 
     def reconnect(self) -> None:
-        """ZeroMQ gives up for good after a protocol error, such as an oversized frame or a wrong key."""
+        """Connect again, since ZeroMQ stops trying after a protocol error such as an oversized frame or a wrong key."""
         with contextlib.suppress(zmq.ZMQError):
             self._socket.disconnect(self.endpoint)
         self._socket.connect(self.endpoint)
@@ -121,6 +125,7 @@ class Subscriber(Endpoint):
         return bool(self._socket.poll(0))
 
     def message(self, timeout_seconds: float) -> list[bytes] | None:
+        """Return the frames of the next message, or None if no message arrives in time."""
         try:
             return self._socket.recv_multipart(zmq.NOBLOCK)
         except zmq.Again:

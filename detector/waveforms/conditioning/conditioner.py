@@ -1,4 +1,4 @@
-"""One channel's raw packets to filtered samples on the common grid."""
+"""This module turns one channel's raw packets into filtered samples on the time grid that all channels share."""
 
 import math
 from collections.abc import Container, Iterator
@@ -16,25 +16,32 @@ from detector.waveforms.conditioning.glitches import GlitchScreen
 from detector.waveforms.conditioning.placement import Placer, Stamp
 
 LONGEST_BRIDGED_GAP = 2
-_ROUNDING_NS = 1  # A packet that starts this near its due time states no new time.
-_RATE_WOBBLE = 1e-4  # Records may each state their measured rate; the time stamps absorb the difference.
-_LARGEST_SAMPLE = 1e30  # Anything above would overflow in float32, and is a fill value anyway.
+_ROUNDING_NS = 1  # A packet that starts this close to the expected time is taken to be exactly on time.
+# Rates that differ by this fraction count as equal, since each record may state a measured rate. The time stamps absorb
+# the difference.
+_RATE_WOBBLE = 1e-4
+_LARGEST_SAMPLE = 1e30  # A larger sample would overflow in float32, and is a fill value anyway.
 _MOST_UPSAMPLING, _MOST_DOWNSAMPLING = 100, 10_000
 _PACKET_REASONS = ("unknown_channel", "bad_rate", "bad_time")
 _SAMPLE_REASONS = ("overlap", "late", "not_finite", "fill", "spike")
 
-Stretch = tuple[int, F32]  # The grid index of the first sample, and the samples.
+Stretch = tuple[int, F32]  # A stretch is the grid index of the first sample, and the filtered samples.
 
 
 @dataclass
 class StreamCounts:
+    """These counts tell how many packets and gaps a stream had, and what was dropped for which reason."""
+
     packets: int = 0
     gaps: int = 0
     dropped_packets: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_PACKET_REASONS, 0))
     dropped_samples: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_SAMPLE_REASONS, 0))
 
     def absorb(self, other: "StreamCounts") -> None:
-        """Move a channel's counts here. Channels are conditioned on several threads, so each counts for itself."""
+        """Add one channel's gaps and dropped samples to these counts, and reset the channel's counts.
+
+        Each channel counts separately, because the channels are conditioned on several threads.
+        """
         self.gaps, other.gaps = self.gaps + other.gaps, 0
         for reason, count in other.dropped_samples.items():
             if count:
@@ -43,13 +50,13 @@ class StreamCounts:
 
 
 def usable_rate(rate: float, config: Config) -> bool:
-    """Whether a channel of this rate reaches into the band, and can be resampled."""
+    """Tell whether a channel at `rate` Hz holds any of the band, and can be resampled to the configured rate."""
     lowest = max(2 * config.band[0], config.sampling_rate / _MOST_UPSAMPLING)
     return lowest < rate <= config.sampling_rate * _MOST_DOWNSAMPLING
 
 
 def fault_of(packet: Packet, config: Config, channels: Container[str]) -> str | None:
-    """The reason for which a packet must be dropped whole, if there is one."""
+    """Return the reason why a whole packet must be dropped, or None if the packet is usable."""
     if packet.channel not in channels:
         return "unknown_channel"
     if not usable_rate(packet.rate, config):
@@ -58,17 +65,20 @@ def fault_of(packet: Packet, config: Config, channels: Container[str]) -> str | 
 
 
 def warm_up_ns(config: Config) -> int:
-    """This long after a channel starts, and before it ends, the output is that of an endless stream."""
-    resampler_seconds = 16 / config.band[0]  # Its reach at the lowest usable rate.
+    """Return the margin of data that conditioning needs on either side of a time.
+
+    Further than this margin from a channel's start and end, the output equals that of an endless stream.
+    """
+    resampler_seconds = 16 / config.band[0]  # This allows for the resampler's reach at the lowest usable rate.
     return round(1e9 * (settling_samples(config.band, config.sampling_rate) / config.sampling_rate + resampler_seconds))
 
 
 class _Run:
-    """An unbroken stretch of real samples, with its filters' state."""
+    """A run is an unbroken sequence of valid samples, with the state of the run's resampling and band-pass."""
 
     def __init__(self, config: Config, grid: Grid, stamp: Stamp, first: int, first_sample: float) -> None:
-        # A band-pass in the steady state of a constant answers zero, so subtracting the first sample and starting
-        # at rest is the same filter, and keeps its precision under a large offset.
+        # The band-pass gives zero for a constant. Subtracting the first sample and starting at rest therefore equals
+        # starting in that sample's steady state, and keeps the precision under a large offset.
         self._level = first_sample
         self._bandpass = Bandpass(config.band, config.sampling_rate)
         # The placement settles in the first half of the warm-up, which leaves the second half to the filter.
@@ -81,9 +91,12 @@ class _Run:
 
 @dataclass
 class _Track:
-    """Packets that follow each other at one rate. Their samples are numbered from 0."""
+    """A track is a sequence of packets that follow each other at one rate. The samples are numbered from 0.
 
-    stamps: list[Stamp]  # Those of the samples that have yet to be decided, or else the last one.
+    A sample is "decided" once the glitch screen has passed, repaired or rejected the sample.
+    """
+
+    stamps: list[Stamp]  # These are the stamps of the undecided samples, or else the latest stamp.
     flipped_since_ns: int | None
     received: int = 0
     decided: int = 0
@@ -95,7 +108,7 @@ class _Track:
         return next(earlier, self.stamps[0]).time_ns(sample)
 
     def stamped(self, first: int, stop: int) -> Iterator[tuple[Stamp, int, int]]:
-        """These samples in parts that each have one stamp."""
+        """Split the samples from `first` up to `stop` by time stamp, and yield each part's stamp, start and stop."""
         ends = [*(stamp.sample for stamp in self.stamps[1:]), stop]
         for stamp, end in zip(self.stamps, ends, strict=True):
             if (start := max(first, stamp.sample)) < min(end, stop):
@@ -103,9 +116,10 @@ class _Track:
 
 
 class Conditioner:
-    """Bridges short gaps and spikes, restarts after gaps and fill, resamples and filters.
+    """A conditioner repairs, resamples and filters the packets of one channel.
 
-    Of two samples for one time the first wins.
+    Short gaps and spikes are interpolated. The filters restart after a longer gap, or after a gap that was filled with
+    a constant. If two samples have the same time, the sample that came first is kept.
     """
 
     def __init__(self, config: Config, counts: StreamCounts | None = None) -> None:
@@ -116,7 +130,10 @@ class Conditioner:
         self._track: _Track | None = None
 
     def __call__(self, packet: Packet) -> list[Stretch]:
-        """The stretches that a faultless packet completes. One NaN says that there is nothing up to there."""
+        """Take a packet that `fault_of` accepts, and return the stretches of filtered samples that are now complete.
+
+        A stretch of a single NaN says that the channel has no valid data up to that index.
+        """
         if packet.samples.dtype.kind in "iu" and type(packet.samples) is np.ndarray and len(packet.samples):
             return self._append(packet.channel, int(packet.start_ns), packet.rate, packet.samples.astype(np.float64))
         with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
@@ -132,11 +149,14 @@ class Conditioner:
 
     @property
     def held_ns(self) -> int | None:
-        """The time of the first sample that waits for later ones to tell whether it is real."""
+        """Return the time of the first sample that is held back as a possible glitch, or None if no sample is held."""
         return self._track.time_ns(self._track.decided) if self._track and len(self._screen.held) else None
 
     def finish(self) -> list[Stretch]:
-        """Decide the samples that wait. The channel may still go on."""
+        """Judge the held samples without waiting for more, and return their stretches.
+
+        More packets may still follow.
+        """
         return self._decide(self._track, np.empty(0), last=True) if self._track and len(self._screen.held) else []
 
     def _append(self, channel: str, start_ns: int, rate: float, samples: F64) -> list[Stretch]:
@@ -183,19 +203,19 @@ class Conditioner:
         if track.flipped_since_ns is not None:
             for index, filtered in stretches:
                 filtered[max(0, self._grid.index(track.flipped_since_ns) - index) :] *= -1
-        if filled and np.isnan(samples[-1]):  # So that nobody waits for a dead channel.
+        if filled and np.isnan(samples[-1]):  # The NaN keeps the search from waiting for a dead channel.
             track.run = None
             stretches.append((self._grid.index(track.time_ns(track.decided - 2)), np.full(1, np.nan, np.float32)))
         return [(index, filtered) for index, filtered in stretches if len(filtered)]
 
 
 def is_real(samples: F64) -> Bool:
-    """Whether each sample is finite, and not too large to compute with."""
+    """Tell for each sample whether the value is finite, and not too large to compute with."""
     return np.abs(samples) <= _LARGEST_SAMPLE
 
 
 def _real_spans(samples: F64) -> list[list[int]]:
-    """The start and the stop of each run of real samples."""
+    """Return the start index and the stop index of each run of samples that `is_real` accepts."""
     if not len(samples):
         return []
     if samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE:

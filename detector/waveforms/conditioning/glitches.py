@@ -1,7 +1,7 @@
-"""Spikes and filled gaps in one channel's raw samples.
+"""This module finds spikes, and gaps that were filled with a constant ("fill"), in one channel's raw samples.
 
-A digitiser's anti-alias filter keeps real motion from leaping and coming straight back, and from standing still.
-Only a sample that leaps or repeats its predecessor has to wait for later ones, so ordinary data is not delayed.
+A digitiser's anti-alias filter keeps real motion from leaping and coming straight back, and from standing still. Only a
+sample that leaps, or repeats the sample before, has to wait for later samples, so ordinary data is not delayed.
 """
 
 from typing import NamedTuple
@@ -11,29 +11,35 @@ import numpy as np
 from detector.core.compute.jit import kernel
 from detector.core.datatypes.arrays import F64, I64
 
-LONGEST_PLATEAU = 127  # Clipping holds a value too, but for less than half a period.
+# A value that repeats this often is fill. Clipping holds a value too, but for less than half a period.
+LONGEST_PLATEAU = 127
 SHORTEST_FILL = 3
-SHORTEST_HELD_FILL = 16  # Without a leap into it. Quiet counts repeat a few times, also just before an onset.
-_LEAP = 12.0  # Times the largest recent step.
+# This many repeats are fill if a leap ends them, although no leap began them. Quiet counts repeat a few times, also
+# just before an onset.
+SHORTEST_HELD_FILL = 16
+_LEAP = 12.0  # A leap is a step of more than this many times the largest recent step.
 _FORGETTING = 0.98
-_FORGETTING_IF = np.array([1.0, _FORGETTING])  # By whether the sample moved.
+_FORGETTING_IF = np.array([1.0, _FORGETTING])  # The index is 1 if the sample differs from the sample before.
 _WARM_STEPS = 8
 _LONGEST_SPIKE, _CALM_SAMPLES = 2, 4
-_CALM = 0.25  # Of a spike's height: how near the samples after it come back.
+_CALM = 0.25  # After a spike, the samples return to within this fraction of the spike's height.
 # The state is the last sample, the largest recent step, the number of steps, and the value and length of any fill.
 _FRESH = (np.nan, 0.0, 0.0, np.nan, 0.0)
 
 
 class Screened(NamedTuple):
-    samples: F64  # With spikes bridged, and NaN for fill.
+    """This is the output of the glitch screen, with the numbers of samples that were spikes and that were fill."""
+
+    samples: F64  # Spikes have been interpolated, and fill has become NaN.
     spikes: int
     filled: int
 
 
 class GlitchScreen:
-    """How the samples are divided among the calls changes nothing.
+    """A glitch screen interpolates over spikes in one channel, and replaces constant fill by NaN.
 
-    The screen starts afresh after a long gap or a long fill, just as it would in a search that began there.
+    The result does not depend on how the samples are divided among the calls. The screen starts afresh after a long gap
+    or a long fill, just as in a search that began there.
     """
 
     def __init__(self) -> None:
@@ -41,12 +47,15 @@ class GlitchScreen:
         self._state = np.array(_FRESH)
 
     def skip(self, count: int) -> None:
-        """So many samples are missing. Call it only when no sample is held."""
+        """Note that `count` samples are missing from the stream. Call this only when no sample is held back."""
         if count >= LONGEST_PLATEAU:
             self._state = np.array(_FRESH)
 
     def __call__(self, samples: F64, *, last: bool = False) -> Screened:
-        """The samples that are now decided. It may change `samples`. With `last`, none is held back."""
+        """Take the next samples, and return all samples that can now be judged. `samples` may be changed in place.
+
+        A possible glitch is held back for the next call, unless `last` is true.
+        """
         samples = np.concatenate([self.held, samples]) if len(self.held) else samples
         counts = np.zeros(2, np.int64)
         decided = _screen(samples, self._state, last, counts)
@@ -67,14 +76,13 @@ def _spike_length(samples: F64, at: int, before: float) -> int:
 
 @kernel("i8(f8[::1], f8[::1], b1, i8[::1])")
 def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
-    """Returns how many samples are decided."""
+    """Repair the samples in place, and return how many have been judged. `counts` gains the spikes and the fill."""
     before, scale, steps, fill, filled = state
     at, size = 0, len(samples)
     while at < size:
         repeats = 0
-        while (
-            at < size and fill != fill
-        ):  # Most samples do not leap, and repeat only a few times. That takes no branch.
+        # This fast loop passes ordinary samples, which neither leap nor repeat for long, with few branches.
+        while at < size and fill != fill:
             value = samples[np.uint64(at)]
             step = abs(value - before)
             if not step <= _LEAP * scale:

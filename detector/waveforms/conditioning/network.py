@@ -1,4 +1,4 @@
-"""The rings of all channels, and how far the search may go in them."""
+"""This module orders, conditions and buffers the packets of all channels, and tells how far the search may go."""
 
 import heapq
 import itertools
@@ -18,14 +18,16 @@ from detector.waveforms.conditioning.ring import NEVER, Ring
 
 _PART_SAMPLES = 2**17
 _BATCH_SAMPLES, _THREAD_SAMPLES = 2**21, 2**16
-_HELD_SAMPLES = 2**12  # More than conditioning ever writes ahead of a packet's start.
-_MISSING = np.full(1, np.nan, np.float32)  # Written to a ring, it says that there is nothing up to there.
-# What bridging a gap writes ahead of a packet, with the resampler's delay, in the packet's own samples.
+_HELD_SAMPLES = 2**12  # Conditioning never writes this many samples before a packet's start.
+# Writing this to a ring buffer says that the channel has no data up to that index.
+_MISSING = np.full(1, np.nan, np.float32)
+# Interpolating over a gap, together with the resampler's delay, writes up to this many samples before a packet's start.
+# The unit is the packet's sampling interval.
 _BRIDGE_SAMPLES = 32
 
 
 def in_parts(packet: Packet, sampling_rate: float) -> list[Packet]:
-    """A packet in parts for which the rings have room."""
+    """Split a packet into parts that are short enough for the ring buffers, which run at `sampling_rate`."""
     size = int(_PART_SAMPLES * packet.rate / sampling_rate)
     if 0 < len(packet.samples) <= size and type(packet.start_ns) is int:
         return [packet]
@@ -33,22 +35,25 @@ def in_parts(packet: Packet, sampling_rate: float) -> list[Packet]:
 
 
 class Reorderer:
-    """A packet that would leave a gap is held, in case the missing one is still to come."""
+    """A reorderer puts one channel's packets back into time order.
+
+    A packet that would leave a gap is held back, in case the missing packet is still to come.
+    """
 
     def __init__(self, most_held_ns: int) -> None:
-        self._most_held_ns = most_held_ns  # Reached only by a flood of duplicates.
+        self._most_held_ns = most_held_ns  # Only a flood of duplicates reaches this limit.
         self._held: list[tuple[int, int, Packet]] = []
         self._held_ns = 0
         self._arrivals = itertools.count()
         self._due_ns: int | None = None
-        self.period_ns = 0.0  # Of the last packet.
+        self.period_ns = 0.0  # This is the sampling interval of the latest packet.
 
     @property
     def holding(self) -> bool:
         return bool(self._held)
 
     def is_broken_off(self, time_ns: int) -> bool:
-        """Whether a packet that starts at this time, or later, would come too late to continue the last one."""
+        """Tell whether a packet that starts at this time or later is too late to continue the released samples."""
         return self._due_ns is None or time_ns - self._due_ns > _BRIDGE_SAMPLES * self.period_ns
 
     def add(self, packet: Packet) -> None:
@@ -56,7 +61,7 @@ class Reorderer:
         self._held_ns += packet.end_ns - packet.start_ns
 
     def release(self, deadline_ns: float) -> Iterator[Packet]:
-        """The packets that are next, given that samples before `deadline_ns` are no longer waited for."""
+        """Yield the held packets that can go on, in time order. Samples before `deadline_ns` are not waited for."""
         while self._held:
             packet = self._held[0][2]
             period_ns = self.period_ns = 1e9 / packet.rate
@@ -78,22 +83,23 @@ class _ChannelBuffer(NamedTuple):
 
 
 class NetworkBuffer:
-    """Samples before `frontier` are settled: every channel has delivered them, or is no longer waited for.
+    """A network buffer conditions the packets of all channels, and keeps the latest samples for the search to read.
 
-    Missing samples are waited for until some channel delivers a packet that starts `max_latency` after them. The
-    measure is the data's own time, so a replay decides as the daemon does.
+    Samples before the grid index `frontier` are final: every channel has delivered them, or is no longer waited for.
+    Missing samples are waited for until some channel delivers a packet that starts `max_latency` after them. The wait
+    is measured in the data's time, so a replay decides as the daemon does.
     """
 
     def __init__(
         self, config: Config, channels: Sequence[str], context_samples: int, workers: Workers, *, ordered: bool = False
     ) -> None:
-        """`context_samples` is how far behind the frontier a reader may look.
+        """Allocate a ring buffer for each channel, so that a reader may look `context_samples` behind the frontier.
 
         A stream that is `ordered` by the packets' starts has nothing late, so `max_latency` does not apply to it.
         """
         self.counts = StreamCounts()
         self.frontier = NEVER
-        self.head = NEVER  # The index after the newest sample of any channel.
+        self.head = NEVER  # This is the index after the newest sample of any channel.
         self.first = NEVER  # No sample lies before this index.
         self._config, self._workers, self._grid = config, workers, Grid(config.sampling_rate)
         self._wait_samples = 4 * _HELD_SAMPLES if ordered else math.ceil(config.latency_seconds * config.sampling_rate)
@@ -108,10 +114,10 @@ class NetworkBuffer:
         self._holding: set[str] = set()
 
     def batches(self, packets: Iterable[Packet]) -> Iterator[list[Packet]]:
-        """The usable packets, in runs for `take`.
+        """Drop the unusable packets, and yield the others in batches for `take`.
 
-        Those of a run start so close together that none can end the wait for another, so their channels do not depend
-        on each other.
+        The packets of a batch start so close together that no packet can end the wait for another. The channels of a
+        batch can therefore be conditioned independently.
         """
         spread_ns = self._grid.time_ns(max(0, self._wait_samples // 2 - _HELD_SAMPLES))
         batch, size, first_ns, last_ns = list[Packet](), 0, 0, 0
@@ -130,12 +136,15 @@ class NetworkBuffer:
         yield from [batch] if batch else []
 
     def take(self, batch: list[Packet]) -> Iterator[None]:
-        """Take in one of the `batches`. Yields whenever the frontier has moved; the reader must then catch up."""
+        """Condition and store a batch from `batches`, yielding whenever the frontier has moved.
+
+        At each yield the caller must read up to the frontier, because older samples may be overwritten next.
+        """
         starts_ns = [part.start_ns for part in batch]
         deadline = max(self._deadline, self._grid.index(max(starts_ns)) - self._wait_samples)
         first = max(deadline, self._grid.index(min(starts_ns)) - 1)
         self.first = first if self.first == NEVER else min(self.first, first)
-        yield from self._pass(deadline)  # Before the parts are written over old samples.
+        yield from self._pass(deadline)  # The reader must catch up before new samples overwrite old samples.
         parts: dict[str, list[Packet]] = {}
         for part in batch:
             parts.setdefault(part.channel, []).append(part)
@@ -143,7 +152,10 @@ class NetworkBuffer:
         yield from self._advance(min(buffer.ring.head for buffer in self._buffers.values()))
 
     def settle(self, time_ns: int) -> Iterator[None]:
-        """Every sample more than half a period before this time is in, so wait for none. It yields as `take` does."""
+        """Stop waiting for samples that lie more than half a sampling interval before this time.
+
+        The caller promises that all such samples have been delivered. Like `take`, this yields when the frontier moves.
+        """
         index = self._grid.index(time_ns)
         yield from self._pass(index - self._wait_samples)
         for buffer in self._buffers.values():
@@ -159,11 +171,11 @@ class NetworkBuffer:
         yield from self._advance(min(buffer.ring.head for buffer in self._buffers.values()))
 
     def give_up_gaps(self) -> None:
-        """Take in the packets that are held behind a gap, and the samples that wait for later ones."""
+        """Stop waiting, and condition the packets held behind a gap and the samples held as possible glitches."""
         self._feed(dict.fromkeys(self._holding, ()), math.inf)
 
     def read(self, index: int, samples: F32) -> None:
-        """Fill `samples[channel]` from `index` on, with NaN where there are none."""
+        """Fill one row of `samples` for each channel, starting at grid index `index`. NaN marks missing data."""
         buffers, length = list(self._buffers.values()), samples.shape[1]
 
         def read(some: slice) -> None:
@@ -179,7 +191,7 @@ class NetworkBuffer:
             yield from self._advance(deadline)
 
     def _feed(self, parts: Mapping[str, Sequence[Packet]], deadline_ns: float) -> None:
-        """Condition these channels' parts, and whatever they hold from before the deadline, on all threads."""
+        """Condition each channel's new packets, and the packets held from before the deadline, on all threads."""
         names, samples = (
             list(parts),
             sum(len(part.samples) for group in parts.values() for part in group),
@@ -189,7 +201,8 @@ class NetworkBuffer:
             for name in names[some]:
                 buffer = self._buffers[name]
                 for part in parts[name]:
-                    if self._grid.index(part.end_ns) < min(self._deadline, buffer.ring.head):  # Too old for a repeat.
+                    # A packet this old counts as late, and not as a duplicate.
+                    if self._grid.index(part.end_ns) < min(self._deadline, buffer.ring.head):
                         buffer.counts.dropped_samples["late"] += len(part.samples)
                     else:
                         buffer.reorderer.add(part)
@@ -214,7 +227,7 @@ class NetworkBuffer:
 
     def _write(self, buffer: _ChannelBuffer, stretches: list[Stretch]) -> None:
         for index, samples in stretches:
-            # What the search has passed stays missing, so that later hops agree with earlier ones about it.
+            # A gap that the search has passed stays a gap, so that later hops see the same data as earlier hops.
             late = min(len(samples), max(0, self.frontier - index))
             buffer.counts.dropped_samples["late"] += late * (samples is not _MISSING)
             buffer.ring.write(index + late, samples[late:])

@@ -1,4 +1,4 @@
-"""One channel's samples, moved from the times that their packets state onto the common time grid.
+"""This module moves one channel's samples from the times that their packets state onto the common time grid.
 
 The place of a sample depends only on the time stamps of a short stretch before it. A search therefore gives the same
 result wherever it began, also if the station's clock drifts, jitters or lies between two samples of the grid.
@@ -14,13 +14,16 @@ from detector.core.datatypes.arrays import F64
 from detector.core.datatypes.timebase import NS, Grid
 from detector.waveforms.conditioning.resampler import Resampler
 
-_RATE_TOLERANCE = 1e-6  # Wider than a float32's rounding of a rate or a period.
-_JITTER = 0.25  # In samples: how far beyond the midpoint a time stamp may lie and still keep the earlier place.
-_RECENT_SAMPLES = 64  # More than the resampler needs on one side, at a rate near the grid's.
+_RATE_TOLERANCE = 1e-6  # This fraction is wider than a float32's rounding of a rate or a period.
+_JITTER = 0.25  # A time stamp may lie this many samples beyond the midpoint, and still keep the earlier place.
+_RECENT_SAMPLES = 64  # This is more than the resampler needs on one side, at a rate near the grid's.
 
 
 class Stamp(NamedTuple):
-    """A packet's statement of time. It holds from this sample of the channel until the next stamp."""
+    """A stamp gives the time and the rate that a packet states for the channel's sample number `sample`.
+
+    The stamp applies to all samples up to the next stamp.
+    """
 
     sample: int
     start_ns: int
@@ -31,7 +34,7 @@ class Stamp(NamedTuple):
 
 
 class Placer:
-    """Turns an unbroken run of samples into consecutive values on the grid.
+    """A placer turns an unbroken run of samples into consecutive values on the time grid.
 
     Samples at the grid's rate are moved to the nearest place on the grid. When a drifting clock crosses the midpoint
     between two places, one sample is dropped or interpolated. Samples at any other rate are resampled.
@@ -41,22 +44,26 @@ class Placer:
     """
 
     def __init__(self, grid: Grid, memory: int, stamp: Stamp, first: int, level: float) -> None:
-        """The run begins at the channel's sample `first`, which has the value `level`."""
+        """Begin a run at the channel's sample number `first`, which has the value `level`."""
         self._grid, self._memory, self._level = grid, memory, level
-        self._next = first  # The number of the channel's next sample.
-        self._index = grid.index(start_ns := stamp.time_ns(first))  # The grid index of the next value.
+        self._next = first  # This is the number of the channel's next sample.
+        self._index = grid.index(start_ns := stamp.time_ns(first))  # This is the grid index of the next value.
         self._on_grid_until = first
         self._jitter_ns = round(_JITTER * NS / grid.rate)
-        self._lapses: dict[int, int] = {}  # For a shift that was lately the nearest, the sample at which it lapses.
+        # This maps each shift that was lately the nearest to the sample at which the shift is forgotten.
+        self._lapses: dict[int, int] = {}
         self._recent: F64 = np.empty(0)
         self._resampler: Resampler | None = None
         self._resampled_stamp = stamp
-        self._first_output = self._first_input = 0  # The grid index and the sample with which the resampler began.
+        self._first_output = self._first_input = 0  # The resampler began at this grid index and at this sample number.
         if not self._has_the_grids_rate(stamp):
             self._index += grid.time_ns(self._index) < start_ns
 
     def extend(self, samples: F64, stamp: Stamp) -> tuple[int, F64]:
-        """Take the next samples, which share one stamp. Returns the new values, with the grid index of the first."""
+        """Take the next samples, which share one stamp.
+
+        Return the grid index of the first new value, and the values.
+        """
         index, stop, parts = self._index, self._next + len(samples), []
         if self._has_the_grids_rate(stamp):
             self._on_grid_until = stop + self._memory
@@ -74,10 +81,10 @@ class Placer:
         return math.isclose(stamp.rate, self._grid.rate, rel_tol=_RATE_TOLERANCE)
 
     def _shift(self, stamp: Stamp, stop: int) -> tuple[int, int]:
-        """What to add to the next sample's number to get its grid index, and up to which sample that holds."""
+        """Return the next sample's grid index minus its number, and the sample number up to which that shift holds."""
 
         def shifts(sample: int) -> tuple[int, int]:
-            """The shift to the nearest place, and the least shift that jitter could explain."""
+            """Return the shift to the nearest place on the grid, and the least shift that jitter could explain."""
             time_ns = stamp.time_ns(sample)
             return self._grid.index(time_ns) - sample, self._grid.index(time_ns - self._jitter_ns) - sample
 
@@ -90,9 +97,9 @@ class Placer:
         return shift, stop
 
     def _moved(self, samples: F64, index: int) -> F64:
-        """The values up to the last of these samples, if the first belongs at this grid index."""
+        """Return the grid values for samples that begin at grid index `index`. Fill a gap, and drop an overlap."""
         lacking = index - self._index
-        if self._resampler:  # It was still waiting for later samples, so the recent ones are moved too.
+        if self._resampler:  # The resampler was still waiting for later samples, so the recent samples are moved too.
             self._resampler, again = None, self._recent[len(self._recent) - min(max(lacking, 0), len(self._recent)) :]
             samples, lacking = np.concatenate([again, samples]), lacking - len(again)
             if lacking > 0:
@@ -114,5 +121,5 @@ class Placer:
         return self._resampler(samples - self._level) + self._level
 
     def _position(self, stamp: Stamp, index: int) -> float:
-        """Where this grid index lies among the resampler's input samples."""
+        """Return the fractional position of a grid index among the resampler's input samples."""
         return stamp.sample - self._first_input + (self._grid.time_ns(index) - stamp.start_ns) * stamp.rate / NS

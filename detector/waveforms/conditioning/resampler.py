@@ -1,4 +1,4 @@
-"""Streaming resampling between any two rates, without delay."""
+"""This module resamples a stream between any two rates with a windowed sinc, without shifting the signal in time."""
 
 import math
 
@@ -7,21 +7,23 @@ import numpy as np
 from detector.core.compute.jit import kernel
 from detector.core.datatypes.arrays import F64
 
-_LOBES = 24  # Zero crossings of the sinc on each side.
-_STEPS = 512  # Table entries from one zero crossing to the next.
-_CUTOFF = 0.9  # Of the lower Nyquist frequency, so that the transition band ends there.
+_LOBES = 24  # The sinc has this many zero crossings on each side.
+_STEPS = 512  # The table has this many entries from one zero crossing to the next.
+_CUTOFF = 0.9  # The cutoff is this fraction of the lower Nyquist frequency, so that the transition band ends there.
 _ARGUMENTS = np.arange(_LOBES * _STEPS + 1) / _STEPS
 _SINC = np.append(np.sinc(_ARGUMENTS) * np.kaiser(2 * len(_ARGUMENTS) - 1, 7.5)[len(_ARGUMENTS) - 1 :], 0.0)
 
 
 class Resampler:
-    """Output `k` is the input's value at sample position `first + k * step`. Zeros precede the input.
+    """A resampler interpolates a stream, so that output `k` is the input's value at position `first + k * step`.
 
-    An output appears once all of its inputs are there, so how the input is split changes nothing.
+    Positions count input samples, and the input is zero before its start. An output appears once all the inputs that it
+    needs have arrived, so the result does not depend on how the input is split.
     """
 
     def __init__(self, first: float, step: float) -> None:
-        self._timings = [(0, first, step)]  # Each holds from that output on: its position, and the step to the next.
+        # Each entry is an output's number, that output's position, and the step from there on.
+        self._timings = [(0, first, step)]
         self._scale = _CUTOFF / max(step, 1.0)
         self._reach = math.ceil(_LOBES / self._scale) + 1
         self._held = np.zeros(self._reach)
@@ -29,7 +31,10 @@ class Resampler:
         self._done = 0
 
     def retime(self, output: int, position: float, step: float) -> None:
-        """From this output on, follow a new time stamp. The position must be near the expected one."""
+        """Follow a new time stamp, by placing output number `output` at `position` and going on by `step`.
+
+        The position must be near the position that the old timing would give.
+        """
         self._timings = [*(timing for timing in self._timings if timing[0] < output), (output, position, step)]
 
     def __call__(self, samples: F64) -> F64:

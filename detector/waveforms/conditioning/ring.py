@@ -1,4 +1,4 @@
-"""A fixed-size buffer of one channel's latest samples, addressed by grid index."""
+"""This module holds the ring buffer in which a channel's conditioned samples wait for the search."""
 
 import numpy as np
 
@@ -8,12 +8,17 @@ NEVER = -(2**63)
 
 
 class Ring:
+    """A ring is a fixed-size buffer of one channel's latest samples, addressed by their index on the time grid."""
+
     def __init__(self, capacity: int) -> None:
         self._samples = np.full(capacity, np.nan, np.float32)
-        self.head = NEVER  # The index after the newest sample. Whatever lies before it is final.
+        self.head = NEVER  # This is the index after the newest sample. All earlier samples are final.
 
     def write(self, index: int, samples: F32) -> None:
-        """Append, leaving NaN in any gap. Samples before `head` are ignored."""
+        """Append samples that begin at grid index `index`, leaving NaN in any gap.
+
+        Samples before `head` are ignored.
+        """
         capacity, stop = len(self._samples), index + len(samples)
         if stop <= self.head:
             return
@@ -32,7 +37,7 @@ class Ring:
             out[at - index : at - index + place.stop - place.start] = self._samples[place]
 
     def _places(self, start: int, stop: int) -> list[tuple[slice, int]]:
-        """Where the indices from `start` to `stop` lie in the array, with the first index of each part."""
+        """Return the array's slices for the grid indices from `start` to `stop`, each with its first grid index."""
         if start >= stop:
             return []
         at = start % len(self._samples)

@@ -1,1 +1,1 @@
-"""Waveforms, events and stations from the web services of a data centre, as the FDSN specifies them."""
+"""This package fetches waveforms, events and stations from the FDSN web services of a data centre."""

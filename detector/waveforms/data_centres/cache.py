@@ -1,4 +1,7 @@
-"""What a data centre has sent, on disk. Any file of it may be deleted, and several processes may share it."""
+"""This module keeps a data centre's answers on disk.
+
+Any file of the cache may be deleted, and several processes may share the cache.
+"""
 
 import hashlib
 import os
@@ -18,26 +21,38 @@ from detector.waveforms.data_centres.service import DataCentre
 from detector.waveforms.files.piece import Line
 
 _SETTLED_NS = 7 * DAY_NS  # Younger data may still be on its way to the data centre.
-_TRUSTED_NS = DAY_NS  # For this long, what may change is not asked for again.
+_TRUSTED_NS = DAY_NS  # An answer about older times may still change, but is not requested again for this long.
 
 
 class CachedSpan(NamedTuple):
+    """A cached span is a stretch of one channel for which the cache has either records or a note of a gap."""
+
     start_ns: int
     end_ns: int
-    path: Path | None  # None where the data centre has no data.
+    path: Path | None  # The path is None where the data centre has no data.
 
 
 class Cache:
-    """A file for each unbroken stretch of a channel's records, and an empty one for each gap. Only gaps expire."""
+    """A cache stores one data centre's waveforms and other answers.
+
+    Each unbroken stretch of a channel's records is a file, and each gap is an empty file. Gaps expire, and records do
+    not.
+    """
 
     def __init__(self, service: DataCentre, variant: object = "") -> None:
-        """Requests whose answers differ for one channel and time need another `variant`."""
+        """Open a data centre's cache.
+
+        Request options that change the data, such as the quality, need another `variant`.
+        """
         name = re.sub(r"\W+", "-", service.address.partition("://")[2] or service.address)[:60]
         self._name, self._opened_ns = f"{name}-{_digest((service.address, variant))[:8]}", time.time_ns()
 
     @property
     def _folder(self) -> Path:
-        """Looked up at each use, since a cluster's worker has its own."""
+        """Return the cache's folder.
+
+        The folder is looked up at each use, since each worker of a cluster may have another.
+        """
         usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "wavehash"
         return Path(os.environ.get("WAVEHASH_CACHE") or usual) / self._name
 
@@ -48,7 +63,11 @@ class Cache:
         ask: Callable[[], bytes],
         may_keep: Callable[[], bool] = lambda: True,
     ) -> bytes:
-        """The answer to a question about the time up to `end_ns`. A new answer is stored only if `may_keep` agrees."""
+        """Return the stored answer to `question` if the answer is still fresh, and otherwise call `ask`.
+
+        `end_ns` is the latest time that the question concerns, and None means always to ask. A new answer is stored
+        only if `may_keep` returns True.
+        """
         path = self._folder / "answers" / _digest(question)
         with suppress(OSError):
             checksum, _, content = path.read_bytes().partition(b"\n")
@@ -60,17 +79,21 @@ class Cache:
         return content
 
     def add(self, line: Line, records: bytes) -> None:
-        """A line must lie within one day."""
+        """Store the miniSEED records of a channel and a span of time. The span must lie within one day."""
         _write(self._day_of(line) / f"{line.start_ns}_{line.end_ns}_{len(records)}.mseed", records)
 
     def add_gap(self, line: Line, *, briefly: bool = False) -> None:
-        """Notes that the data centre has no data. With `briefly`, the next command does not trust the note."""
-        is_settled = time.time_ns() - _TRUSTED_NS - line.end_ns > _SETTLED_NS  # Other gaps expire with the command.
+        """Note that the data centre has no data for a line.
+
+        With `briefly`, the next command does not trust the note.
+        """
+        # A gap in recent data expires with the command.
+        is_settled = time.time_ns() - _TRUSTED_NS - line.end_ns > _SETTLED_NS
         path = self._day_of(line) / f"{line.start_ns}_{line.end_ns}_0.mseed"
         _write(path, b"", age_ns=_TRUSTED_NS if briefly and is_settled else 0)
 
     def stored(self, lines: Iterable[Line]) -> Iterator[tuple[Line, list[CachedSpan]]]:
-        """Each line with those that touch it, in time order."""
+        """Yield each line with the cached spans that overlap the line, in time order."""
         listing = cache(_listing)
         for line in lines:
             folder = self._day_of(line)
@@ -78,6 +101,7 @@ class Cache:
             yield line, [one for numbers in near if (one := self._checked(folder, *numbers))]
 
     def missing(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Yield the parts of the lines for which the cache has neither records nor a note of a gap."""
         for line, stored in self.stored(lines):
             known_ns = line.start_ns
             for start_ns, end_ns, _ in [*stored, CachedSpan(line.end_ns, line.end_ns, None)]:
@@ -101,7 +125,7 @@ class Cache:
 
 
 def _listing(folder: Path) -> list[tuple[int, ...]]:
-    """The start, the end and the size that each file's name states."""
+    """Return the start, the end and the size in bytes that the name of each file in a folder states, sorted."""
     with suppress(OSError):
         fits = (re.fullmatch(r"(-?\d+)_(-?\d+)_(\d+)\.mseed", name) for name in os.listdir(folder))
         return sorted(tuple(map(int, fit.groups())) for fit in fits if fit)
@@ -113,7 +137,10 @@ def _digest(value: object) -> str:
 
 
 def _write(path: Path, content: bytes, age_ns: int = 0) -> None:
-    """Whole or not at all. It is not synced: one that a power cut has shortened is found out and fetched again."""
+    """Write a file completely or not at all, and date the file `age_ns` back.
+
+    The file is not synced to disk. A file that a power cut has shortened is noticed, and fetched again.
+    """
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Which channels a data centre has, and their rates."""
+"""This module finds out which channels a data centre has, and their sampling rates."""
 
 import itertools
 import json
@@ -19,12 +19,16 @@ from detector.waveforms.files.piece import Line
 
 _EVERYTHING = ["*.*.*.*"]
 _MOST_UNCHOSEN = 1000  # With more channels than this, the user cannot have meant all.
-_PROBES = (32, 1024)  # Seconds that are asked for, and then if those have nothing.
+# This many single seconds of data are requested at first, and then if the first probe finds nothing.
+_PROBES = (32, 1024)
 _CHOOSE = "name the stations behind its address, as in '?network=CI&station=CCC,SRT&channel=HH?'"
 
 
 def channels_of(service: DataCentre, scope: Scope, span_ns: tuple[int, int], config: Config | None) -> dict[str, float]:
-    """By the data centre's ids. The station service lists them; without one, samples of the data show them."""
+    """Return the sampling rate of each wanted channel, by the id that the data centre uses.
+
+    The station service lists the channels. If there is no such list, short requests for data reveal the channels.
+    """
     patterns = _patterns(service, scope, config)
     chosen = service.chooses_stations or patterns != _EVERYTHING
     if service.is_named and not service.chooses_stations and any(p.startswith("*.*.") for p in patterns):
@@ -47,7 +51,8 @@ def channels_of(service: DataCentre, scope: Scope, span_ns: tuple[int, int], con
     restrictions.warn()
     if not chosen and len(rates) > _MOST_UNCHOSEN:
         raise InputError(f"{service}: has {len(rates)} channels; {_CHOOSE}")
-    if config and not service.chooses_stations:  # A channel that is known by name may have been out at every look.
+    # A channel that the other inputs name may have had a gap at every probe.
+    if config and not service.chooses_stations:
         known = {renamed(channel, config.channels) for channel in (*rates, *restrictions.channels)}
         unseen = (p for p in patterns if p in scope.channels and not {"*", "?"} & set(p) and p not in known)
         rates |= dict.fromkeys(unseen, config.sampling_rate)
@@ -55,7 +60,10 @@ def channels_of(service: DataCentre, scope: Scope, span_ns: tuple[int, int], con
 
 
 def _patterns(service: DataCentre, scope: Scope, config: Config | None) -> list[str]:
-    """Those of the query, narrowed by the other inputs. A query that chooses stations is taken at its word."""
+    """Return the query's channel patterns, narrowed to the channels that the other inputs need.
+
+    The patterns of a query that chooses stations are returned unchanged.
+    """
     patterns = service.patterns
     for limit in () if service.chooses_stations else (scope.channels, config.channels.include if config else ()):
         if limit and all(pattern.count(".") == 3 and "[" not in pattern for pattern in limit):
@@ -70,7 +78,7 @@ def _patterns(service: DataCentre, scope: Scope, config: Config | None) -> list[
 
 
 def _shared(one: str, other: str) -> str | None:
-    """A pattern that fits at least the ids that both fit, or None if there are none."""
+    """Return a pattern that matches at least the ids that both patterns match, or None if no id matches both."""
     codes = []
     for first, second in zip(SeedCodes.of(one), SeedCodes.of(other), strict=True):
         if first == "*" or (not {"*", "?"} & set(second) and fnmatchcase(second, first)):
@@ -110,7 +118,10 @@ def _probed(
     rates, (start_ns, end_ns) = dict[str, float](), span_ns
 
     def look(lines: list[Line]) -> None:
-        """An answer may have broken off unnoticed, so the request is repeated until it brings nothing new."""
+        """Note the channels in the reply to these lines.
+
+        A reply may break off unnoticed, so ask until nothing is new.
+        """
         for tries in itertools.count():
             found, known = server.records(lines), len(rates)
             rates.update((channel, records[0].rate) for channel, records in (found or {}).items())
@@ -124,9 +135,8 @@ def _probed(
         seconds = Spans((at // NS * NS, at // NS * NS + NS) for at in times)
         unrefused = [pattern for pattern in patterns if pattern not in server.restrictions.channels]
         server.in_batches((Line(pattern, *second) for pattern in unrefused for second in seconds), look)
-        if (
-            count == _PROBES[0] and len(patterns) > 1
-        ):  # SeisComP admits a restriction only if nothing open is requested.
+        # SeisComP reports a restriction only if nothing open is requested, so each silent pattern is tried alone.
+        if count == _PROBES[0] and len(patterns) > 1:
             for pattern in patterns:
                 if not any(fnmatchcase(name, pattern) for name in rates):
                     server.in_batches((Line(pattern, *second) for second in seconds), look)

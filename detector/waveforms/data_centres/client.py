@@ -1,4 +1,4 @@
-"""One request through ObsPy's client, repeated until the server has given a whole answer."""
+"""This module sends a request through ObsPy's FDSN client, and retries until the server has given a whole answer."""
 
 import io
 import itertools
@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 Kind = Literal["dataselect", "station", "event"]
 Answer = TypeVar("Answer")
 
-PAUSES = (1, 2, 4, 8, 15, 30, 60, 60, 60, 60)  # Seconds before each further try.
+PAUSES = (1, 2, 4, 8, 15, 30, 60, 60, 60, 60)  # These are the seconds to wait before each further try.
 _PAUSES_IF_UNKNOWN = 4  # An address that has never answered is more likely wrong than down.
-_LONGEST_PAUSE = 3600  # That a server may ask for.
+_LONGEST_PAUSE = 3600  # A server may ask for a pause of at most this many seconds.
 _TIMEOUT_SECONDS = 120
 _KINDS = ("dataselect", "station", "event")
 # The USGS answers 400 in place of 413, with "24071 matching events exceeds search limit of 20000".
@@ -35,11 +35,11 @@ _answered_addresses: set[str] = set()
 
 
 class TooLarge(InputError):
-    """A smaller request may succeed."""
+    """The server refused a request as too large. A smaller request may succeed."""
 
 
 class Refused(InputError):
-    """It is of no use to ask again."""
+    """The server refused a request, and asking again would not help. `status` is the HTTP status, or 0."""
 
     def __init__(self, message: str, status: int = 0) -> None:
         super().__init__(message)
@@ -51,7 +51,10 @@ class Restricted(Refused):
 
 
 class _Redirects(HTTPRedirectHandler):
-    """Repeats a request at its new address, with its body. ObsPy does not follow 308, and urllib drops the body."""
+    """This handler follows a redirect and keeps the request's body.
+
+    ObsPy does not follow 308, and urllib drops the body.
+    """
 
     def redirect_request(self, req: Request, fp: Any, code: int, msg: str, headers: Any, newurl: str) -> Request:
         if not re.match("https?://", newurl, re.IGNORECASE):
@@ -60,7 +63,10 @@ class _Redirects(HTTPRedirectHandler):
 
 
 class _ResponseRecorder(BaseHandler):
-    """ObsPy's exceptions keep neither every status nor the header that says how long to wait."""
+    """This handler records the status and the headers of a response.
+
+    ObsPy's exceptions keep neither every status nor the header that says how long to wait.
+    """
 
     status, retry_after, is_page, is_delimited = 0, "", False, False
     response: Any = None
@@ -79,13 +85,16 @@ class _ResponseRecorder(BaseHandler):
     https_request, https_response = http_request, http_response
 
     def close(self) -> None:
-        """Ends the connection even if its answer was not read to the end."""
+        """Close the connection, even if the response was not read to the end."""
         if self.response is not None:
             self.response.close()
 
 
 def client_of(service: DataCentre) -> Any:
-    """It makes no request. ObsPy's discovery of services would take a busy server for one that has none."""
+    """Return ObsPy's client for a data centre, without making a request.
+
+    ObsPy's discovery of services is turned off, because it would mistake a busy server for a server without services.
+    """
     from obspy.clients.fdsn import Client
 
     base, mappings = service.address, None
@@ -104,16 +113,17 @@ def client_of(service: DataCentre) -> Any:
 
 
 def fdsn_time(time_ns: int) -> str:
-    """Rounded down to the microsecond."""
+    """Format a time for an FDSN request, rounded down to the microsecond."""
     return format_time(time_ns)[:-4]
 
 
 def ask(
     service: DataCentre, kind: Kind, request: Mapping[str, str] | str, parse: Callable[[bytes, bool], Answer]
 ) -> Answer | None:
-    """The answer to parameters, or to the lines of a bulk request; None if there is no such data.
+    """Send a request with retries, and return the parsed answer, or None if the server has no such data.
 
-    `parse` takes the answer and whether HTTP marked its end, and raises ValueError for an answer that broke off.
+    `request` holds the parameters of a query, or the text of a bulk request. `parse` takes the answer and whether HTTP
+    marked the answer's end, and raises ValueError for an answer that broke off.
     """
     for tries in itertools.count():
         client, recorder = client_of(service), _ResponseRecorder()
@@ -122,7 +132,7 @@ def ask(
             with connection_slot(), closing(recorder):
                 content = _send(client, kind, request)
             return parse(content, recorder.is_delimited)
-        except Exception as error:  # ObsPy, urllib and gzip raise many kinds.
+        except Exception as error:  # ObsPy, urllib and gzip raise many kinds of exception.
             text = str(error).rpartition("Detailed response of server:")[2]
             cause = re.sub(r"[^ -~]", "", " ".join(re.sub("<[^<>]*>", " ", text).split()))[:300] or type(error).__name__
         finally:
@@ -159,14 +169,14 @@ def _send(client: Any, kind: Kind, request: Mapping[str, str] | str) -> bytes:
     if isinstance(request, str):
         client.get_waveforms_bulk(request, filename=file)
     else:
-        # As text, so that a data centre's own parameters pass too, and "false" is not taken for true.
+        # Parameters are declared as text, so that non-standard parameters pass too, and "false" is not taken for true.
         client.services = {kind: {key: {"type": str, "required": False} for key in request}}
         (client.get_events if kind == "event" else client.get_stations)(filename=file, **request)
     return file.getvalue()
 
 
 def _seconds(retry_after: str) -> float:
-    """The header holds a number of seconds or a date."""
+    """Return the seconds to wait from a Retry-After header's number or date, or 0 if the header is invalid."""
     with suppress(ValueError):
         return int(retry_after)
     with suppress(ValueError, OverflowError):

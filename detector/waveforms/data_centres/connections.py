@@ -1,4 +1,4 @@
-"""The limit on the connections to data centres that are open at one time. EarthScope allows each user five."""
+"""This module limits how many connections to data centres are open at once. EarthScope allows each user five."""
 
 import threading
 from contextlib import AbstractContextManager
@@ -9,11 +9,11 @@ _limit: AbstractContextManager[object] = threading.BoundedSemaphore(MOST_CONNECT
 
 
 def connection_slot() -> AbstractContextManager[object]:
-    """Returns the context that each request must hold. Entering waits until a connection may be opened."""
+    """Return the context manager that each request must hold. Entering waits until a connection may be opened."""
     return _limit
 
 
 def share_limit(semaphore: AbstractContextManager[object]) -> None:
-    """Replaces this process's limit by a semaphore that all processes of a cluster share."""
+    """Replace this process's limit on connections by a semaphore that all processes of a cluster share."""
     global _limit
     _limit = semaphore

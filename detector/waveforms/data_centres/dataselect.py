@@ -1,4 +1,4 @@
-"""Records from a dataselect service, in requests of a size that it accepts."""
+"""This module fetches miniSEED records from an FDSN dataselect service, in requests that the server accepts."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -17,15 +17,18 @@ OWN_PARAMETERS = ("quality",)
 
 
 class Dataselect:
+    """This class is a client of one dataselect service. The client learns the server's size limits and restrictions."""
+
     def __init__(self, service: DataCentre, most_ns: int = DAY_NS) -> None:
-        """`most_ns` limits a request's time, summed over its lines."""
-        self._service, self._most_ns = DataCentre(service.address), most_ns  # Without the scope, which a worker lacks.
+        """Prepare requests to a data centre. A request is full once the durations of its lines add up to `most_ns`."""
+        # The scope is left out, because a cluster's worker lacks the command's other inputs.
+        self._service, self._most_ns = DataCentre(service.address), most_ns
         self.parameters = [f"{key}={service.query[key]}" for key in OWN_PARAMETERS if key in service.query]
         self._most_lines, self._longest_ns = _MOST_LINES, DAY_NS
         self.restrictions, self.replies = Restrictions(str(service)), Replies(str(service))
 
     def in_batches(self, lines: Iterable[Line], work: Callable[[list[Line]], object]) -> None:
-        """Whenever the server finds a batch too large, this and all later ones are halved."""
+        """Call `work` with the lines in batches. If `work` raises TooLarge, halve this batch and all later batches."""
         waiting = deque(lines)
         while waiting:
             batch, remaining_ns = list[Line](), self._most_ns
@@ -47,10 +50,10 @@ class Dataselect:
                 waiting.extendleft(reversed(batch))
 
     def records(self, lines: Sequence[Line]) -> dict[str, list[ReplyRecord]] | None:
-        """Each channel's, in time order and each once. None says for certain that there are no open ones.
+        """Request the lines, and return each channel's records in time order, without duplicates.
 
-        Otherwise some may be missing: a server that states no length may have stopped between two records. Lines that
-        the server refuses are noted in `restrictions`.
+        None means that there is certainly no open data. Any other result may be incomplete, since a server that states
+        no length may have stopped between two records. Lines that the server refuses are noted in `restrictions`.
         """
         answers: list[list[ReplyRecord] | None] = []
         self.restrictions.request_open(lines, lambda part: answers.append(self._request(part)))

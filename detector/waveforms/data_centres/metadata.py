@@ -1,4 +1,4 @@
-"""Events and stations from their services."""
+"""This module fetches events and stations from a data centre's FDSN event and station services."""
 
 import io
 import time
@@ -16,12 +16,15 @@ from detector.waveforms.data_centres.cache import Cache
 from detector.waveforms.data_centres.client import Kind, Refused, TooLarge, ask, fdsn_time
 from detector.waveforms.data_centres.service import CODES, TIMES, DataCentre, OpenSpan
 
-_MOST_STATIONS = 100  # In one URL.
+_MOST_STATIONS = 100  # One URL names at most this many stations.
 _EARLIEST_NS = parse_time("1900-01-01")
 
 
 def quakeml_of(service: DataCentre) -> list[bytes]:
-    """The events, with their picks where the service gives those, in as many documents as it takes."""
+    """Fetch the events that the query chooses, with picks if the service has any.
+
+    Return several QuakeML documents if the server finds a single request too large.
+    """
     span_ns = _span(service) if "eventid" not in service.query else (None, None)
     if service.is_named and span_ns[0] is None and "eventid" not in service.query:
         example = "'?start=2019-07-04&end=2019-07-05&latitude=35.7&longitude=-117.5&maxradius=0.3'"
@@ -49,7 +52,7 @@ def _events(service: DataCentre, query: Mapping[str, str], span_ns: OpenSpan) ->
 
 
 def stations_from(service: DataCentre) -> Any:
-    """ObsPy's inventory of the stations that the query chooses, or else of those that the command works with."""
+    """Fetch ObsPy's inventory of the stations that the query chooses, or else of those that the command needs."""
     patterns, span_ns = service.patterns, service.span_ns
     if not service.chooses_stations:
         needed, span_ns = sorted({SeedCodes.of(channel)[:2] for channel in service.scope().channels}), _span(service)
@@ -67,7 +70,10 @@ def stations_from(service: DataCentre) -> Any:
 
 
 def inventory_of(service: DataCentre, patterns: Sequence[str], span_ns: OpenSpan, criteria: Mapping[str, str]) -> Any:
-    """Down to the channels. It may hold more than the patterns fit, since a query lists each code by itself."""
+    """Fetch ObsPy's inventory, down to the channel level, for these patterns of channel ids.
+
+    The inventory may hold more channels than the patterns match, since a query lists each of the four codes separately.
+    """
     import obspy
 
     columns = [sorted(set(column)) for column in zip(*map(SeedCodes.of, patterns), strict=True)]
@@ -91,7 +97,7 @@ def inventory_of(service: DataCentre, patterns: Sequence[str], span_ns: OpenSpan
     try:
         with filters_held(), silenced():  # ObsPy's reader uses `catch_warnings`.
             return obspy.read_inventory(io.BytesIO(content), format="STATIONXML", level="channel")
-    except Exception as error:  # ObsPy raises many kinds.
+    except Exception as error:  # ObsPy raises many kinds of exception.
         raise Refused(f"{service}: its station service's answer is not valid StationXML: {error}") from None
 
 
@@ -107,13 +113,20 @@ def _times(span_ns: OpenSpan) -> dict[str, str]:
 
 
 def _document(service: DataCentre, kind: Kind, query: Mapping[str, str], end_ns: int | None) -> bytes:
-    """Empty if nothing fits. `end_ns` tells whether the answer is of times that are settled."""
+    """Return the XML answer to a query, from the cache if possible. The answer is empty if nothing fits the query.
+
+    `end_ns` is the latest time that the query concerns, from which the cache judges whether the answer may still
+    change.
+    """
     question = kind, sorted(query.items())
     return Cache(service).remembered(question, end_ns, lambda: ask(service, kind, query, _whole_xml) or b"")
 
 
 def _whole_xml(content: bytes, is_delimited: bool) -> bytes:
-    """XML shows by itself whether it is whole, however the server marked the end."""
+    """Return an answer that is complete QuakeML or StationXML, and raise ValueError for any other.
+
+    `is_delimited` is not needed, since XML that broke off does not parse.
+    """
     try:
         root = etree.fromstring(content.lstrip(), etree.XMLParser(resolve_entities=False))
     except etree.XMLSyntaxError as error:

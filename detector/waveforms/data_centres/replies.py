@@ -1,4 +1,4 @@
-"""The records in a dataselect service's replies, which may be damaged or may have broken off.
+"""This module extracts the records from a dataselect service's replies, which may be damaged or may have broken off.
 
 Damage in the data centre's archive costs only the damaged bytes, as in a file. A reply that broke off must be requested
 again. Both can end in half a record, but only damage comes back unchanged.
@@ -20,10 +20,12 @@ _INTERRUPTION = b"#STREAMERROR"  # EarthScope's servers append this mark to a re
 
 
 class ReplyRecord(NamedTuple):
+    """A reply record holds the bytes of one miniSEED record, with the times of the first and the last sample."""
+
     channel: str
     start_ns: int
     last_ns: int
-    due_ns: int  # Of the sample after its last.
+    due_ns: int  # The sample after the record's last sample is due at this time.
     rate: float
     content: bytes
 
@@ -33,18 +35,19 @@ class ReplyRecord(NamedTuple):
 
 
 class Replies:
-    """Reads one server's replies, and warns once of each damaged stretch."""
+    """This class reads one server's replies, and warns once about each damaged range of bytes."""
 
     def __init__(self, server: str) -> None:
         self._server, self._last_cut_reply = server, b""
-        self._damage: dict[bytes, set[str]] = {}  # By the digest of damaged bytes, the places at which they were met.
+        # This maps the digest of damaged bytes to the places where the bytes were met.
+        self._damage: dict[bytes, set[str]] = {}
 
     @property
     def has_met_damage(self) -> bool:
         return bool(self._damage)
 
     def records(self, channels: Sequence[str], content: bytes, is_delimited: bool) -> list[ReplyRecord]:
-        """Returns the sound records of a reply for these channels. Raises ValueError if the reply broke off.
+        """Return the undamaged records of a reply for these channels. Raise ValueError if the reply broke off.
 
         `is_delimited` tells whether HTTP marked the end of the reply, by a length or by a last chunk.
         """
@@ -62,7 +65,7 @@ class Replies:
         return records
 
     def _is_damage(self, content: bytes, end: mseed.Damage, is_delimited: bool) -> bool:
-        """Tells whether the unreadable end of a reply is damage, and not an interruption or some other kind of file."""
+        """Tell whether the unreadable end of a reply is damage, and not an interruption or some other kind of file."""
         if _INTERRUPTION in content[end.start :]:
             return False
         if _digest(content[end.start :]) in self._damage:

@@ -1,4 +1,4 @@
-"""The data that a data centre refuses to give without a password.
+"""This module finds out which data a data centre refuses to give without a password.
 
 A refusal does not say which lines of a bulk request are restricted, so the request is divided until those lines are
 known. Refusals are never cached on disk. Every command therefore names the restricted channels, and gets their data
@@ -16,27 +16,30 @@ from detector.waveforms.files.piece import Line
 
 log = logging.getLogger(__name__)
 
-Request = Callable[[list[Line]], object]  # Raises Restricted if the data centre refuses the lines.
+Request = Callable[[list[Line]], object]  # A request raises Restricted if the data centre refuses the lines.
 
 
 class Restrictions:
+    """This class remembers the channels and times that one data centre has refused as restricted."""
+
     def __init__(self, server: str) -> None:
         self._server, self._reason = server, ""
-        self._spans: dict[str, Spans] = {}  # The refused times of each channel or pattern.
+        self._spans: dict[str, Spans] = {}  # This holds the refused times of each channel or pattern.
         self._named: set[str] = set()
 
     @property
     def channels(self) -> set[str]:
-        """The channels or patterns that have been refused at any time."""
+        """Return the channels or patterns that have been refused for any time."""
         return set(self._spans)
 
     def without_refused(self, lines: Iterable[Line]) -> list[Line]:
+        """Return the lines that include some time that has not been refused."""
         return [line for line in lines if Spans([line[1:]]) - self._spans.get(line.channel, Spans())]
 
     def request_open(self, lines: Sequence[Line], request: Request) -> None:
-        """Requests the lines in as many parts as it takes to get all open data, and notes the lines that are refused.
+        """Request the lines in as many parts as it takes to get all open data, and note the lines that are refused.
 
-        Channels that were refused before are requested apart, so that they cost one request for each station.
+        Channels that were refused before are requested separately, so that they cost one request for each station.
         """
         lines = self.without_refused(lines)
         usual, suspect = ([line for line in lines if (line.channel in self._spans) == was] for was in (False, True))
@@ -44,14 +47,14 @@ class Restrictions:
             self._request(part, request)
 
     def warn(self) -> None:
-        """Names each restricted channel once."""
+        """Log a warning for each restricted channel that has not been named in a warning yet."""
         for channel in sorted(self.channels - self._named):
             said = "%s: %s is restricted, and is left out wherever the data centre refuses it"
             log.warning(said, self._server, channel)
             self._named.add(channel)
 
     def error(self) -> InputError:
-        """Returns the error for a command that has found nothing but restricted data."""
+        """Return the error for a command that has found nothing but restricted data."""
         message = f"{self._reason}; all that was asked for is restricted: {some(sorted(self._spans))}"
         if any({"*", "?"} & set(SeedCodes.of(pattern).station) for pattern in self._spans):
             message += "; if some stations are open, name them behind the address, as in '?station=CCC,SRT'"

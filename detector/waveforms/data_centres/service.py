@@ -1,4 +1,4 @@
-"""A data centre as the user names it: by URL or by ObsPy's name, with FDSN's query behind a question mark."""
+"""This module parses how the user names a data centre: a URL or ObsPy's name, and an FDSN query after a `?`."""
 
 import os
 import re
@@ -18,23 +18,25 @@ OpenSpan = tuple[int | None, int | None]
 
 
 class Scope(NamedTuple):
-    """What a command's other inputs say that it needs. It stands in for what the query leaves out."""
+    """A scope holds the channels and times that a command's other inputs need. It fills in what a query leaves out."""
 
-    channels: tuple[str, ...] = ()  # Ids, or patterns of four codes.
+    channels: tuple[str, ...] = ()  # These are ids, or patterns of four codes.
     span_ns: OpenSpan = (None, None)
-    moments_ns: tuple[int, ...] = ()  # At which there should be data.
+    moments_ns: tuple[int, ...] = ()  # There should be data at these times.
 
 
 @dataclass(frozen=True)
 class DataCentre:
+    """A data centre is the address of FDSN web services, with the query that the user gave."""
+
     address: str
-    query: dict[str, str] = field(default_factory=dict, hash=False)  # Under the parameters' long names.
+    query: dict[str, str] = field(default_factory=dict, hash=False)  # The keys are the parameters' long names.
     scope: Callable[[], Scope] = field(default=Scope, compare=False)
 
     def __str__(self) -> str:
         return self.address
 
-    # Commands handle their inputs as paths, to keep outputs off them and to hand them to workers.
+    # Commands treat every input as a path, when they guard inputs against overwriting or hand inputs to workers.
     def __fspath__(self) -> str:
         return self.address
 
@@ -43,7 +45,10 @@ class DataCentre:
 
     @property
     def is_named(self) -> bool:
-        """A public data centre, which must not be asked for everything that it has."""
+        """Tell whether the address is one of ObsPy's names.
+
+        Such a public data centre must not be asked for all its data.
+        """
         return "://" not in self.address
 
     @property
@@ -53,28 +58,33 @@ class DataCentre:
 
     @property
     def patterns(self) -> list[str]:
-        """Of the channels that the query chooses."""
+        """Return the NET.STA.LOC.CHA patterns of the channels that the query chooses."""
         lists = (self.query.get(key, "*").replace(" ", "").replace("--", "").split(",") for key in CODES)
         return [".".join(codes) for codes in product(*lists)]
 
     @property
     def criteria(self) -> dict[str, str]:
-        """The parameters other than codes and times, such as a region."""
+        """Return the query's parameters other than codes and times, such as a region."""
         return {key: value for key, value in self.query.items() if key not in CODES + TIMES}
 
     @property
     def chooses_stations(self) -> bool:
+        """Tell whether the query limits the stations, by their codes or by a region."""
         return self.query.get("station", "*") != "*" or any(re.search("itude|radius", key) for key in self.query)
 
 
 def source_of(text: str) -> Path | DataCentre:
-    """A file of that name comes first. Without a query a name must be in capitals, so that no typing error is one."""
+    """Interpret an input as a path or as a data centre. Raise InputError if a data centre's query is invalid.
+
+    An existing file wins over a data centre of the same name. A name without a query must be in capitals, so that a
+    mistyped file name is not taken for a data centre.
+    """
     address, _, query = text.partition("?")
     is_url = re.match("https?://", text, re.IGNORECASE)
     may_be_name = re.fullmatch(r"[A-Za-z][\w+-]+", address) and ("=" in query or (text == address and text.isupper()))
     if not is_url and (not may_be_name or os.path.lexists(text)):
         return Path(text)
-    from obspy.clients.fdsn.header import PARAMETER_ALIASES, URL_MAPPINGS  # Slow to import.
+    from obspy.clients.fdsn.header import PARAMETER_ALIASES, URL_MAPPINGS  # The import is slow.
 
     if not is_url and address.upper() not in URL_MAPPINGS:
         if not query:
@@ -91,7 +101,7 @@ def source_of(text: str) -> Path | DataCentre:
     for key in values.keys() & CODES:
         if not re.fullmatch(r"[\w*?, -]*", values[key], re.ASCII):
             raise InputError(f"{address}: {key} should be codes or patterns with * and ?, not {values[key]!r}")
-    # The form of the answer is ours to choose.
+    # wavehash chooses the form of the answer, so the user's parameters for that are dropped.
     values = {key: value for key, value in values.items() if key not in ("format", "nodata", "level")}
     service = DataCentre(address.rstrip("/") if is_url else address.upper(), values)
     try:

@@ -1,4 +1,4 @@
-"""A data centre's waveforms as pieces, which are fetched when they are read."""
+"""This module presents a data centre's waveforms as pieces of an archive, which are downloaded when they are read."""
 
 import logging
 import math
@@ -29,17 +29,17 @@ from detector.waveforms.files.selection import chosen_names
 
 log = logging.getLogger(__name__)
 
-_MOST_SAMPLES = 2**23  # In a piece, and in a request.
-_PIECE_SECONDS = (3600, 1200, 600, 300, 60, 10, 1)  # Each divides a day.
+_MOST_SAMPLES = 2**23  # This limits the samples in a piece and in a request.
+_PIECE_SECONDS = (3600, 1200, 600, 300, 60, 10, 1)  # Each of these durations divides a day.
 _MOST_PIECES = 10**6
-_BYTES_A_SAMPLE = 2  # Roughly, for the progress bars.
-_GAP_SAMPLES = 2.5  # The conditioner bridges shorter ones.
+_BYTES_A_SAMPLE = 2  # This rough figure serves the progress bars.
+_GAP_SAMPLES = 2.5  # Conditioning interpolates over shorter gaps.
 _NOTABLE_GAP_NS = 600 * NS
 _ONE_AT_A_TIME = threading.Lock()  # Data centres limit each user's connections.
 
 
 def pieces_of(service: DataCentre, config: Config | None, span_ns: OpenSpan) -> list[Piece]:
-    """Only the list of channels is fetched here."""
+    """Return the pieces that cover the wanted time at a data centre. Only the list of channels is fetched here."""
     scope = service.scope()
     start_ns, end_ns = _span(service, span_ns, scope.span_ns)
     rates = channels_of(service, scope, (start_ns, end_ns), config)
@@ -56,7 +56,10 @@ def pieces_of(service: DataCentre, config: Config | None, span_ns: OpenSpan) -> 
 
 
 def _span(service: DataCentre, needed: OpenSpan, otherwise: OpenSpan) -> tuple[int, int]:
-    """In whole seconds."""
+    """Return the start and the end of the time to fetch, widened to whole seconds.
+
+    That is the overlap of the query's span with `needed`. `otherwise` supplies a start or an end that both leave open.
+    """
     starts, ends = ([at for at in pair if at is not None] for pair in zip(service.span_ns, needed, strict=True))
     if (start_ns := max(starts, default=otherwise[0])) is None:
         raise InputError(f"{service}: give the time behind its address, as in '?start=2019-07-04&end=2019-07-05'")
@@ -67,10 +70,13 @@ def _span(service: DataCentre, needed: OpenSpan, otherwise: OpenSpan) -> tuple[i
 
 
 class DataCentreWaveforms:
-    """Its lines name channels as the configuration does, and lie within one day each."""
+    """This class downloads a data centre's waveforms into the cache, and reads pieces from there.
+
+    The lines given to the public methods name channels after renaming, and each line must lie within one day.
+    """
 
     def __init__(self, service: DataCentre, channels: Mapping[str, tuple[str, float]], length_ns: int) -> None:
-        """`channels` gives each of the data centre's ids its new name and its rate."""
+        """Prepare to fetch `channels`, which maps each of the data centre's ids to the new id and the rate."""
         self._name, self._rates = str(service), frozenset(channels.values())
         self._rate, self._ids = dict(self._rates), dict[str, list[str]]()
         self._names = {old: new for old, (new, _) in sorted(channels.items())}
@@ -79,15 +85,17 @@ class DataCentreWaveforms:
         self._server = Dataselect(service, round(_MOST_SAMPLES / max(self._rate.values()) * NS))
         self._cache = Cache(service, self._server.parameters or "")
         self._notable_ns, self._warned = min(_NOTABLE_GAP_NS, length_ns // 2), set[str]()
-        self._needed: set[str] = set()  # The channels that pieces have been narrowed down to.
-        self._dead: set[str] = set()  # These gave no data when they were requested alone, and none since.
+        self._needed: set[str] = set()  # Pieces have been narrowed down to these channels.
+        self._dead: set[str] = set()  # These channels gave no data when requested alone, and none since.
         self._has_data = False
 
     def whole(self, start_ns: int, end_ns: int) -> Piece:
+        """Return a piece that holds all channels from `start_ns` to `end_ns`."""
         size = math.ceil((end_ns - start_ns) / NS * sum(self._rate.values()) * _BYTES_A_SAMPLE)
         return Piece(start_ns, end_ns, self._rates, size, partial(self._read_all, start_ns, end_ns), remote=self)
 
     def piece(self, lines: Sequence[Line]) -> Piece:
+        """Return a piece that holds only the channels and times of these lines."""
         self._needed.update(line.channel for line in self._as_asked(lines))
         size = math.ceil(sum(line.length_ns * self._rate[line.channel] for line in lines) / NS * _BYTES_A_SAMPLE)
         span = min(line.start_ns for line in lines), max(line.end_ns for line in lines)
@@ -95,7 +103,11 @@ class DataCentreWaveforms:
         return Piece(*span, rates, size, partial(self._read, lines), remote=self, lines=lines)
 
     def fetch(self, lines: Iterable[Line]) -> None:
-        """Leaves out restricted data with a warning, but raises InputError if no other data has been found."""
+        """Download the parts of the lines that the cache lacks.
+
+        Restricted data is left out with a warning. Raise InputError if all needed channels are restricted and no data
+        was found.
+        """
         lines, restrictions = list(lines), self._server.restrictions
         with _ONE_AT_A_TIME:
             if missing := restrictions.without_refused(self._cache.missing(self._as_asked(lines))):
@@ -108,13 +120,14 @@ class DataCentreWaveforms:
             restrictions.warn()
 
     def held(self, lines: Iterable[Line]) -> Spans:
+        """Return the times of the cached records that overlap these lines."""
         return Spans(one[:2] for _, cached in self._cache.stored(self._as_asked(lines)) for one in cached if one.path)
 
     def _as_asked(self, lines: Iterable[Line]) -> Iterator[Line]:
         return (line._replace(channel=old) for line in lines for old in self._ids[line.channel])
 
     def _fetch(self, batch: list[Line]) -> int:
-        """Stores the batch's records and gaps, and returns the batch's length for the progress bar.
+        """Download and store a batch's records and gaps, and return the batch's duration in ns for the progress bar.
 
         SeisComP leaves restricted channels out of a mixed request in silence. A channel with a line that brought
         nothing is therefore requested alone, before that line is stored as a gap.
@@ -131,7 +144,7 @@ class DataCentreWaveforms:
         return sum(line.length_ns for line in batch)
 
     def _store_records(self, lines: list[Line]) -> list[Line]:
-        """Returns the ends of the lines for which the server has neither sent records nor refused them.
+        """Download and store the lines' records. Return the ends of lines that the server neither sent nor refused.
 
         Where an answer ends early, only asking for the rest tells a gap from a server that was stopped.
         """
@@ -144,11 +157,14 @@ class DataCentreWaveforms:
         return self._server.restrictions.without_refused(lines)
 
     def _store_gap(self, line: Line) -> None:
-        """A gap that may stem from damage is requested again by the next command, which then warns again."""
+        """Note a gap in the cache. If the gap may stem from damage, the next command asks again and warns again."""
         self._cache.add_gap(line, briefly=self._server.replies.has_met_damage)
 
     def _keep(self, line: Line, records: list[ReplyRecord]) -> Line:
-        """Stores the line up to its last record, and returns the rest of it. Borders lie midway between two samples."""
+        """Store a line's records and the gaps before them, and return the rest of the line after the last record.
+
+        The borders between stored spans lie midway between two samples.
+        """
         before = records[: bisect_left(records, line.end_ns, key=lambda record: record.start_ns)]
         inside = [record for record in before if record.last_ns >= line.start_ns]
         due, first, known_ns = list(accumulate((record.due_ns for record in inside), max)), 0, line.start_ns
@@ -182,7 +198,7 @@ class DataCentreWaveforms:
 
 
 def _samples(line: Line, stored: Sequence[CachedSpan], scan: Callable[[Path], list[Piece]]) -> Iterator[Packet]:
-    """Each once, although servers send whole records and stored stretches may overlap."""
+    """Yield each cached sample of a line once, although servers send whole records and cached spans may overlap."""
     done_ns = line.start_ns
     for start_ns, end_ns, path in stored:
         start_ns, end_ns = max(start_ns, done_ns), min(end_ns, line.end_ns)

@@ -1,1 +1,1 @@
-"""Archives and sockets as sources of packets."""
+"""This package reads waveform files of all supported formats, and delivers their samples as packets in time order."""

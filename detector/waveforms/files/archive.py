@@ -1,4 +1,4 @@
-"""Waveform files, traces and data centres as one stream of packets in time order."""
+"""This module finds and indexes waveform files, traces and data centres, and reads them as one stream of packets."""
 
 import glob
 import heapq
@@ -26,13 +26,14 @@ log = logging.getLogger(__name__)
 
 _SMALL_BYTES = 2**20
 _CONDITIONED_SAMPLES = 2**16
-_Rank = tuple[int, int]  # A stretch's file's start, and the order of reading.
+_Rank = tuple[int, int]  # Overlapping stretches rank by the start of their file, and then by the order of reading.
 
 
 class Archive:
-    """Holds an index of the files. Of their samples it holds only those around the time being read.
+    """An archive is an index of recorded waveforms, as a time-ordered list of pieces that are decoded on demand.
 
-    A data centre counts as holding all of the time that is asked of it, and only what is read is fetched.
+    Only the samples around the time being read are kept in memory. A data centre is assumed to hold all of the
+    requested time, and only the pieces that are read are fetched.
     """
 
     def __init__(
@@ -41,17 +42,16 @@ class Archive:
         config: Config | None = None,
         span_ns: tuple[int | None, int | None] = (None, None),
     ) -> None:
-        """Data outside `span_ns` is not needed, and may be left out."""
+        """Index the files, folders, traces and data centres in `paths`. Data outside `span_ns` may be left out."""
         self.name = some([str(path) for path in paths], 3)
-        self.files: list[Path] = []  # Those that gave samples.
-        self.recordings: set[Path] = set()  # No output may replace one of these, whether or not it was read.
+        self.files: list[Path] = []  # These are the files that gave samples.
+        self.recordings: set[Path] = set()  # No output may replace these waveform files, read or unread.
         pieces = list(self._scanned([path for path in paths if isinstance(path, Path)], config, span_ns))
         pieces += [piece for traces in paths if isinstance(traces, Traces) for piece in traces.pieces()]
         pieces = _as_named(pieces, config.channels) if config and pieces else pieces
         for service in (path for path in paths if isinstance(path, DataCentre)):
-            from detector.waveforms.data_centres.waveforms import (
-                pieces_of,  # Replays of files should not wait for this import.
-            )
+            # Replays of files should not wait for this import.
+            from detector.waveforms.data_centres.waveforms import pieces_of
 
             pieces += pieces_of(service, config, span_ns)
         if not pieces:
@@ -91,11 +91,14 @@ class Archive:
         return f"{format_time(self.start_ns)} to {format_time(self.end_ns)}"
 
     def holds(self, starts_ns: Sequence[int], length_ns: int = 0) -> list[bool]:
-        """Whether there is any data from each start up to that much later."""
+        """Tell for each start time whether the archive has any data from then until `length_ns` later."""
         return [self.spans.touches(start_ns, start_ns + length_ns + 1) for start_ns in starts_ns]
 
     def check_holds(self, starts_ns: Sequence[int], length_ns: int, what: str) -> None:
-        """Warns if some of those spans have no data, and raises InputError if none has."""
+        """Warn if some of the spans of `length_ns` from these starts have no data, and raise InputError if none has.
+
+        `what` is a plural noun that names the spans in the message.
+        """
         if lacking := self.holds(starts_ns, length_ns).count(False):
             message = f"{self.name}: lacks {lacking} of the {len(starts_ns)} {what}; it spans {self.describe_span()}"
             if lacking == len(starts_ns):
@@ -103,6 +106,7 @@ class Archive:
             log.warning("%s", message)
 
     def select(self, spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
+        """Return the pieces that hold any of the channels and overlap any of the spans."""
         return touching(self.pieces, spans_ns, channels)
 
 
@@ -112,28 +116,29 @@ def packets(
     on_read: Callable[[int], object] = lambda size_bytes: None,
     workers: Workers | None = None,
 ) -> Iterator[Packet]:
-    """The samples of time-ordered pieces, in packets of at most `packet_seconds`, ordered by their start.
+    """Decode time-ordered pieces, and yield packets of at most `packet_seconds` in the order of their starts.
 
-    A stretch that overlaps an earlier one of its channel waits for that one's end. Otherwise the two would take
-    turns packet by packet, and the packets' size would decide which samples win. Of those that wait, the one whose file
-    starts first goes on.
+    A stretch of samples that overlaps an earlier stretch of the same channel waits until the earlier stretch ends.
+    Otherwise the two would alternate packet by packet, and the packets' size would decide which samples are used. Among
+    waiting stretches, the stretch whose file starts first goes next. `on_read` is called with each piece's size in
+    bytes.
     """
-    waiting: list[tuple[int, _Rank, int, Packet]] = []  # (when it is next due, its rank, samples sent, itself)
+    # Each entry is a stretch's next due time, its rank, the number of samples sent, and the stretch.
+    waiting: list[tuple[int, _Rank, int, Packet]] = []
     order = itertools.count()
-    taken_ns: dict[str, tuple[int, _Rank]] = {}  # The (end, rank) of the stretch that each channel is in.
+    taken_ns: dict[str, tuple[int, _Rank]] = {}  # This holds the end and the rank of each channel's current stretch.
     sent_ns: dict[str, int] = {}
-    origin_ns: int | None = (
-        None  # Packets end at whole steps from here, so that all channels' next ones start together.
-    )
+    # Packets end at whole steps from this time, so that the next packets of all channels start together.
+    origin_ns: int | None = None
 
     def release(before_ns: float) -> Iterator[Packet]:
         while waiting and waiting[0][0] < before_ns:
             due_ns, rank, sent, whole = heapq.heappop(waiting)
             end_ns, owner = taken_ns.get(whole.channel, (due_ns, rank))
-            # One that has lost all its samples goes out to be counted, and does not pile up here.
+            # A stretch that is wholly overlapped is sent at once, to be counted as overlap and not pile up here.
             lost = whole.end_ns <= sent_ns.get(whole.channel, whole.start_ns)
             if owner != rank and due_ns < end_ns and not lost:
-                # A sample later, so that the owner's sequel is here, whatever the jitter of its time stamp.
+                # Wait one sample longer, so that the current stretch's continuation is queued despite any jitter.
                 heapq.heappush(waiting, (end_ns + round(NS / whole.rate), rank, sent, whole))
                 continue
             size = max(1, round(packet_seconds * whole.rate))
@@ -155,12 +160,12 @@ def packets(
 
 
 def packets_of(pieces: Iterable[Piece], config: Config) -> Iterator[Packet]:
-    """The same in packets of a size that suits conditioning one channel at a time."""
+    """Decode time-ordered pieces into time-ordered packets, of a size that suits conditioning one channel at a time."""
     return packets(pieces, _CONDITIONED_SAMPLES / config.sampling_rate)
 
 
 def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece, Callable[[], list[Packet]]]]:
-    """Each piece with what reads it. Runs of small ones are read ahead, on all threads."""
+    """Yield each piece with a function that returns the piece's packets. Small pieces are read ahead on all threads."""
     for small, run in itertools.groupby(pieces, lambda piece: piece.size_bytes <= _SMALL_BYTES):
         if not small:
             yield from ((piece, piece.read) for piece in run)
@@ -170,7 +175,7 @@ def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece,
 
 
 def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
-    """With the channels renamed, and only those that are chosen."""
+    """Return the pieces with their channels renamed, and without the channels that the configuration leaves out."""
     channels = {channel for piece in pieces for channel, _ in piece.rates}
     names = chosen_names(channels, config)
     if names == {channel: channel for channel in channels}:
@@ -184,12 +189,12 @@ def _read_as(read: Callable[[], list[Packet]], names: dict[str, str]) -> list[Pa
 
 
 def _natural_sort_key(path: Path) -> list[str]:
-    """So that part2 comes before part10."""
+    """Return a key that sorts the numbers in a path by value, so that part2 comes before part10."""
     return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
 
 
 def _files_in(paths: Sequence[Path]) -> Iterator[Path]:
-    """Each file once: patterns expanded, and folders searched in depth and through links."""
+    """Yield each file that the paths stand for once, expanding patterns and searching all subfolders and links."""
     seen: set[Path] = set()
     stack = [found for path in paths for found in _expanded(path)][::-1]
     while stack:
@@ -217,7 +222,7 @@ def _expanded(path: Path) -> list[Path]:
 
 
 def _lies_outside(path: Path, span_ns: tuple[int | None, int | None]) -> bool:
-    """Whether a day file of an SDS tree lies well outside the span, so that it need not be opened."""
+    """Tell from the name whether a day file of an SDS archive lies well outside the span, and need not be opened."""
     if not (named := re.fullmatch(r".+\.[A-Z]\.(19\d\d|20\d\d)\.(\d{3})", path.name)):
         return False
     day_ns, (start_ns, end_ns) = parse_time(f"{named[1]}-01-01") + (int(named[2]) - 1) * DAY_NS, span_ns

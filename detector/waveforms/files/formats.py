@@ -1,4 +1,4 @@
-"""A waveform file of any format as pieces."""
+"""This module recognises a waveform file's format, and indexes the file as pieces that can be decoded later."""
 
 import bz2
 import gzip
@@ -32,7 +32,7 @@ _MOST_BYTES = 2**31
 
 
 class Unreadable(Exception):
-    """Why a file gives no samples."""
+    """A file gives no samples. `is_recording` is true if the file has a laboratory format, and may still hold data."""
 
     def __init__(self, cause: str, *, is_recording: bool) -> None:
         super().__init__(cause)
@@ -40,13 +40,20 @@ class Unreadable(Exception):
 
 
 class Scanner:
-    """Files that do not state their time follow each other in the order in which they are scanned."""
+    """A scanner indexes waveform files of any supported format.
+
+    Files that do not state their start time are placed end to end, in the order in which they are scanned.
+    """
 
     def __init__(self, config: RecordsConfig) -> None:
         self._config, self._timeline = config, Timeline(config)
 
     def __call__(self, path: Path, *, named: bool) -> list[Piece]:
-        """A tar or ZIP archive is opened only if it is `named`: one that lies in a folder is mostly something else."""
+        """Return the pieces of a file, or raise Unreadable.
+
+        A tar or ZIP archive is opened only if the user `named` the file itself, since an archive that lies in a folder
+        seldom holds waveforms.
+        """
         return [replace(piece, read=partial(_read, path, piece.read)) for piece in self._pieces(path, named)]
 
     def _pieces(self, path: Path, named: bool) -> list[Piece]:
@@ -63,7 +70,7 @@ class Scanner:
             return [replace(piece, read=partial(_unpacked, path, warn=False)) for piece in pieces]
         except ModuleNotFoundError as error:
             cause = f"reading it needs {error.name}: in the source folder, run pip install '.[lab]'"
-        except Exception as error:  # The formats' libraries raise many kinds.
+        except Exception as error:  # The formats' libraries raise many kinds of exception.
             cause = str(error).removeprefix(f"{path}: ") or type(error).__name__
         raise Unreadable(cause, is_recording=bool(reader))
 
@@ -73,7 +80,7 @@ def _read(path: Path, read: Callable[[], list[Packet]]) -> list[Packet]:
         return read()
     except InputError:
         raise
-    except Exception as error:  # As above.
+    except Exception as error:  # The formats' libraries raise many kinds of exception.
         raise InputError(f"{path}: its samples cannot be read: {str(error) or type(error).__name__}") from None
 
 
@@ -90,7 +97,10 @@ def _seismic(path: Path, start: bytes) -> list[Piece]:
 
 
 def _unpacked(path: Path, *, warn: bool) -> list[Packet]:
-    """Each member goes through one temporary file, whatever it calls itself."""
+    """Return the packets of a compressed file, or of all members of a tar or ZIP archive.
+
+    Every member is copied to the same temporary file, so a member's name is never used as a path.
+    """
     packets, skipped, bytes_left = list[Packet](), [], _MOST_BYTES
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "member"
@@ -129,7 +139,7 @@ def _decompressed(file: IO[bytes]) -> IO[bytes] | gzip.GzipFile:
 
 
 def _scan_with_obspy(path: Path) -> Iterator[Piece]:
-    """Raises ValueError."""
+    """Index a file of one of ObsPy's other formats, by decoding the whole file. Raise ValueError if that fails."""
     if (size := path.stat().st_size) > _MOST_BYTES:
         raise ValueError(f"neither miniSEED nor SAC, and too large to try as another format ({size} bytes)")
     if not (found := obspy_reader("waveform", path, other_than=["WAV"])):
@@ -144,12 +154,12 @@ def _read_with_obspy(path: Path, name: str, read: Callable[[str], Any]) -> list[
         if name == "SACXY":  # ObsPy 1.4 makes 249.99998 Hz of 0.004 s, and 1.5 rounds the interval to microseconds.
             for trace in traces:
                 trace.stats.sampling_rate = _rate_of_text(float(trace.stats.sac.delta))
-    except Exception as error:  # ObsPy raises many kinds.
+    except Exception as error:  # ObsPy raises many kinds of exception.
         raise ValueError(f"not a valid {name} file: {error}") from None
     return [packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in packets_of(trace, number)]
 
 
 def _rate_of_text(period: float) -> float:
-    """Alphanumeric SAC prints seven digits of a float32 interval, so 0.03333334 s stands for 30 Hz."""
+    """Return the rate of an alphanumeric SAC file, which prints only seven digits: 0.03333334 s stands for 30 Hz."""
     rate = float(f"{rate_of(period):.6g}")
     return rate if abs(rate * period - 1) < 6e-7 else rate_of(period)

@@ -1,4 +1,4 @@
-"""NumPy, HDF5, TDMS, WAV and Vallen files as signals. All but the first need the `lab` extra."""
+"""This module reads NumPy, HDF5, TDMS, WAV and Vallen files. All formats except NumPy's need the `lab` extra."""
 
 import re
 import zipfile
@@ -18,7 +18,7 @@ from detector.waveforms.files.signal import LEAST_SAMPLES, Signal, array_signals
 
 Reader = Callable[[Path, RecordsConfig], Iterator[Signal]]
 
-_MOST_NPZ_BYTES = 2**32  # It is read whole.
+_MOST_NPZ_BYTES = 2**32  # An .npz file is read into memory whole.
 _MOST_METADATA_VALUES = 10**6
 _UNNAMED = ("data", "waveform", "waveforms", "signal", "samples", "arr_0")
 _AXIS = re.compile(r"(t|times?|timestamps?|start|start_?time)(_[mun]?s)?", re.IGNORECASE)
@@ -26,12 +26,12 @@ _TDMS_EPOCH_NS = int(datetime(1904, 1, 1, tzinfo=UTC).timestamp()) * NS
 
 
 def reader_of(path: Path, start: bytes) -> Reader | None:
-    """By a file's first bytes."""
+    """Return the reader for a laboratory file, judged by the first bytes and the ending, or None for other files."""
     if start.startswith(b"\x93NUMPY"):
         return _npy
     if start.startswith(b"PK") and path.suffix.lower() == ".npz":
         return _npz
-    if b"\x89HDF" in (start[:4], start[512:516]):  # MATLAB puts a block of its own first.
+    if b"\x89HDF" in (start[:4], start[512:516]):  # MATLAB puts a block of 512 bytes first.
         return _hdf5
     if start.startswith(b"TDSm"):
         return _tdms
@@ -81,7 +81,10 @@ def _read_npz(path: Path, stamp: int, name: str, index: tuple[Any, ...]) -> NDAr
 
 
 def _hdf5(path: Path, config: RecordsConfig) -> Iterator[Signal]:
-    """A dataset's facts are its attributes and those of the groups above it, and their small datasets."""
+    """Yield the signals in an HDF5 file's datasets.
+
+    A dataset's metadata are its attributes, and the attributes and small datasets of the groups above the dataset.
+    """
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -137,7 +140,10 @@ def _read_tdms(path: Path, group: str, channel: str, first: int, stop: int) -> N
 
 
 def _wav(path: Path, config: RecordsConfig) -> Iterator[Signal]:
-    """Many recorders cannot write a megahertz rate into the header, so the configuration's comes first."""
+    """Yield the signal of a WAV file.
+
+    `records.rate` overrides the header, where many recorders cannot put megahertz.
+    """
     import soundfile
 
     header = soundfile.info(str(path))
@@ -152,7 +158,10 @@ def _read_wav(path: Path, first: int, stop: int) -> NDArray[Any]:
 
 
 def _tradb(path: Path, config: RecordsConfig) -> Iterator[Signal]:
-    """Its times count from the start of the measurement, which the .pridb beside it gives to the second."""
+    """Yield the transient records of a Vallen .tradb file.
+
+    The file's times count from the start of the measurement, which the .pridb file beside it gives to the second.
+    """
     from vallenae.io import TraDatabase
 
     origin_ns = None if config.start else _measurement_start_ns(path.with_suffix(".pridb"))

@@ -1,4 +1,4 @@
-"""miniSEED 2 and 3."""
+"""This module reads and writes miniSEED 2 and 3, and skips damaged records."""
 
 import logging
 import re
@@ -22,10 +22,10 @@ log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 2**18
 _SIGNATURE = re.compile(rb"MS\x03|[0-9 \0]{6}[DRQMV][ \0]")
-_HEADER_BYTES = 64  # So many are enough to tell a record's length.
+_HEADER_BYTES = 64  # This many bytes are enough to tell a record's length.
 _TEXT_ENCODING = 0
 _STEIM2_RANGE = 2**29
-_VERSION_2_END_NS = 4 * 10**18  # Readers tell the byte order by a year before 2100.
+_VERSION_2_END_NS = 4 * 10**18  # Readers of miniSEED 2 tell the byte order by assuming a year before 2100.
 _ENCODINGS = {
     "i4": ("i", np.int32, pymseed.DataEncoding.STEIM1),
     "f4": ("f", np.float32, pymseed.DataEncoding.FLOAT32),
@@ -34,11 +34,12 @@ _ENCODINGS = {
 
 
 def recognises(start: bytes) -> bool:
+    """Tell whether a file's first bytes look like the header of a miniSEED record."""
     return bool(_SIGNATURE.match(start))
 
 
 def scan(path: Path) -> Iterator[Piece]:
-    """Index a file from its record headers."""
+    """Index a file from the record headers, and yield pieces that can be decoded later."""
     first = position = 0
     times: list[int] = []
     due: dict[tuple[str, float], int] = {}
@@ -67,7 +68,7 @@ def scan(path: Path) -> Iterator[Piece]:
 
 
 def _records(path: Path) -> Iterator[tuple[int, str, pymseed.MS3Record]]:
-    """Each record with its byte offset and its channel. Bytes that are no record are skipped, with a warning."""
+    """Yield the byte offset, the channel and the header of each record. Other bytes are skipped with a warning."""
     offset, size = 0, path.stat().st_size
     while offset < size:
         try:
@@ -83,7 +84,7 @@ def _records(path: Path) -> Iterator[tuple[int, str, pymseed.MS3Record]]:
 
 
 def _next_header(path: Path, offset: int) -> int:
-    """Where something that looks like a data record starts next, or the file's end."""
+    """Return the offset of the next bytes that look like a data record's header, or else the size of the file."""
     with open_input(path) as file:
         while file.seek(offset) >= 0 and len(content := file.read(_PIECE_BYTES)) > 8:
             if found := re.search(rb"MS\x03|[0-9]{6}[DRQM][ \0]", content):
@@ -93,7 +94,10 @@ def _next_header(path: Path, offset: int) -> int:
 
 
 def _read(path: Path, offset: int, size: int, stretches: int) -> list[Packet]:
-    """`stretches` is the number of channels if each one's records follow each other exactly, and else 0."""
+    """Decode the records in `size` bytes of a file, from `offset` on.
+
+    `stretches` is the number of channels if every channel's records follow each other exactly, and otherwise 0.
+    """
     with open_input(path) as file:
         file.seek(offset)
         content = file.read(size)
@@ -115,9 +119,13 @@ def _read(path: Path, offset: int, size: int, stretches: int) -> list[Packet]:
 
 
 def _at_once(content: bytes) -> list[Packet]:
-    """In one call of libmseed, which is several times faster, but would smooth over drift. Nothing if it fails."""
+    """Decode all records in one call of libmseed, and return no packets if that fails.
+
+    One call is several times faster than a call for each record, but would hide any drift in the time stamps.
+    """
     try:
-        with pymseed.MS3TraceList.from_buffer(content, unpack_data=True, validate_crc=False) as traces:  # `scan` did.
+        # `scan` has already validated the checksums.
+        with pymseed.MS3TraceList.from_buffer(content, unpack_data=True, validate_crc=False) as traces:
             return [
                 Packet(seed_id(trace.sourceid), part.starttime, part.samprate, np.array(part.np_datasamples))
                 for trace in traces
@@ -128,7 +136,7 @@ def _at_once(content: bytes) -> list[Packet]:
 
 
 def decode_records(content: bytes) -> list[Packet]:
-    """A small file's unbroken stretches. Raises ValueError."""
+    """Decode the content of a small file into one packet for each unbroken stretch. Raise ValueError on any damage."""
     try:
         records = pymseed.MS3Record.from_buffer(content, unpack_data=True)
         return list(joined(_packet(record) for record in records if has_samples(record)))
@@ -137,15 +145,15 @@ def decode_records(content: bytes) -> list[Packet]:
 
 
 class Record(NamedTuple):
-    """A readable record, with its place in a buffer."""
+    """A record is one readable miniSEED record, with the byte offsets of its start and end in a buffer."""
 
     start: int
     end: int
-    packet: Packet | None  # A log record, or any other without samples, has none.
+    packet: Packet | None  # A record without samples, such as a log record, has no packet.
 
 
 class Damage(NamedTuple):
-    """Bytes of a buffer that are no readable record."""
+    """Damage is a range of bytes in a buffer that cannot be read as a record."""
 
     start: int
     end: int
@@ -154,7 +162,7 @@ class Damage(NamedTuple):
 
 
 def records_in(content: bytes, *, strict: bool = False) -> Iterator[Record | Damage]:
-    """Every record of a buffer, and the damage between them. After damage, reading resumes at the next header.
+    """Yield every record of a buffer, and the damage between records. After damage, reading resumes at the next header.
 
     With `strict`, a record also counts as damaged if libmseed only warns of it, as for a failed Steim check. Some data
     loggers write such records all the time, so `strict` suits only records that wavehash has written.
@@ -180,7 +188,7 @@ def records_in(content: bytes, *, strict: bool = False) -> Iterator[Record | Dam
 
 
 def _next_record(content: bytes, start: int, end: int) -> int:
-    """Where the first record with a valid header begins between these offsets, or else `end`."""
+    """Return the offset of the first record with a valid header between `start` and `end`, or else `end`."""
     while found := _SIGNATURE.search(content, start, end):
         with suppress(pymseed.PymseedError):
             pymseed.MS3Record.parse(memoryview(content)[found.start() :])
@@ -190,7 +198,7 @@ def _next_record(content: bytes, start: int, end: int) -> int:
 
 
 def _needs_more(content: bytes) -> bool:
-    """Whether these bytes may be the first part of a record."""
+    """Tell whether these bytes may be the beginning of a record that was cut off."""
     if len(content) < _HEADER_BYTES:
         return True
     try:
@@ -201,7 +209,7 @@ def _needs_more(content: bytes) -> bool:
 
 
 def decode_record(content: bytes) -> Packet | None:
-    """One record from the wire, or None for a log or another record without samples. Raises ValueError."""
+    """Decode exactly one record, and return None if the record has no samples. Raise ValueError for other bytes."""
     try:
         record = pymseed.MS3Record.parse(content, unpack_data=True)
         packet = _packet(record) if has_samples(record) else None
@@ -213,13 +221,19 @@ def decode_record(content: bytes) -> Packet | None:
 
 
 def encode(packet: Packet, record_bytes: int = 4096, version: int = 3) -> list[bytes]:
-    """The records that hold a packet. Only version 3 keeps nanoseconds. Raises ValueError."""
+    """Encode a packet as miniSEED records, or raise ValueError if the format cannot hold the packet.
+
+    Only version 3 keeps nanoseconds.
+    """
     encoding = _ENCODINGS.get(packet.samples.dtype.str[1:], _ENCODINGS["f8"])
     return _encode(packet, _source_id(packet.channel), record_bytes, version, encoding)
 
 
 def encode_exactly(packet: Packet) -> tuple[int, bytes]:
-    """The version and the records. It is 2, which every tool reads, if that keeps the id and the times; else 3."""
+    """Encode a packet without loss, and return the miniSEED version and the records.
+
+    Version 2, which every tool reads, is used if it keeps the channel id and the times. Otherwise version 3 is used.
+    """
     samples, (source, fits) = packet.samples, _exact_header(packet.channel, packet.rate)
     encoding = _ENCODINGS.get(samples.dtype.str[1:], _ENCODINGS["f8"])
     if np.can_cast(samples.dtype, np.int32):
@@ -234,7 +248,7 @@ def encode_exactly(packet: Packet) -> tuple[int, bytes]:
 
 @lru_cache(maxsize=4096)
 def _exact_header(channel: str, rate: float) -> tuple[str, bool]:
-    """A source id that is read back as this channel, and whether version 2 holds it and the rate."""
+    """Return a source id that is read back as this channel, and whether miniSEED 2 can hold the id and the rate."""
     source = _source_id(channel)
     if seed_id(source) != channel:
         return channel, False
@@ -263,7 +277,7 @@ def _encode(packet: Packet, source: str, record_bytes: int, version: int, encodi
 
 
 def text_record(code: str, text: str, time_ns: int) -> bytes:
-    """A short text as one 512-byte miniSEED 2 log record, as SeedLink 3 answers INFO."""
+    """Return a short text as one 512-byte miniSEED 2 log record, the form in which SeedLink 3 answers INFO."""
     record = pymseed.MS3Record()
     record.sourceid = pymseed.nslc2sourceid("SL", "INFO", "", code)
     record.starttime, record.reclen, record.formatversion = time_ns // 10**9 * 10**9, 512, 2
@@ -287,7 +301,8 @@ def _is_signal(count: int, rate: float, encoding: int) -> bool:
 
 
 def _packet(record: pymseed.MS3Record) -> Packet:
-    samples: NDArray[Any] = np.array(record.np_datasamples)  # A copy: the record's memory is reused.
+    # The samples are copied, because the record's memory is reused.
+    samples: NDArray[Any] = np.array(record.np_datasamples)
     return Packet(channel_of(record), record.starttime, record.samprate, samples)
 
 
@@ -297,7 +312,7 @@ def channel_of(record: pymseed.MS3Record) -> str:
 
 @lru_cache(maxsize=4096)
 def seed_id(source: str) -> str:
-    """A channel code of up to three letters is written as SEED and ObsPy write it."""
+    """Convert an FDSN source id to NET.STA.LOC.CHA. A channel code of up to three letters is written as in SEED."""
     if not source.startswith("FDSN:") or len(codes := source[5:].split("_")) < 4:
         return source  # miniSEED 3 allows any text as the source.
     letters = codes[3:]

@@ -1,4 +1,4 @@
-"""Packets that are given all at once, in an order in which no channel runs ahead and makes the others late."""
+"""This module orders packets that are given all at once, so that no channel runs ahead and makes the others late."""
 
 import heapq
 from collections.abc import Sequence
@@ -14,7 +14,11 @@ _START = attrgetter("start_ns")
 
 
 def interleaved(given: Sequence[Packet], config: Config) -> list[Packet]:
-    """Short packets are a live stream's, and each channel's keep their order. Long ones are taken as files would be."""
+    """Merge the packets of all channels by their start times.
+
+    Short packets are treated as a live stream, so each channel's packets keep their order. If any packet is long, all
+    packets are split and sorted as the contents of files would be.
+    """
     seconds = min(config.latency_seconds, _PART_SAMPLES / config.sampling_rate)
     if any(_is_timed(packet) and len(packet.samples) > seconds * packet.rate for packet in given):
         return in_time_order(given, config)
@@ -25,11 +29,14 @@ def interleaved(given: Sequence[Packet], config: Config) -> list[Packet]:
 
 
 def in_time_order(given: Sequence[Packet], config: Config) -> list[Packet]:
-    """As a replay of them would deliver them."""
+    """Split and sort the packets as a replay of files would. Packets with an unusable rate come last."""
     pieces = sorted(Traces("", list(filter(_is_timed, given))).pieces(), key=_START)
     return [*packets(pieces, _PART_SAMPLES / config.sampling_rate), *(one for one in given if not _is_timed(one))]
 
 
 def _is_timed(packet: Packet) -> bool:
-    """The others have no end, and go on only to be counted."""
+    """Tell whether a packet has a plausible rate.
+
+    Other packets have no end time, and are passed on only to be counted.
+    """
     return 1e-6 < packet.rate < 1e12

@@ -1,4 +1,4 @@
-"""The unit in which an archive is read."""
+"""This module defines the piece, which is the unit in which an archive is indexed and decoded."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from detector.core.datatypes.spans import Spans
 
 
 class Line(NamedTuple):
-    """A stretch of one channel, as in a request to a data centre."""
+    """A line names a span of time on one channel, like one line of a bulk request to a data centre."""
 
     channel: str
     start_ns: int
@@ -21,35 +21,36 @@ class Line(NamedTuple):
 
 
 class Remote(Protocol):
-    """Data that must be fetched, and so is worth narrowing down to what is needed."""
+    """A remote source must download its data, so its pieces are worth narrowing down to what is needed."""
 
     def piece(self, lines: Sequence[Line]) -> "Piece": ...
 
     def fetch(self, lines: Iterable[Line]) -> None: ...
 
     def held(self, lines: Iterable[Line]) -> Spans:
-        """The spans around lines that were fetched, in which there is data."""
+        """Return the times with data, in and around lines that have been fetched."""
 
 
 @dataclass(frozen=True, slots=True)
 class Piece:
-    """A part of a file, or of a data centre's holdings, that is small enough to decode at once."""
+    """A piece is a part of a file, or of a data centre's holdings, that is small enough to decode at once."""
 
     start_ns: int
     end_ns: int
-    rates: frozenset[tuple[str, float]]  # (channel, rate) of all that it holds.
+    rates: frozenset[tuple[str, float]]  # This lists every pair of a channel and a rate in the piece.
     size_bytes: int
     read: Callable[[], list[Packet]]
     file_start_ns: int = 0
     remote: Remote | None = None
-    lines: Sequence[Line] = ()  # What a remote piece has been narrowed down to.
+    lines: Sequence[Line] = ()  # A remote piece may have been narrowed down to these channels and times.
 
     def all_lines(self) -> Sequence[Line]:
+        """Return the lines that the piece was narrowed down to, or else the piece's whole span for every channel."""
         return self.lines or [Line(channel, self.start_ns, self.end_ns) for channel in sorted(dict(self.rates))]
 
 
 def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece]:
-    """For a file that can only be read whole: one piece, or none if it holds no samples."""
+    """Index a file that can only be read whole. Return a single piece, or no piece if the file holds no samples."""
     if not (packets := [packet for packet in read() if len(packet.samples)]):
         return []
     span = min(packet.start_ns for packet in packets), max(packet.end_ns for packet in packets)
@@ -57,5 +58,5 @@ def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece
 
 
 def held_spans(pieces: Sequence[Piece]) -> Spans:
-    """The spans in which the pieces hold data."""
+    """Return the times that the pieces cover."""
     return Spans((piece.start_ns, piece.end_ns) for piece in pieces)

@@ -1,4 +1,4 @@
-"""Binary SAC."""
+"""This module reads binary SAC files."""
 
 import logging
 import struct
@@ -28,12 +28,13 @@ def _byte_order(start: bytes) -> str | None:
 
 
 def recognises(start: bytes) -> bool:
+    """Tell whether a file's first bytes are a binary SAC header, in either byte order."""
     return _byte_order(start) is not None
 
 
 def scan(path: Path) -> Iterator[Piece]:
-    """Index a file from its header. The samples are read in parts, so a file may be larger than memory."""
-    from obspy.io.sac import SACTrace  # Slow to import, and most archives hold no SAC.
+    """Index a SAC file from the header. The samples are read in pieces, so a file may be larger than memory."""
+    from obspy.io.sac import SACTrace  # The import is slow, and most archives hold no SAC.
 
     with open_input(path) as file:
         dtype = f"{_byte_order(file.read(HEADER_BYTES))}f4"
@@ -43,7 +44,7 @@ def scan(path: Path) -> Iterator[Piece]:
             count, rate = int(header.npts), rate_of(header.delta)
             header.delta = 1.0  # Only the codes and the start are wanted, and ObsPy 1.5 warns as it rounds an interval.
             stats = header.to_obspy_trace().stats
-        except Exception as error:  # ObsPy raises many kinds.
+        except Exception as error:  # ObsPy raises many kinds of exception.
             raise InputError(f"{path}: not a valid SAC header: {error}") from None
     if header.leven is False or header.iftype not in (None, "itime", "iunkn"):
         raise InputError(f"{path}: this SAC file is not an evenly sampled time series")

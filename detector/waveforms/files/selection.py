@@ -1,4 +1,4 @@
-"""The channels and the pieces of an archive that are needed."""
+"""This module selects the channels and the pieces of an archive that a job needs."""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -11,7 +11,10 @@ from detector.waveforms.files.piece import Line, Piece, Remote
 
 
 def chosen_names(channels: Collection[str], config: ChannelsConfig) -> dict[str, str]:
-    """The new name of each channel that the configuration chooses."""
+    """Map the id of each channel that the configuration chooses to the id after renaming.
+
+    Raise InputError if no channel is chosen.
+    """
     if not (names := {old: new for old in channels if is_chosen(new := renamed(old, config), config)}):
         cause = "channels.include and channels.exclude leave none of the data's channels"
         raise InputError(f"{cause}: {some(sorted(channels))}")
@@ -19,12 +22,15 @@ def chosen_names(channels: Collection[str], config: ChannelsConfig) -> dict[str,
 
 
 def touching(pieces: Iterable[Piece], spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
-    """The pieces that hold any of the channels and touch any of the (start, end) spans."""
+    """Return the pieces that hold any of the channels and overlap any of the (start, end) spans."""
     return needed(pieces, dict.fromkeys(channels, Spans(spans_ns)))
 
 
 def needed(pieces: Iterable[Piece], wanted: Mapping[str, Spans]) -> list[Piece]:
-    """The same with other spans for each channel. A remote piece is narrowed down to them, in whole seconds."""
+    """Return, in time order, the pieces that may hold the times that `wanted` gives for each channel.
+
+    A piece from a data centre is narrowed down to the wanted times, in whole seconds.
+    """
     anywhere = Spans(span for spans in {id(spans): spans for spans in wanted.values()}.values() for span in spans)
     found = []
     for piece in pieces:
@@ -43,7 +49,10 @@ def _parts(line: Line, spans: Spans) -> list[Line]:
 
 
 def fetch_together(pieces: Iterable[Piece]) -> dict[Remote, list[Line]]:
-    """Fetch the remote ones in few requests, where reading them would make one for each. Returns their lines."""
+    """Download the data centres' pieces in a few requests, where reading would make a request for each piece.
+
+    Return the channels and times that were needed of each data centre.
+    """
     lines: dict[Remote, list[Line]] = {}
     for piece in pieces:
         if piece.remote:

@@ -1,4 +1,7 @@
-"""Laboratory files: arrays of samples, for which the configuration supplies what the file does not say."""
+"""This module turns the arrays of laboratory files into pieces.
+
+The section `records` of the configuration supplies the rate, start time and channel names that a file does not state.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -15,8 +18,8 @@ from detector.core.datatypes.timebase import Grid, parse_epoch, parse_time, rate
 from detector.waveforms.files.piece import Piece
 
 MOST_CHANNELS = 4096
-LEAST_SAMPLES = 64  # A shorter array describes the samples, and is none itself.
-_PIECE_SAMPLES = 2**20  # Of all its channels.
+LEAST_SAMPLES = 64  # A shorter array is taken as metadata, and not as samples.
+_PIECE_SAMPLES = 2**20  # A piece holds about this many samples, over all channels.
 _RATE_KEYS = ("samplingrate", "samplerate", "samplingfrequency", "rate", "fs")
 _PERIOD_KEYS = ("dt", "delta", "samplinginterval")
 _START_KEYS = ("startns", "starttime", "start")
@@ -25,19 +28,20 @@ _NAME_KEYS = ("channels", "channelnames", "channel", "stations", "station")
 
 @dataclass(frozen=True)
 class Signal:
-    """Channels that were sampled together."""
+    """A signal describes channels of a laboratory file that were sampled together, with `count` samples each."""
 
     names: list[str]
     count: int
     rate: float | None
     start_ns: int | None
-    read: Callable[[int, int], NDArray[Any]]  # (first, stop) to [channel, sample]
-    delay_ns: int | None = None  # After `records.start`, where a file has only such times.
-    path: tuple[str, ...] = ()  # Of its array within the file.
+    # This returns the samples from a first index up to a stop, one row a channel.
+    read: Callable[[int, int], NDArray[Any]]
+    delay_ns: int | None = None  # If a file has only relative times, the signal starts this long after `records.start`.
+    path: tuple[str, ...] = ()  # This is the path of the signal's array within the file.
 
 
 def numbered(count: int, name: str) -> list[str]:
-    """Names for channels that have none."""
+    """Return names for `count` unnamed channels: `name` for a single channel, and otherwise CH01, CH02 and so on."""
     if count > MOST_CHANNELS:
         raise ValueError(f"it has {count} channels, and the most is {MOST_CHANNELS}")
     return [name] if count == 1 else [f"CH{number + 1:02}" for number in range(count)]
@@ -50,9 +54,11 @@ def array_signals(
     metadata: Mapping[str, Any],
     read: Callable[[tuple[Any, ...]], NDArray[Any]],
 ) -> Iterator[Signal]:
-    """Of an array [sample], [channel, sample], [sample, channel] or [record, channel, sample]. Raises ValueError.
+    """Yield one signal for each record in an array of samples. Raise ValueError if the metadata do not fit.
 
-    `metadata` are the attributes or small arrays beside it. `read` takes an index into it.
+    The array's axes are (sample), (channel, sample), (sample, channel) or (record, channel, sample). `metadata` holds
+    the attributes and small arrays that are stored beside the array. `read` returns the array's values at a NumPy
+    index.
     """
     known = {re.sub(r"[\W_]", "", key).lower(): np.asarray(value).ravel() for key, value in metadata.items()}
 
@@ -75,7 +81,10 @@ def array_signals(
 
 
 def _with_distinct_names(signals: list[Signal]) -> Iterator[Signal]:
-    """Arrays of one name and one start are different sensors. Each adds what sets its path apart to the name."""
+    """Rename signals that share a name and a start time, since such signals come from different sensors.
+
+    Each name gains the parts of the array's path that differ from the other signals' paths.
+    """
     paths: dict[object, set[tuple[str, ...]]] = {}
     for signal in signals:
         paths.setdefault((signal.start_ns, *signal.names), set()).add(signal.path)
@@ -96,14 +105,20 @@ def _part(
 
 
 class Timeline:
-    """Gives signals their ids and times. One without a start follows the last such one of its channels."""
+    """A timeline gives channel ids and start times to the signals of laboratory files.
+
+    A signal that states no start time begins where the previous such signal of the same channels ended.
+    """
 
     def __init__(self, config: RecordsConfig) -> None:
         self._config = config
         self._next_ns: dict[tuple[str, ...], int] = {}
 
     def pieces(self, signals: list[Signal]) -> Iterator[Piece]:
-        """Raises ValueError."""
+        """Yield the pieces of one file's signals.
+
+        Raise ValueError if a rate, a start time or a name is missing or wrong.
+        """
         signals = list(_with_distinct_names(signals))
         ids = self._ids(list(dict.fromkeys(name for signal in signals for name in signal.names)))
         for signal in signals:

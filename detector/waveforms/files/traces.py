@@ -1,4 +1,4 @@
-"""Waveforms that are in memory already, such as ObsPy's traces."""
+"""This module lets waveforms that are already in memory, such as ObsPy's traces, be read like files."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,14 +14,19 @@ _PIECE_SAMPLES = 2**17
 
 @dataclass(frozen=True)
 class Traces:
-    name: str  # For messages.
+    """This class holds waveforms in memory, which an archive can read in place of files."""
+
+    name: str  # Messages call the waveforms by this name.
     packets: Sequence[Packet]
 
     def __str__(self) -> str:
         return self.name
 
     def pieces(self) -> Iterator[Piece]:
-        """Each packet counts as a file of its own. No sample is copied."""
+        """Split the packets into pieces without copying samples.
+
+        Where packets overlap, each counts as a separate file.
+        """
         for whole in self.packets:
             for first in range(0, len(whole.samples), _PIECE_SAMPLES):
                 part, rates = whole.part(first, first + _PIECE_SAMPLES), frozenset([(whole.channel, whole.rate)])
@@ -29,12 +34,15 @@ class Traces:
 
 
 def is_signal(trace: Any) -> bool:
-    """A log channel's trace holds text, and has no rate."""
+    """Tell whether an ObsPy trace holds numbers at a plausible rate. A log channel holds text, and has no rate."""
     return bool(trace.data.dtype.kind in "iuf" and 1e-6 < trace.stats.sampling_rate < 1e12)
 
 
 def packets_of(trace: Any, number: int) -> list[Packet]:
-    """The unbroken stretches of an ObsPy trace. Exploration formats name no channels, so its number may have to."""
+    """Return one packet for each unmasked stretch of an ObsPy trace.
+
+    Exploration formats name no channels, so a trace without an id is named after `number`.
+    """
     channel = trace.id if trace.id.strip(".") else f".CH{number:02}.."
     whole = Packet(channel, trace.stats.starttime.ns, float(trace.stats.sampling_rate), np.ma.getdata(trace.data))
     if not np.ma.is_masked(trace.data):

@@ -1,1 +1,1 @@
-"""Live streams of waveforms, from SeedLink servers and ZeroMQ publishers."""
+"""This package receives live streams of waveforms from SeedLink servers and ZeroMQ publishers."""

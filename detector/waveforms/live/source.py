@@ -1,4 +1,4 @@
-"""What the live sources have in common."""
+"""This module defines the base class of the SeedLink and ZeroMQ sources."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -14,19 +14,19 @@ _BATCH_PACKETS, _BATCH_BYTES = 2048, 2**21
 
 
 class LiveSource(ABC):
-    """A bounded queue of packets, which one thread may fill while another empties it."""
+    """A live source receives packets into a bounded queue. One thread may fill the queue while another empties it."""
 
-    rewinds: bool  # Whether it can be asked for the past.
+    rewinds: bool  # This is true if the source can be asked for past data.
 
     def __init__(self, url: str, queue_packets: int) -> None:
         self.url = url
         self.connected = False
         self.connections = 0
-        self.failure = ""  # Why the last connection ended or was not made, where that is known.
+        self.failure = ""  # This says why the last connection ended or was not made, if the reason is known.
         self.refuses_times = False
-        self.overloads = 0  # Times that the queue ran full, where that can lose data.
+        self.overloads = 0  # This counts how often the queue ran full, for sources that can then lose data.
         self.dropped = {"malformed": 0, "too_large": 0}
-        self.resume_ns: int | None = None  # Where a source that rewinds starts its next connection.
+        self.resume_ns: int | None = None  # A source that has past data starts the next connection at this time.
         self._queue: deque[Packet] = deque()
         self._queue_packets = queue_packets
         self._bytes_in = self._bytes_out = 0
@@ -36,7 +36,7 @@ class LiveSource(ABC):
         return len(self._queue)
 
     def packets(self, timeout_seconds: float) -> list[Packet]:
-        """What is waiting, up to a limit, or else what comes in time."""
+        """Return a batch of the queued packets. If the queue is empty, wait up to `timeout_seconds` for packets."""
         self._receive(0 if self._queue else timeout_seconds)
         batch: list[Packet] = []
         stop = self._bytes_out + _BATCH_BYTES
@@ -46,10 +46,14 @@ class LiveSource(ABC):
         return batch
 
     def ask_for(self, holes: Coverage, missing: Coverage) -> None:  # noqa: B027
-        """Fetch the `holes` in the background, if the source keeps the past. `missing` is all that is still wanted."""
+        """Fetch the `holes` in the background, if the source has past data.
+
+        `missing` is all data that is still wanted.
+        """
 
     @property
     def asking(self) -> bool:
+        """Tell whether data that was requested with `ask_for` may still arrive."""
         return False
 
     @abstractmethod
@@ -57,7 +61,7 @@ class LiveSource(ABC):
 
     @abstractmethod
     def _receive(self, timeout_seconds: float) -> None:
-        """Return when the queue has something, or the time is up."""
+        """Wait until the queue holds a packet, or until the time is up."""
 
     @property
     def _full(self) -> bool:

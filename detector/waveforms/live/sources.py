@@ -1,4 +1,4 @@
-"""Any number of live sources as one. What two of them both have comes twice."""
+"""This module merges any number of live sources into one stream. Data that two sources both have arrives twice."""
 
 import contextlib
 import logging
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class _Waker:
-    """Lets a thread wake a loop that waits for sockets."""
+    """A waker is a pair of sockets through which a thread can wake a loop that is polling sockets."""
 
     def __init__(self) -> None:
         self.receiver, self._sender = socket.socketpair()
@@ -45,7 +45,10 @@ class _Waker:
 
 
 class Sources:
-    """Only the thread that opened them may take packets. Any thread may read the properties."""
+    """This class reads several live sources as one stream, and sums up their states.
+
+    Only the thread that opened the sources may take packets. Any thread may read the properties.
+    """
 
     def __init__(self, members: Sequence[LiveSource], waker: _Waker, resume_ns: int | None) -> None:
         self.members, self._waker, self._resume_ns = members, waker, resume_ns
@@ -56,7 +59,10 @@ class Sources:
                 self._poller.register(source.socket, zmq.POLLIN)
 
     def packets(self, timeout_seconds: float) -> list[Packet]:
-        """What is waiting, up to a limit for each source, or else what comes in time."""
+        """Return a batch of each source's queued packets.
+
+        If there are none, wait up to `timeout_seconds` for packets.
+        """
         if len(self.members) == 1:
             return self.members[0].packets(timeout_seconds)
         self._waker.arm()
@@ -68,9 +74,9 @@ class Sources:
         return [packet for source in self.members for packet in source.packets(0)]
 
     def ask_for(self, holes: Coverage, missing: Coverage) -> None:
-        """Have each server send what it holds of the `holes`, in the background.
+        """Ask each server, in the background, to send whatever data the server has for the `holes`.
 
-        `missing` is all the data that is still wanted. The sources forget what the servers have said of any other.
+        `missing` is all the data that is still wanted. The sources forget the servers' answers about any other data.
         """
         for source in self.members:
             source.ask_for(holes, missing)
@@ -82,7 +88,7 @@ class Sources:
 
     @property
     def resume_ns(self) -> int | None:
-        """Where a new connection begins."""
+        """Return the time from which a new connection asks for data."""
         return self._resume_ns
 
     @resume_ns.setter
@@ -93,11 +99,15 @@ class Sources:
 
     @property
     def asking(self) -> bool:
-        """Whether `packets` may yet bring something that was asked for. A server that is away is asked later."""
+        """Tell whether data that was requested with `ask_for` may still arrive.
+
+        A server that is down is asked later.
+        """
         return any(source.asking for source in self.members)
 
     @property
     def rewinds(self) -> bool:
+        """Tell whether every source can be asked for past data."""
         return all(source.rewinds for source in self.members)
 
     @property
@@ -110,6 +120,7 @@ class Sources:
 
     @property
     def states(self) -> dict[str, bool]:
+        """Tell for each source's URL whether the source is connected."""
         return {source.url: source.connected for source in self.members}
 
     @property
@@ -134,7 +145,7 @@ class Sources:
 
 
 def open_sources(service: ServiceConfig, channels: Sequence[str], resume_ns: int | None) -> Sources:
-    """Start connecting to all of `service.sources`. Raises InputError, and then leaves none open."""
+    """Start connecting to all of `service.sources`. On an InputError, no source is left open."""
     servers = [parse_url(url) for url in service.sources if is_seedlink(url)]
     for url in service.credentials:
         if parse_url(url) not in servers:

@@ -1,4 +1,4 @@
-"""A packet as ZeroMQ frames. See docs/formats.md."""
+"""This module converts between packets and the frames of ZeroMQ messages. docs/formats.md describes the format."""
 
 import json
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ _LONGEST_HEADER_BYTES = 2**16
 
 
 def encode(packet: Packet) -> list[bytes]:
+    """Return a packet's three frames: the channel id, a JSON header, and the little-endian samples."""
     dtype = packet.samples.dtype.newbyteorder("<").str
     dtype = dtype if dtype in _DTYPES else "<f8"
     header = {"v": FORMAT_VERSION, "start_ns": packet.start_ns, "rate": packet.rate, "dtype": dtype}
@@ -21,7 +22,7 @@ def encode(packet: Packet) -> list[bytes]:
 
 
 def decode(frames: Sequence[bytes]) -> Packet:
-    """Raises ValueError, with the cause."""
+    """Return the packet in a message's frames. Raise a ValueError that names the cause if the message is malformed."""
     if len(frames) not in (2, 3):
         raise ValueError(f"a message of {len(frames)} frames; a packet has two or three")
     channel = frames[0].decode()

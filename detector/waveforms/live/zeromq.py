@@ -1,4 +1,4 @@
-"""Packets from a ZeroMQ publisher."""
+"""This module receives packets from a ZeroMQ publisher."""
 
 import logging
 import math
@@ -16,12 +16,16 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 5.0
 _LONGEST_READ_SECONDS = 0.5
-# ZeroMQ's own cap spares the memory, but drops the connection and all that is in it. So it is set above ours.
+# ZeroMQ's limit on a message's size protects the memory, but drops the connection with all queued messages. That limit
+# is therefore set to this multiple of `service.max_message_bytes`.
 _HARD_CAP_FACTOR = 4
 
 
 class ZeroMQSource(LiveSource):
-    """When its queue is full it stops reading, and the publisher either waits or drops."""
+    """This live source subscribes to a ZeroMQ publisher.
+
+    While the queue is full the source stops reading, and the publisher either waits or drops packets.
+    """
 
     rewinds = False
 
@@ -31,7 +35,7 @@ class ZeroMQSource(LiveSource):
         options: dict[int, Any] = {
             zmq.RCVHWM: min(service.queue_packets, 1000),
             zmq.MAXMSGSIZE: _HARD_CAP_FACTOR * service.max_message_bytes,
-            # These find a peer that has vanished. ZeroMQ's heartbeats would also time out under back-pressure.
+            # TCP keepalives find a peer that has vanished. ZeroMQ's heartbeats would also time out under back-pressure.
             zmq.TCP_KEEPALIVE: 1,
             zmq.TCP_KEEPALIVE_IDLE: 15,
             zmq.TCP_KEEPALIVE_INTVL: 5,
@@ -44,7 +48,7 @@ class ZeroMQSource(LiveSource):
 
     @property
     def socket(self) -> "zmq.Socket[bytes]":
-        """To wait for, together with others."""
+        """Return the ZeroMQ socket, so that the caller can poll several sources at once."""
         return self._subscriber.socket
 
     def close(self) -> None:

@@ -1,1 +1,1 @@
-"""Recorded data served as a live source would serve it, for trials and tests."""
+"""This package serves recorded data as a live source would, for trials and tests."""

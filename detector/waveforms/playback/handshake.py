@@ -1,4 +1,4 @@
-"""What a SeedLink client asks for, command by command, in protocol version 3 or 4."""
+"""This module interprets the commands with which a SeedLink client asks for data, in protocol version 3 or 4."""
 
 import re
 from collections.abc import Sequence
@@ -15,27 +15,31 @@ ORGANISATION = "wavehash feed"
 
 @dataclass
 class Request:
-    """For the stations that match `station`."""
+    """A request holds the streams and the range of data that a client wants of the stations that match `station`."""
 
     station: str = "*"
-    selectors: list[str] = field(default_factory=list)  # In version 4's form: [!]LOC_B_S_SS
+    selectors: list[str] = field(default_factory=list)  # Selectors have version 4's form, [!]LOC_B_S_SS.
     everything: bool = False
     sequence: int | None = None
     start_ns: int | None = None
     end_ns: int | None = None
 
     def selects(self, stream: str) -> bool:
+        """Tell whether the selectors include a stream id such as 00_H_H_Z."""
         wanted = [pattern for pattern in self.selectors if not pattern.startswith("!")] or ["*"]
         barred = [pattern[1:] for pattern in self.selectors if pattern.startswith("!")]
         return any(fnmatchcase(stream, p) for p in wanted) and not any(fnmatchcase(stream, p) for p in barred)
 
 
 def station_and_stream(channel: str) -> tuple[str, str]:
+    """Convert a channel id to SeedLink 4's station id and stream id, such as CI_CCC and 00_H_H_Z."""
     network, station, location, code = SeedCodes.of(channel)
     return f"{network}_{station}", f"{location}_{code if '_' in code else '_'.join(code)}"
 
 
 class Handshake:
+    """A handshake answers one client's opening commands, and collects the client's requests."""
+
     def __init__(self, versions: Sequence[int], stations: set[str]) -> None:
         self.version = 3
         self.requests: list[Request] = []
@@ -44,7 +48,7 @@ class Handshake:
         self._many_stations = self._batch = False
 
     def answer(self, command: str, arguments: list[str]) -> str:
-        """The reply, with its line ends; empty where the protocol has none."""
+        """Carry out a command, and return the reply with line ends. The reply is empty where the protocol has none."""
         if command == "HELLO":
             offered = " ".join(f"SLPROTO:{'3.1' if version == 3 else '4.0'}" for version in self._versions)
             highest = "4.0" if 4 in self._versions else "3.1"
@@ -89,7 +93,10 @@ class Handshake:
             raise ValueError
 
     def _select(self, arguments: list[str]) -> None:
-        """All records hold data in one format, so what follows a dot or a colon is not looked at."""
+        """Add a SELECT command's patterns to the current request.
+
+        Whatever follows a dot or a colon is ignored, since all records hold data in one format.
+        """
         if self.version == 4:
             self._current.selectors += [re.split("[.:]", text)[0] for text in [arguments[0], *arguments[1:]]]
         elif not arguments:

@@ -1,4 +1,4 @@
-"""An archive as the numbered miniSEED records of a SeedLink server."""
+"""This module converts an archive into the numbered miniSEED records that a SeedLink server sends."""
 
 import threading
 from typing import BinaryIO
@@ -14,7 +14,10 @@ _PACKET_SAMPLES = 2**16
 
 
 class Records:
-    """In the order of their last samples, as digitisers would have sent them. The samples stay in `spool`."""
+    """This class encodes an archive as miniSEED records in the file `spool`, and keeps only an index in memory.
+
+    The records are numbered in the order of their last samples, as digitisers would have sent them.
+    """
 
     def __init__(self, archive: Archive, spool: BinaryIO, record_bytes: int, version: int) -> None:
         self.channels, self.version = archive.channels, version

@@ -1,4 +1,4 @@
-"""A SeedLink server for an archive, after the FDSN's specification of version 4 and SeisComP's of version 3."""
+"""This module serves an archive over SeedLink, after the FDSN's specification of version 4 and SeisComP's of 3."""
 
 import json
 import math
@@ -29,6 +29,8 @@ _LONGEST_LINE_BYTES = 4096
 
 @dataclass(frozen=True)
 class Offer:
+    """An offer holds what all clients of the server share: the records, the clock and the protocol's settings."""
+
     records: Records
     playback: Playback
     versions: Sequence[int]
@@ -37,7 +39,7 @@ class Offer:
 
 
 class Session(socketserver.BaseRequestHandler):
-    """One client's connection."""
+    """A session serves one client's connection: first the handshake, and then each wanted record when it is due."""
 
     def __init__(self, offer: Offer, *request: Any) -> None:
         self._offer, self._index = offer, offer.records.index
@@ -64,7 +66,7 @@ class Session(socketserver.BaseRequestHandler):
                 self._listen(math.inf)
 
     def _listen(self, seconds: float) -> None:
-        """Answer the commands that come within that time. Raises ConnectionError when the client is done."""
+        """Wait up to `seconds` for commands, and answer them. Raise ConnectionError when the client is done."""
         pending = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
         if not pending and not select.select([self._socket], [], [], min(seconds, 3600))[0]:
             return
@@ -82,7 +84,7 @@ class Session(socketserver.BaseRequestHandler):
                 self._socket.sendall(self._handshake.answer(command, words[1:]).encode())
 
     def _wanted(self) -> I64:
-        """The numbers of the records to send."""
+        """Return the numbers of the records that the client has asked for, and start the playback's clock."""
         index, playback = self._index, self._offer.playback
         wanted, from_now = np.zeros((2, len(index)), np.bool_)
         for channel, (station, stream) in enumerate(self._names):
@@ -96,7 +98,7 @@ class Session(socketserver.BaseRequestHandler):
                 from_now |= selected & (
                     not request.everything and request.sequence is None and request.start_ns is None
                 )
-        # At full speed there is no "now", and every client that names no start gets all.
+        # At unlimited speed there is no present moment, so a client that names no start gets all records.
         if wanted.any() and not playback.begin(int(index["start_ns"][wanted].min())) and playback.speed < math.inf:
             to_come = playback.seconds_until(index["end_ns"]) > 0
             wanted &= (~from_now | to_come) & ~(to_come & self._handshake.dial_up)
@@ -117,7 +119,10 @@ class Session(socketserver.BaseRequestHandler):
         return _v4_frame(b"%dD" % self._offer.records.version, sequence, station.encode(), record)
 
     def _info_frames(self, item: str) -> bytes:
-        """Only what clients need to connect and to keep alive."""
+        """Return the reply to an INFO command.
+
+        Only the items that clients need to connect and stay connected are served.
+        """
         if self._handshake.version == 4:
             info: dict[str, object] = {"software": SOFTWARE, "organization": ORGANISATION}
             if item != "ID":

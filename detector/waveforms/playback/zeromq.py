@@ -1,4 +1,4 @@
-"""Recorded packets onto a ZeroMQ socket, as a live source would send them."""
+"""This module publishes recorded packets on a ZeroMQ socket, as a live source would send them."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,10 @@ _IPC_BUFFER_BYTES = 2**15
 
 
 class Feed(Endpoint):
-    """To subscribers it is a PUB socket. Unlike one, it waits for them rather than drop a packet."""
+    """A feed publishes packets over ZeroMQ.
+
+    Unlike a PUB socket, a feed waits for slow subscribers and drops nothing.
+    """
 
     def __init__(self, endpoint: str, key: Path | None = None) -> None:
         self._is_ipc = endpoint.startswith("ipc://")
@@ -26,7 +29,7 @@ class Feed(Endpoint):
         self._topics: set[bytes] = set()
 
     def subscribed(self, timeout_seconds: float) -> bool:
-        """Whether anyone listens. If not, it waits that long for someone."""
+        """Tell whether there is a subscriber, waiting up to `timeout_seconds` for the first."""
         while self._socket.poll(0 if self._topics else round(1000 * timeout_seconds)):
             message = self._socket.recv()
             (self._topics.add if message[:1] == b"\x01" else self._topics.discard)(message[1:])
@@ -36,10 +39,10 @@ class Feed(Endpoint):
         self._socket.send_multipart(wire.encode(packet))
 
     def finish(self, last: Packet) -> None:
-        """Call it before closing.
+        """Make sure that the packets up to `last` reach the subscribers. Call this before closing the feed.
 
-        When an ipc publisher closes, a subscriber whose queue is full discards what is left in the operating
-        system's buffer. So the last packets are pushed through that buffer by large ones without samples.
+        When an ipc publisher closes, a subscriber whose queue is full discards what is left in the operating system's
+        buffer. Large messages without samples therefore push the last packets through that buffer.
         """
         channel, header, samples = wire.encode(last.part(0, 0))
         for _ in range(8 if self._is_ipc else 0):
@@ -47,7 +50,7 @@ class Feed(Endpoint):
 
 
 def paced(packets: Iterable[Packet], speed: float) -> Iterator[Packet]:
-    """Each packet when its last sample is due, on a clock that runs `speed` times as fast as the real one."""
+    """Yield each packet when its last sample is due, on a clock that runs `speed` times as fast as real time."""
     playback = Playback(speed)
     for packet in packets:
         playback.begin(packet.start_ns)

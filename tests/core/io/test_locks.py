@@ -98,7 +98,7 @@ def test_a_daemon_of_the_last_release_is_excluded_and_reloaded(tmp_path):
 
 @pytest.fixture
 def macos(monkeypatch):
-    """Linux's kernel answers F_GETLK through macOS's `struct flock`. The list gets the signals that are sent."""
+    """Imitate macOS's `struct flock` on Linux's kernel, and provide a list that collects the signals that are sent."""
     real_fcntl, real_kill, signalled = fcntl.fcntl, os.kill, []
 
     def translated(file, command, question):

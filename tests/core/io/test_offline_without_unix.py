@@ -1,4 +1,4 @@
-"""Offline work in a process that lacks what only Unix has. This imitates Windows, and is no run on Windows."""
+"""These tests do offline work in a process that lacks what only Unix has. That imitates Windows, but runs on Linux."""
 
 import subprocess
 import sys

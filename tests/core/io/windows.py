@@ -1,4 +1,4 @@
-"""The environment of a process that imitates Windows. See without_unix/sitecustomize.py."""
+"""This module holds the environment of a process that imitates Windows. See without_unix/sitecustomize.py."""
 
 import os
 

@@ -99,7 +99,10 @@ def test_a_wobble_in_the_stated_rate_is_no_gap():
 
 
 def stamped(samples, rate, offset_ms, drift, jitter_ms, wobble, rng):
-    """Records of a station whose clock is imperfect. Each states its start to a microsecond."""
+    """Cut samples into the records of a station with an imperfect clock.
+
+    Each record states its start to a microsecond.
+    """
     records, period_ns = [], 1e9 / rate * (1 + drift)
     for part in random_split(Packet("A", 0, rate, samples), rng, 600):
         start_ns = offset_ms * MS + round(part.start_ns * rate / 1e9) * period_ns + rng.uniform(-1, 1) * jitter_ms * MS

@@ -8,7 +8,7 @@ from tests.wavehash.site import user  # noqa: F401
 
 @pytest.fixture
 def pauses(tmp_path, monkeypatch):
-    """For tests of data centres: an empty cache, no way off this machine, and the pauses that were not really made."""
+    """Give a test an empty cache and no access to other hosts, and record the pauses before retries without waiting."""
     made, resolve = [], socket.getaddrinfo
 
     def on_loopback(host, *arguments, **keywords):

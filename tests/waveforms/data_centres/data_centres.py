@@ -1,4 +1,4 @@
-"""Servers on loopback: EarthScope's portable-fdsnws-dataselect, and a small one whose answers can be scripted."""
+"""This module runs data centres on loopback: EarthScope's portable-fdsnws-dataselect, and a scriptable mock."""
 
 import io
 import socket
@@ -68,7 +68,10 @@ class Portable:
 
 
 class Mock(HTTPServer):
-    """It sends whole records and states no length. `fault(kind, request, body)` may give (status, headers, body)."""
+    """This mock data centre sends whole records, and states no length for a reply.
+
+    `fault(kind, request, body)` may return a status, headers and a body to send in place of the usual reply.
+    """
 
     def __init__(self, packets=()):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -85,7 +88,7 @@ class Mock(HTTPServer):
                 self.records.setdefault(packet.channel, []).append((header.starttime, header.endtime, content))
 
     def lines(self):
-        """All that dataselect was asked for, as (pattern, start, end)."""
+        """Return every line that the dataselect service was asked for, as (pattern, start, end)."""
         return [line for kind, request in self.asked if kind == "dataselect" for line in request]
 
     def dataselect(self, lines):
@@ -124,13 +127,13 @@ class Mock(HTTPServer):
 
 
 class ThreadedMock(ThreadingMixIn, Mock):
-    """It answers any number of requests at once."""
+    """This mock data centre answers any number of requests at once."""
 
     daemon_threads, request_queue_size = True, 64
 
 
 def restricting(server, is_restricted, manner, status=403):
-    """Makes the server refuse the lines for which `is_restricted(channel, start_ns)` holds.
+    """Make the server refuse the lines for which `is_restricted(channel, start_ns)` holds.
 
     A "strict" server refuses a request that touches any such line. "SeisComP" leaves those lines out in silence, and
     refuses a request only if no open channel remains.

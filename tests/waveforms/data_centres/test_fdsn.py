@@ -1,4 +1,4 @@
-"""What an archive reads from a data centre, whatever the server does."""
+"""These tests check that an archive reads the right samples from a data centre, whatever the server does."""
 
 import os
 import time
@@ -33,7 +33,7 @@ def recorded(start_ns=START):
 
 
 def samples_of(parts):
-    """Sorted, so that one that comes twice shows."""
+    """Return the packets' samples in sorted order, so that a sample that comes twice shows."""
     return sorted(
         (p.channel, p.start_ns + n * 10**7, value) for p in parts for n, value in enumerate(p.samples.tolist())
     )
@@ -154,7 +154,7 @@ def test_it_gives_up_on_a_server_that_stays_down_and_keeps_what_has_come(server,
 
 @pytest.mark.parametrize("kept_bytes", [0, 512, 700, 40 * 512])
 def test_an_answer_that_breaks_off_loses_nothing(server, kept_bytes):
-    """Without a length, one that ends between two records looks whole."""
+    """If the server states no length, an answer that breaks off between two records looks whole."""
     server.fault = lambda kind, lines, body: body and len(server.asked) % 2 == 0 and (200, {}, body[:kept_bytes])
     assert read(server) == samples_of(recorded())
 

@@ -36,7 +36,7 @@ def inventory_of(network, stations, channels):
 
 @pytest.fixture
 def centre(story, monkeypatch):
-    """With all three services, and a name of ObsPy's that leads to it."""
+    """Provide a data centre with all three services, which one of ObsPy's names leads to."""
     with Mock([*story.past, *story.present, replace(story.past[0], channel="XX.FAR..HHZ")]) as server:
         stations = [
             (code, 46.2 + n / 100, 7.3, 500) for n, code in enumerate(["S01", "S02", "S03", "S04", "S05", "FAR"])
@@ -47,7 +47,7 @@ def centre(story, monkeypatch):
 
 
 def assert_same_templates(path, expected_path):
-    """The filter starts nearer to each window, which may tip the last bit of a sample."""
+    """Compare two libraries up to rounding, since a data centre's data is filtered from nearer to each window."""
     library, expected = load_library(path), load_library(expected_path)
     assert (library.ids, library.channels) == (expected.ids, expected.channels)
     for name in ("start", "offset", "arrival", "place"):
@@ -57,7 +57,7 @@ def assert_same_templates(path, expected_path):
 
 
 def restart_at(server, request, monkeypatch):
-    """It is killed ahead of that request for records, and comes back during the second pause."""
+    """Kill the server just before that request for records, and restart the server during the second pause."""
     sent, pauses, send = [], [], client._send
 
     def sending(own, kind, lines):
@@ -197,7 +197,7 @@ def test_a_server_that_is_down_is_an_error_of_the_run(user, pauses, tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize("has_picks", [True, False])
 def test_the_tutorials_four_commands(has_picks, tmp_path, monkeypatch):
-    """The data centre's name leads to a real dataselect server with the recordings, behind our other two services."""
+    """The data centre's name leads to a real dataselect server with the recordings, and to mock events and stations."""
     case = DATA / "ridgecrest"
     for trace in obspy.read(case / "waveforms/*"):
         trace.write(tmp_path / f"{trace.id}.mseed", "MSEED")

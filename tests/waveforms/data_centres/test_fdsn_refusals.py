@@ -1,4 +1,4 @@
-"""Data centres that restrict stations, limit queries, redirect requests or pass on damaged records."""
+"""These tests use data centres that restrict stations, limit queries, redirect requests or send damaged records."""
 
 import socket
 
@@ -135,7 +135,7 @@ def test_a_400_that_no_split_cures_is_a_refusal(server, story, pauses, reason, m
 
 
 def redirect(server, status, url):
-    """Every request goes to the same path and query at the other URL."""
+    """Make the server redirect every request to the same path and query at `url`."""
 
     def answer(handler):
         handler.rfile.read(int(handler.headers.get("Content-Length", 0)))

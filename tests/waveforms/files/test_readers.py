@@ -1,4 +1,4 @@
-"""One contract for every reader: the same samples, ids, rates and times come out of each format."""
+"""These tests check that the same samples, ids, rates and times come out of every file format."""
 
 import gzip
 import json
@@ -144,7 +144,7 @@ def test_every_reader_keeps_the_contract(tmp_path, write, rate, start_ns, count)
     assert (archive.start_ns, archive.end_ns) == (start_ns, start_ns + clock.time_ns(count))
     for piece in archive.pieces:
         assert all(piece.start_ns <= p.start_ns < p.end_ns <= piece.end_ns for p in piece.read())
-    stream = list(packets(pickle.loads(pickle.dumps(archive.pieces)), 7000 / rate))  # As Dask hands them on.
+    stream = list(packets(pickle.loads(pickle.dumps(archive.pieces)), 7000 / rate))  # Dask pickles the pieces too.
     assert [packet.start_ns for packet in stream] == sorted(packet.start_ns for packet in stream)
     for channel, expected in zip(ids, SAMPLES[:, :count], strict=True):
         own = [packet for packet in stream if packet.channel == channel]

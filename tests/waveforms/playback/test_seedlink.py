@@ -1,4 +1,4 @@
-"""The SeedLink server, as two independent clients see it."""
+"""These tests read from the SeedLink server with two independent clients."""
 
 import socket
 

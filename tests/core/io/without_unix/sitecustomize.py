@@ -1,4 +1,4 @@
-"""Makes a Linux process as poor and as strict as one on Windows. Python runs this file if PYTHONPATH names its folder.
+"""This module restricts a Linux process as Windows would. Python runs this file if PYTHONPATH names its folder.
 
 The modules and functions that only Unix has are taken away, `msvcrt.locking` is imitated, a file that the process has
 open or mapped cannot be renamed, replaced or deleted, and a new file's name must be one that Windows allows.
@@ -37,7 +37,8 @@ def locking(descriptor, operation, size):
     kind = fcntl.F_UNLCK if operation == msvcrt.LK_UNLCK else fcntl.F_WRLCK
     region = struct.pack("hhqqi4x", kind, os.SEEK_CUR, 0, size, 0)
     if fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY and kind == fcntl.F_WRLCK:
-        region = struct.pack("hhqqi4x", fcntl.F_RDLCK, os.SEEK_CUR, 0, size, 0)  # Linux allows a reader no more.
+        # Linux allows only a read lock on a file that is open for reading.
+        region = struct.pack("hhqqi4x", fcntl.F_RDLCK, os.SEEK_CUR, 0, size, 0)
     try:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, region)
     except BlockingIOError:
