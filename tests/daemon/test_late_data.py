@@ -11,12 +11,14 @@ from detector import Detector
 from detector.core.datatypes.spans import Spans
 from detector.core.datatypes.timebase import NS, compact_time, parse_time
 from detector.core.io.errors import RunError
+from detector.daemon.state.segment import cut
 from detector.daemon.state.spool import Bounds
 from detector.daemon.state.store import open_store
 from detector.search.search import Search
+from detector.simulation.scenario import scenario
 from detector.templates.edit import only_traces
 from tests.daemon.bench import AMPLE, Bench, assert_same, parted, revisions
-from tests.support import make_config, split
+from tests.support import detect, make_config, make_library, split
 
 
 def delays(bench, packets):
@@ -244,19 +246,17 @@ def test_templates_that_keep_coming_starve_neither_the_look_back_nor_late_data(w
     assert_same(bench.settle(), world[2])
 
 
-def test_a_restart_without_the_spools_last_minutes_is_put_right_when_they_come_again(world, bench):
-    _, packets, expected = world
-    played = 0
-    for found in expected[2:20:2]:  # Each event begins just after the position, or is under way there.
-        count = sum(packet.end_ns < found.time_ns + 22 * NS for packet in packets)
-        bench.play(packets[played:count])
+def test_a_restart_without_the_spools_last_minutes_is_put_right_when_they_come_again(tmp_path):
+    story = scenario(stations=5, sources=10, repeats=20, seed=3)
+    config = make_config(band=(0.1, 15))  # This filter takes long to settle, so the earlier data matters.
+    library, packets = make_library(tmp_path, config, story.past, story.catalog), split(story.present, 500)
+    expected, count = detect(config, library, packets), 0
+    with Bench(Search(config, library), tmp_path / "state") as bench:
+        while (bench.pipeline.position_ns or 0) < expected[4].time_ns - 5.12 * NS:
+            bench.take(packets[count : (count := count + 5)], 5)
         shutil.rmtree(bench.state / "spool")
         bench.kill()
-        again = [packet for packet in packets[:count] if packet.end_ns > bench.pipeline.position_ns - 200 * NS]
-        bench.play([packet for packet in again if packet.start_ns >= bench.pipeline.position_ns])
-        bench.play(packets[count : count + 20])
-        bench.take(again, 1)
-        bench.take([], 11)
-        played = count + 20
-    bench.play(packets[played:])
-    assert_same(bench.settle(), expected)
+        bench.play([cut(packet, bench.pipeline.position_ns, packet.end_ns) for packet in packets[count - 50 :]])
+        assert abs(bench.settle()[4].ncc - expected[4].ncc) > 2e-4
+        bench.take(packets, 1)
+        assert_same(bench.settle(), expected)

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _MOST_TRIES = 6  # In a row, that bring nothing.
 _MOST_SPANS = 1000  # That are remembered of one channel.
+_MOST_CHANNELS = 2**16  # Garbled records can bring ever new channel names.
 _WINDOW_SILENCE_SECONDS = 5.0
 _NEAR_NS = 30 * NS  # Holes that are closer than twice this share a time window.
 _MOST_WINDOWS, _WINDOW_PAUSE_SECONDS = 64, 0.1  # Each window takes a connection.
@@ -61,6 +62,8 @@ class Heard:
     fetched: Coverage = field(default_factory=Coverage)  # What the server's whole buffer has been read for meanwhile.
 
     def note(self, sequence: int, packet: Packet) -> None:
+        if len(self.places) >= _MOST_CHANNELS and packet.channel not in self.places:
+            return
         self.sequences[station_of(packet.channel)] = sequence
         period_ns = round(NS / packet.rate)
         self.places[packet.channel] = BufferMark(time.monotonic(), sequence, packet.channel, packet.start_ns, period_ns)
