@@ -1,1 +1,1 @@
-"""A SeedLink server as a live source."""
+"""This package reads a SeedLink server as a live source, and fetches missed data from it."""

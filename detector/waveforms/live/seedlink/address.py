@@ -1,4 +1,4 @@
-"""Where a SeedLink server is, what it calls our channels, and how we log in to it."""
+"""This module reads a SeedLink server's address and secret, and names channels as the server expects."""
 
 import re
 from collections.abc import Iterable
@@ -18,6 +18,8 @@ Secret = tuple[str, str] | str  # A user and a password, or a token.
 
 
 class Address(NamedTuple):
+    """An address says where a SeedLink server listens, and whether the connection is encrypted with TLS."""
+
     host: str
     port: int
     tls: bool
@@ -28,7 +30,7 @@ def is_seedlink(url: str) -> bool:
 
 
 def parse_url(url: str) -> Address:
-    """Without a host it is loopback."""
+    """Read an address such as seedlink://HOST:18000, or raise InputError. A missing host means loopback."""
     if "@" in url:
         raise InputError(f"...@{url.rpartition('@')[2]}: a user and a password belong in a file of service.credentials")
     try:
@@ -45,11 +47,12 @@ def parse_url(url: str) -> Address:
 
 
 def station_of(channel: str) -> str:
+    """Return SeedLink's id of a channel's station, NET_STA."""
     return "_".join(SeedCodes.of(channel)[:2])
 
 
 def selections(channels: Iterable[str]) -> dict[str, list[str]]:
-    """The selectors of each station."""
+    """Return, for each station, the selectors with which SeedLink is asked for these channels."""
     stations: dict[str, list[str]] = {}
     for channel in channels:
         if channel.count(".") < 3 or not channel.isascii() or " " in channel:
@@ -62,12 +65,12 @@ def selections(channels: Iterable[str]) -> dict[str, list[str]]:
 
 
 def secret_file(url: str, service: ServiceConfig) -> Path | None:
-    """The file that is meant for this very host and port, with or without TLS as it is named."""
+    """Return the file of the secret that the configuration names for exactly this host, port and use of TLS."""
     return next((path for named, path in service.credentials.items() if parse_url(named) == parse_url(url)), None)
 
 
 def read_secret(path: Path) -> Secret:
-    """No message shows anything of the file's content."""
+    """Read a user and a password, or a token, from a file. No error message shows any of the file's content."""
     words = read_text(path, 2**20).split()
     if not all(re.fullmatch(r"[!-~]+", word) for word in words) or sum(map(len, words)) > _LONGEST_SECRET:
         raise InputError(f"{path}: SeedLink takes a secret of at most {_LONGEST_SECRET} plain ASCII characters")

@@ -1,4 +1,4 @@
-"""One connection to a SeedLink server, and what is asked of it, station by station."""
+"""This module makes one connection to a SeedLink server, asks for stations, and reads the stream."""
 
 import contextlib
 import logging
@@ -26,10 +26,10 @@ _POLL_SECONDS = 1.0
 
 
 class Connection(SeedLink):
-    """The library `seedlink-client` opens the connection and logs in. The rest is done here.
+    """A connection negotiates with a server of SeedLink 3 or 4, and gives the records of its stream.
 
-    The library's negotiation hides a refusal in version 3, and gives up all stations for one in version 4. Its reader
-    ends the connection at a damaged record.
+    The library `seedlink-client` only opens the socket and logs in. Its own negotiation hides a refusal in version 3,
+    and gives up all stations for one in version 4. Its reader ends the connection at a damaged record.
     """
 
     def __init__(self, url: str, service: ServiceConfig, idle_seconds: float | None = None) -> None:
@@ -60,7 +60,7 @@ class Connection(SeedLink):
             raise SeedLinkError("the server did not accept the secret of service.credentials") from None
 
     def hang_up(self) -> None:
-        """From another thread. The reading one wakes with an error, and does the closing."""
+        """End the connection from another thread. The reading thread wakes with an error, and closes the socket."""
         if link := self._sock:
             with contextlib.suppress(OSError):
                 socket.socket.shutdown(link, socket.SHUT_RDWR)  # Beneath any TLS, whose state is the reader's.
@@ -109,29 +109,30 @@ class Connection(SeedLink):
                 self._send_command(Command("INFO ID"))
 
     def _receive(self) -> bytes:
-        """What has arrived, or arrives within a moment."""
+        """Return the bytes that have arrived, waiting up to a second for some."""
         if not self._poll_readable(_POLL_SECONDS):
             return b""
         self._ensure(1)
         return self._take(self._recv_end - self._recv_start)
 
     def since(self, time_ns: int) -> str:
-        """The command for all from that time on."""
+        """Return the command that asks for all data from this time on."""
         return f"{'DATA ALL' if self.version == 4 else 'TIME'} {self.time(time_ns - NS)}"
 
     def after(self, sequence: int | None) -> str:
-        """The command for what follows that record, or else for what is yet to come."""
+        """Return the command for the records after this sequence number, or with None for future records only."""
         if sequence is None:
             return "DATA"
         return f"DATA {sequence + 1}" if self.version == 4 else f"DATA {(sequence + 1) % V3_SEQUENCES:06X}"
 
     def fetch(self, sequence: int | None) -> str:
-        """The dial-up command for the server's buffer from that record on, or else for the whole buffer."""
+        """Return the dial-up command for the server's buffer from this sequence number on, or for all of it."""
         if self.version == 4:
             return f"DATA {'ALL' if sequence is None else sequence}"
         return "FETCH ALL" if sequence is None else f"FETCH {sequence:06X}"
 
     def time(self, time_ns: int) -> str:
+        """Write a time in whole seconds, in the notation of the connection's protocol version."""
         moment = datetime.fromtimestamp(time_ns // NS, UTC)
         return moment.strftime("%Y-%m-%dT%H:%M:%SZ" if self.version == 4 else "%Y,%m,%d,%H,%M,%S")
 
@@ -140,4 +141,5 @@ class Connection(SeedLink):
 
 
 def cause_of(error: Exception) -> str:
+    """Describe an error for the log, together with the error that caused it."""
     return f"{error}: {error.__cause__}" if error.__cause__ else str(error)

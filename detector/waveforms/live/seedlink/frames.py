@@ -1,4 +1,4 @@
-"""The bytes of a SeedLink stream, divided into records.
+"""This module divides the bytes of a SeedLink stream into frames, each a short header and one miniSEED record.
 
 Servers pass on records without checking them, and version 3 does not even state a record's length. Ending the
 connection at a bad record would be useless, because the next connection brings the same record again. The reader
@@ -35,18 +35,20 @@ _ERROR_LINE = re.compile(rb"ERROR[ -~]{0,255}\r\n")
 
 
 class Frame(NamedTuple):
+    """A frame holds one decoded record, with the sequence number that the server gave it."""
+
     sequence: int
     packet: Packet | None  # A log record, or any other without samples, has none.
 
 
 class Malformed(NamedTuple):
-    """A record, or a run of other bytes, that was skipped."""
+    """This stands for a record, or a run of other bytes, that was unreadable and has been skipped."""
 
     cause: str
 
 
 class FrameReader:
-    """How the stream's bytes are divided among the calls of `read` does not change which records it gives."""
+    """A reader turns a stream's bytes into frames. How the bytes are divided among calls changes no record."""
 
     def __init__(self, version: int) -> None:
         self.skipping = False  # Whether damage has been reported, and no frame has begun since.
@@ -57,16 +59,16 @@ class FrameReader:
 
     @property
     def says_end(self) -> bool:
-        """Whether the last bytes are those with which a server ends a stream."""
+        """Tell whether the unread bytes finish with END, the word with which a server ends a stream."""
         return self._buffer.endswith(b"END", self._due)
 
     @property
     def says_only_end(self) -> bool:
-        """Whether those bytes follow a whole frame, so that they cannot be a part of a record."""
+        """Tell whether END directly follows a whole frame, so that it cannot be a part of a record."""
         return self.says_end and len(self._buffer) == self._due + len(b"END")
 
     def read(self, received: bytes) -> Iterator[Frame | Malformed]:
-        """The frames that these bytes complete. The server's answers to INFO are left out."""
+        """Take in received bytes, and yield the frames that they complete. Answers to INFO are left out."""
         buffer = self._buffer
         buffer += received
         while True:
@@ -96,7 +98,7 @@ class FrameReader:
         self._due, self._searched = self._due - done, self._searched - done
 
     def _payload_span(self) -> tuple[int, int]:
-        """Where the payload of the frame that is due begins and ends, by its own account."""
+        """Return the buffer offsets at which the next frame's payload begins and ends, as its headers state."""
         start = self._due + _HEADER_BYTES[self._version]
         if self._version == 4:
             _, length, _, station_bytes = _VERSION_4_HEADER.unpack_from(self._buffer, self._due)
@@ -107,7 +109,7 @@ class FrameReader:
         return start, start + _USUAL_RECORD_BYTES
 
     def _next_beginning(self, before: int) -> int | None:
-        """The offset of the next frame, if one begins before the given offset."""
+        """Return the buffer offset of a further frame that begins before the given offset, if there is one."""
         stop = min(len(self._buffer), before + _LONGEST_BEGINNING)
         found = _BEGINNINGS[self._version].search(self._buffer, self._searched, stop)
         if found and found.start() < before:

@@ -32,8 +32,8 @@ from detector.waveforms.live.seedlink.frames import Frame
 
 log = logging.getLogger(__name__)
 
-_MOST_TRIES = 6  # In a row, that bring nothing.
-_MOST_SPANS = 1000  # That are remembered of one channel.
+_MOST_TRIES = 6  # A request is given up after so many tries in a row that bring nothing.
+_MOST_SPANS = 1000  # At most so many spans of one channel are remembered.
 _MOST_CHANNELS = 2**16  # Garbled records can bring ever new channel names.
 _WINDOW_SILENCE_SECONDS = 5.0
 _NEAR_NS = 30 * NS  # Holes that are closer than twice this share a time window.
@@ -41,9 +41,9 @@ _MOST_WINDOWS, _WINDOW_PAUSE_SECONDS = 64, 0.1  # Each window takes a connection
 
 
 class BufferMark(NamedTuple):
-    """A record that marks a place in the server's buffer."""
+    """A mark is a record that was received, and so identifies a place in the server's buffer."""
 
-    heard_at: float  # Monotonic seconds. Unlike sequence numbers, these do not wrap.
+    heard_at: float  # This is in monotonic seconds, which unlike sequence numbers do not wrap.
     sequence: int
     channel: str
     start_ns: int
@@ -51,17 +51,18 @@ class BufferMark(NamedTuple):
 
 
 @dataclass
-class Heard:
-    """What the main connection has brought since it was made."""
+class ConnectionHistory:
+    """This is the history of the main connection: which records it has brought since it was made."""
 
     since_ns: int  # The server passes on every record that it receives for this time or later.
     sequences: dict[str, int] = field(default_factory=dict)  # The number of each station's latest record.
     places: dict[str, BufferMark] = field(default_factory=dict)  # Each channel's latest record.
     first_ns: dict[str, int] = field(default_factory=dict)  # The start of each channel's first record.
     brought: Coverage = field(default_factory=Coverage)
-    fetched: Coverage = field(default_factory=Coverage)  # What the server's whole buffer has been read for meanwhile.
+    fetched: Coverage = field(default_factory=Coverage)  # The whole buffer has been read for these holes.
 
     def note(self, sequence: int, packet: Packet) -> None:
+        """Record that the main connection has brought this packet under this sequence number."""
         if len(self.places) >= _MOST_CHANNELS and packet.channel not in self.places:
             return
         self.sequences[station_of(packet.channel)] = sequence
@@ -72,7 +73,7 @@ class Heard:
         self.brought[packet.channel].coarsen(_MOST_SPANS)
 
     def passed_over(self, holes: Coverage) -> Coverage:
-        """The holes whose records this connection would have brought, had the server had any."""
+        """Return those holes whose records this connection would have brought, had the server had any."""
         brought = self.brought.of(holes.channels)
         return Coverage(
             (channel, start, end)
@@ -83,7 +84,7 @@ class Heard:
 
 
 class _Answer(NamedTuple):
-    """The server has sent all that it had of these holes, up to each channel's place in its buffer."""
+    """An answer records that the server has sent all it had of some holes, up to a mark for each channel."""
 
     holes: Coverage
     places: dict[str, BufferMark]
@@ -95,22 +96,30 @@ class _Reply(NamedTuple):
 
 
 class HoleFetcher:
-    """`heard` gives None while the main connection is down. `deliver` may make the fetching thread wait."""
+    """A fetcher asks one server for the data of holes, on a thread and a connection of its own.
+
+    `history` gives the main connection's history, or None while that connection is down. `deliver` takes each fetched
+    packet, and may make the fetching thread wait.
+    """
 
     def __init__(
-        self, url: str, service: ServiceConfig, heard: Callable[[], Heard | None], deliver: Callable[[Packet], None]
+        self,
+        url: str,
+        service: ServiceConfig,
+        history: Callable[[], ConnectionHistory | None],
+        deliver: Callable[[Packet], None],
     ) -> None:
         self.busy = False
-        self._url, self._service, self._heard, self._deliver = url, service, heard, deliver
+        self._url, self._service, self._history, self._deliver = url, service, history, deliver
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._waiting = Coverage()
         self._answers: list[_Answer] = []
-        self._holes = Coverage()  # Those that the fetching thread has yet to get an answer for.
+        self._holes = Coverage()  # The fetching thread has yet to get an answer for these.
         self._connection: Connection | None = None
         self._delivered = 0
 
     def ask_for(self, holes: Coverage, missing: Coverage) -> None:
-        """Data that is no longer `missing` will be asked for afresh if it is ever lost again."""
+        """Start fetching these holes. Earlier answers are kept only for data that is still `missing`."""
         with self._lock:
             self._answers = [_Answer(rest, places) for old, places in self._answers if (rest := old & missing)]
             self._waiting |= holes
@@ -134,12 +143,12 @@ class HoleFetcher:
                     return
             for channel in self._holes.channels:
                 self._holes[channel].coarsen(_MOST_SPANS)
-            if not (heard := self._heard()):
+            if not (history := self._history()):
                 self._closed.wait(0.1)
                 continue
             delivered = self._delivered
             try:
-                self._fetch(heard)
+                self._fetch(history)
             except Exception as error:  # Whatever it is, a dead thread would be busy for ever.
                 tries = 1 if self._delivered > delivered else tries + 1
                 if not self._closed.is_set():
@@ -150,35 +159,35 @@ class HoleFetcher:
                 else:
                     self._holes = Coverage()
 
-    def _fetch(self, heard: Heard) -> None:
-        """What comes, or is answered, is taken out of the holes, so that another try asks only for the rest."""
-        answers, places = self._answers, dict(heard.places)
+    def _fetch(self, history: ConnectionHistory) -> None:
+        """Ask for all waiting holes. What is answered leaves them, so that another try asks only for the rest."""
+        answers, places = self._answers, dict(history.places)
         for answer in answers:
-            self._holes -= answer.holes if answer.places is heard.places else Coverage()
-        self._settle(self._read_on(answers, heard), heard, places)
-        passed_over = heard.passed_over(self._holes)
+            self._holes -= answer.holes if answer.places is history.places else Coverage()
+        self._settle(self._read_on(answers, history), history, places)
+        passed_over = history.passed_over(self._holes)
         for span in list(passed_over.times.widened(_NEAR_NS))[-_MOST_WINDOWS:]:
-            self._read_window(passed_over.within(*span), heard)
-            self._settle(passed_over.within(*span), heard, places)
+            self._read_window(passed_over.within(*span), history)
+            self._settle(passed_over.within(*span), history, places)
             if self._closed.wait(_WINDOW_PAUSE_SECONDS):
                 return
-        self._settle(passed_over, heard, places)
+        self._settle(passed_over, history, places)
         if rest := Coverage(self._holes):
-            self._read_to_the_end(Coverage(rest), heard)
-            self._settle(rest, heard, places)
+            self._read_to_the_end(Coverage(rest), history)
+            self._settle(rest, history, places)
 
-    def _settle(self, holes: Coverage, heard: Heard, places: dict[str, BufferMark]) -> None:
+    def _settle(self, holes: Coverage, history: ConnectionHistory, places: dict[str, BufferMark]) -> None:
         """Record that the server has answered for these holes, at least up to those places in its buffer."""
         self._holes -= holes
         with self._lock:
             answers = {id(answer.places): _Answer(answer.holes - holes, answer.places) for answer in self._answers}
             # For the time that the main connection passes on, its own places keep moving with it.
-            for own, span in ((places, (-LIMIT_NS, heard.since_ns)), (heard.places, (heard.since_ns, LIMIT_NS))):
+            for own, span in ((places, (-LIMIT_NS, history.since_ns)), (history.places, (history.since_ns, LIMIT_NS))):
                 answered = answers.setdefault(id(own), _Answer(Coverage(), own)).holes
                 answered |= holes.within(*span)
             self._answers = [answer for answer in answers.values() if answer.holes]
 
-    def _read_on(self, answers: list[_Answer], heard: Heard) -> Coverage:
+    def _read_on(self, answers: list[_Answer], history: ConnectionHistory) -> Coverage:
         """Ask for what has arrived since earlier answers. Returns the holes for which that has worked.
 
         A restarted server may give a sequence number to another record, so the marked record itself must come.
@@ -191,31 +200,36 @@ class HoleFetcher:
                     starts[station_of(channel)] = min(place, starts.get(station_of(channel), place))
         if not holes:
             return holes
-        _, firsts = self._ask(Coverage(holes), heard, lambda one, station: one.fetch(starts[station].sequence))
+        _, firsts = self._ask(Coverage(holes), history, lambda one, station: one.fetch(starts[station].sequence))
         known = {name for name, at in starts.items() if firsts.get(at.channel) == (at.sequence, at.start_ns)}
         return holes.of(channel for channel in holes.channels if station_of(channel) in known)
 
-    def _read_window(self, holes: Coverage, heard: Heard) -> _Reply:
-        """Version 3 has no dial-up mode for a time window, so silence ends the request too."""
+    def _read_window(self, holes: Coverage, history: ConnectionHistory) -> _Reply:
+        """Ask for just the time of these holes. Version 3 has no dial-up mode for that, so silence ends it too."""
         silence = min(_WINDOW_SILENCE_SECONDS, self._service.seedlink_timeout)
-        return self._ask(holes, heard, partial(_window, holes), silence)
+        return self._ask(holes, history, partial(_window, holes), silence)
 
-    def _read_to_the_end(self, holes: Coverage, heard: Heard) -> None:
-        connection, firsts = self._ask(holes, heard, partial(_from_the_start, holes, heard))
+    def _read_to_the_end(self, holes: Coverage, history: ConnectionHistory) -> None:
+        """Read the server's buffer from the start of these holes to the buffer's end."""
+        connection, firsts = self._ask(holes, history, partial(_from_the_start, holes, history))
         if connection.version == 3 and not firsts and (connection.accepted or connection.refused):
-            connection = self._read_window(holes, heard).connection  # Some servers know times only from TIME.
+            connection = self._read_window(holes, history).connection  # Some servers know times only from TIME.
         # Without times there is only the whole buffer. The main connection has all that came since it was made.
         older = Coverage(
             (channel, start, end)
-            for channel, start, end in holes - heard.fetched
-            if station_of(channel) in connection.refused and start < heard.first_ns.get(channel, end)
+            for channel, start, end in holes - history.fetched
+            if station_of(channel) in connection.refused and start < history.first_ns.get(channel, end)
         )
         if older:
-            self._ask(Coverage(older), heard, lambda one, _: one.fetch(None))
-            heard.fetched |= older
+            self._ask(Coverage(older), history, lambda one, _: one.fetch(None))
+            history.fetched |= older
 
     def _ask(
-        self, holes: Coverage, heard: Heard, action: Callable[[Connection, str], str], silence: float | None = None
+        self,
+        holes: Coverage,
+        history: ConnectionHistory,
+        action: Callable[[Connection, str], str],
+        silence: float | None = None,
     ) -> _Reply:
         """Make one request. The records that come are taken out of `holes`."""
         connection = self._connection = Connection(self._url, self._service, silence)
@@ -224,14 +238,14 @@ class HoleFetcher:
             connection.ask(selections(holes.channels), partial(action, connection))
             if connection.accepted and not self._closed.is_set():
                 try:
-                    self._read(reply, holes, heard)
+                    self._read(reply, holes, history)
                 except SeedLinkTimeout:
                     if silence is None:
                         raise
         return reply
 
-    def _read(self, reply: _Reply, holes: Coverage, heard: Heard) -> None:
-        asked, edge, level_at = Coverage(holes), dict(heard.sequences), None
+    def _read(self, reply: _Reply, holes: Coverage, history: ConnectionHistory) -> None:
+        asked, edge, level_at = Coverage(holes), dict(history.sequences), None
         for frame in reply.connection.stream(dial_up=True):
             if not isinstance(frame, Frame) or not (packet := frame.packet):  # A malformed record stays a hole.
                 continue
@@ -242,8 +256,8 @@ class HoleFetcher:
                 for rest in () if _may_be_blank(packet) else (holes, self._holes):
                     rest[packet.channel].remove(packet.span_ns[0], packet.end_ns + round(NS / packet.rate / 2))
             # A server that knows no dial-up mode goes on with live data, which the main connection has too.
-            elif (station := station_of(packet.channel)) in heard.sequences:
-                ahead = (frame.sequence - edge.setdefault(station, heard.sequences[station])) % V3_SEQUENCES
+            elif (station := station_of(packet.channel)) in history.sequences:
+                ahead = (frame.sequence - edge.setdefault(station, history.sequences[station])) % V3_SEQUENCES
                 level_at = (level_at or time.monotonic()) if 0 < ahead < V3_SEQUENCES // 2 else None
             in_vain = level_at and time.monotonic() - level_at > self._service.seedlink_timeout
             if not holes or in_vain or self._closed.is_set():
@@ -260,15 +274,17 @@ def _bounds(holes: Coverage, station: str) -> Span:
     return holes.of(channel for channel in holes.channels if station_of(channel) == station).bounds
 
 
-def _from_the_start(holes: Coverage, heard: Heard, connection: Connection, station: str) -> str:
+def _from_the_start(holes: Coverage, history: ConnectionHistory, connection: Connection, station: str) -> str:
+    """Return the dial-up command for a station's data from the start of its first hole on."""
     start_ns, _ = _bounds(holes, station)
     if connection.version == 4:
         return connection.since(start_ns)
     # FETCH takes a time only after a sequence number, and goes by the time if it has no record of that number.
-    unused = (heard.sequences.get(station, 0) + V3_SEQUENCES // 2) % V3_SEQUENCES
+    unused = (history.sequences.get(station, 0) + V3_SEQUENCES // 2) % V3_SEQUENCES
     return f"{connection.fetch(unused)} {connection.time(start_ns - NS)}"
 
 
 def _window(holes: Coverage, connection: Connection, station: str) -> str:
+    """Return the command for a station's data from the start of its first hole to the end of its last."""
     start_ns, end_ns = _bounds(holes, station)
     return f"{connection.since(start_ns)} {connection.time(min(end_ns, time.time_ns()) + NS)}"

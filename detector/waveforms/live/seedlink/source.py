@@ -1,4 +1,4 @@
-"""Packets from a SeedLink server, of protocol version 3 or 4."""
+"""This module receives packets from a SeedLink server of protocol version 3 or 4, and keeps reconnecting."""
 
 import logging
 import threading
@@ -16,20 +16,21 @@ from detector.core.io.errors import some
 from detector.waveforms.live.seedlink.address import parse_url, read_secret, secret_file, selections, station_of
 from detector.waveforms.live.seedlink.connection import Connection, cause_of
 from detector.waveforms.live.seedlink.frames import Frame, Malformed
-from detector.waveforms.live.seedlink.holes import Heard, HoleFetcher
+from detector.waveforms.live.seedlink.holes import ConnectionHistory, HoleFetcher
 from detector.waveforms.live.source import LiveSource
 
 log = logging.getLogger(__name__)
 
 _FIRST_DELAY_SECONDS, _LONGEST_DELAY_SECONDS = 0.25, 15.0
-_MOST_AHEAD_OF_LIVE = 256  # Fetched packets that a live one may find before it in the queue.
+_MOST_AHEAD_OF_LIVE = 256  # At most so many fetched packets stand before a live packet in the queue.
 
 
 class SeedLinkSource(LiveSource):
-    """Reads on a thread of its own. When the queue is full that thread waits, and TCP makes the server wait.
+    """A SeedLink source fills a queue of packets from one server, on a thread of its own.
 
-    Each connection asks by time, because sequence numbers wrap, and mean nothing to a restarted server. They serve
-    only where times are refused. There a stale one costs no more than none: duplicates, or a hole that is seen.
+    When the queue is full that thread waits, and TCP makes the server wait. Each connection asks by time, because
+    sequence numbers wrap, and mean nothing to a restarted server. Sequence numbers are used only where times are
+    refused. There a stale number costs no more than none: duplicates, or a hole that is reported.
     """
 
     rewinds = True
@@ -53,9 +54,9 @@ class SeedLinkSource(LiveSource):
                 log.warning("the secret for %s travels unencrypted; use seedlinks:// if the server has TLS", url)
         self._closed, self._arrived, self._putting = threading.Event(), threading.Event(), threading.Lock()
         self._connection: Connection | None = None
-        self._heard, self._sequences = Heard(LIMIT_NS), dict[str, int]()
-        self._fetcher = HoleFetcher(url, service, lambda: self._heard if self.connected else None, self._put_fetched)
-        self._fetched_bytes = 0  # Where in the queue the last fetched packet ends.
+        self._history, self._sequences = ConnectionHistory(LIMIT_NS), dict[str, int]()
+        self._fetcher = HoleFetcher(url, service, lambda: self._history if self.connected else None, self._put_fetched)
+        self._fetched_bytes = 0  # The last fetched packet ends at this count of queued bytes.
         threading.Thread(target=self._run, name="seedlink", daemon=True).start()
 
     def ask_for(self, holes: Coverage, missing: Coverage) -> None:
@@ -72,7 +73,7 @@ class SeedLinkSource(LiveSource):
             connection.hang_up()
 
     def _is_selected(self, channel: str) -> bool:
-        """Whether its station is asked for. A daemon without a library asks by patterns."""
+        """Tell whether the channel's station is asked for. A daemon without a library asks by patterns."""
         station = station_of(channel)
         return station in self._selections or any(fnmatchcase(station, pattern) for pattern in self._selections)
 
@@ -104,7 +105,7 @@ class SeedLinkSource(LiveSource):
                     self._stream(asked_ns, refused)
             except Exception as error:  # Whatever it is, a dead thread would leave the daemon deaf.
                 cause = cause_of(error)
-                if isinstance(error, SeedLinkTimeout) and self.connected and not self._heard.sequences:
+                if isinstance(error, SeedLinkTimeout) and self.connected and not self._history.sequences:
                     self._sequences.clear()  # A server that has started its numbers anew may be waiting for ours.
             lasted = time.monotonic() - began >= self._service.seedlink_timeout
             worked = self.connected and (lasted or self.resume_ns != asked_ns)
@@ -115,9 +116,10 @@ class SeedLinkSource(LiveSource):
             self._closed.wait(delay)
 
     def _stream(self, start_ns: int | None, timeless: Collection[str]) -> Collection[str]:
-        """Ends at once if the time is refused, and returns for which stations. Those are `timeless` next time.
+        """Connect, and read the stream until it ends. Stations that are `timeless` are asked by sequence number.
 
-        That takes a new connection, since servers differ in what a refused command leaves behind.
+        If the server refuses the start time, return at once the stations for which it did. Asking for them in another
+        way takes a new connection, since servers differ in what a refused command leaves behind.
         """
 
         def action(station: str) -> str:
@@ -148,7 +150,9 @@ class SeedLinkSource(LiveSource):
 
     def _announce(self, connection: Connection, start_ns: int | None, timeless: Sequence[str]) -> None:
         # A channel keeps its mark in the server's buffer until the new connection brings a later record.
-        self._heard = Heard(-LIMIT_NS if start_ns is None else start_ns, places=dict(self._heard.places))
+        self._history = ConnectionHistory(
+            -LIMIT_NS if start_ns is None else start_ns, places=dict(self._history.places)
+        )
         self.refuses_times = bool(timeless)
         self.connections += 1
         self.connected = True
@@ -178,5 +182,5 @@ class SeedLinkSource(LiveSource):
             elif packet := frame.packet:
                 if self._is_selected(packet.channel):
                     self._sequences[station_of(packet.channel)] = frame.sequence
-                    self._heard.note(frame.sequence, packet)
+                    self._history.note(frame.sequence, packet)
                 self._put(packet)
