@@ -1,1 +1,1 @@
-"""Catalogues of events, lists of stations, and the travel times between the two."""
+"""This package reads catalogues of events and lists of stations, and computes the travel times between the two."""

@@ -1,4 +1,4 @@
-"""The first P and the first S between two depths, from ObsPy's TauP."""
+"""This module computes the travel times of the first P and the first S between two depths, with ObsPy's TauP."""
 
 from itertools import pairwise
 from typing import Any
@@ -15,12 +15,15 @@ from detector.core.io.silence import silenced
 
 EARTH_KM = 6371.0
 _CORE_KM, _INNER_CORE_KM = 2891.0, 5150.0
-# No first arrival within 100 degrees enters the core, but TauP needs one.
+# No first arrival within 100 degrees enters the core, but TauP needs a model with a core.
 _CORE = [(_CORE_KM, 8.0, 0.0), (_INNER_CORE_KM, 10.3, 0.0), (_INNER_CORE_KM, 11.0, 3.5), (EARTH_KM, 11.3, 3.7)]
 
 
 class FirstArrivals:
-    """TauP knows nothing above its surface, so the planet is made larger: its surface lies at the depth `top`."""
+    """FirstArrivals traces rays through a `profile`, whose rows hold a depth in km, a P speed and an S speed.
+
+    TauP knows nothing above its surface, so the planet is resized to have its surface at the depth `top`.
+    """
 
     def __init__(self, profile: F64, top: float) -> None:
         self._top, self._profile = top, profile
@@ -38,11 +41,14 @@ class FirstArrivals:
             self._model = TauPCreate(None, None).create_tau_model(model)
 
     def speeds(self, depth: float) -> F64:
-        """[phase] just below that depth."""
+        """Return the speeds of P and of S in km/s, just below a depth in km."""
         return np.array([np.interp(depth + 1e-9, self._profile[:, 0], speeds) for speeds in self._profile.T[1:]])
 
     def seconds(self, one: float, other: float, distances: F64) -> F64:
-        """[distance, phase] between two depths, for km along sea level. NaN where no ray arrives."""
+        """Return the first arrivals' travel times between the depths `one` and `other`, by distance and phase.
+
+        Depths are in km, and distances are in km along sea level. NaN stands where no ray arrives.
+        """
         upper, lower = sorted((one - self._top, other - self._top))
         with silenced():
             model = self._model.depth_correct(lower)
@@ -57,16 +63,19 @@ class FirstArrivals:
 
 
 def _grazing_times(up: Any, down: Any, angles: F64) -> F64:
-    """A ray can also go on along the depth at which it is level. That fills the shadow of a slow layer or the core."""
+    """Return the earliest time at each angle for a ray that runs on along the depth at which the ray is horizontal.
+
+    Such rays fill the shadow of a slow layer or of the core. `up` and `down` are TauP's upgoing and downgoing phases.
+    """
     x, t, p = (np.r_[getattr(up, key)[:1], getattr(down, key)][:, None] for key in ("dist", "time", "ray_param"))
     times = np.where((angles >= x) & (p > 0), t + p * (angles - x), np.nan)
     return np.asarray(np.fmin.reduce(times, axis=0, initial=np.nan))
 
 
 def _interpolated_times(phase: Any, angles: F64) -> F64:
-    """The earliest time at each angle, between the rays that TauP has traced.
+    """Return a TauP phase's earliest time at each angle in radians, interpolated between the rays that were traced.
 
-    The square of the time is interpolated over that of the distance, which is exact for a straight ray.
+    The square of the time is interpolated over the square of the distance, which is exact for a straight ray.
     """
     if len(phase.dist) < 2:
         return np.full(len(angles), np.nan)

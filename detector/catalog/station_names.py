@@ -1,4 +1,4 @@
-"""The same station under another spelling: `CICCC`, `ci_ccc` or `XX.CCC` for `CI.CCC`."""
+"""This module recognises a station under another spelling, such as `CICCC`, `ci_ccc` or `XX.CCC` for `CI.CCC`."""
 
 import logging
 import re
@@ -16,17 +16,21 @@ _PUNCTUATION = r"[\s._:/-]+"
 
 
 def station_of(name: str) -> Station:
-    """Of STA, NET.STA or a whole channel id."""
+    """Return the (network, station) codes of a name of the form STA or NET.STA, or of a whole channel id."""
     codes = SeedCodes.of(name)
     return codes.network, codes.station
 
 
 def station_label(station: Station) -> str:
+    """Return a station's name as NET.STA, or as STA if the network is unknown."""
     return ".".join(station).lstrip(".")
 
 
 def matched_to(events: Sequence[Event], channels: Iterable[str], catalog_name: str) -> list[Event]:
-    """The events with their picks under the data's network and station codes. Other picks stay as they are."""
+    """Return the events with their picks renamed to the data's network and station codes.
+
+    Picks at stations that the data lacks stay as they are. Respelt and ambiguous names get a warning.
+    """
     known = {station_of(channel) for channel in channels}
     picked = {station for event in events for picks in (event.picks_ns, *event.phases_ns.values()) for station in picks}
     names, unclear = respellings(picked, known)
@@ -56,9 +60,10 @@ def matched_to(events: Sequence[Event], channels: Iterable[str], catalog_name: s
 def respellings(
     names: Collection[Station], known: Collection[Station]
 ) -> tuple[dict[Station, Station], dict[Station, set[Station]]]:
-    """For the names that are not known as they stand: the one station that each means, and else those that it may mean.
+    """Match the `names` that are not among the `known` stations to those stations, and return two dictionaries.
 
-    A name of another network is matched by its code only if no other network's station claims that code too.
+    The first gives the station for each name that clearly means one. The second gives the candidates for each ambiguous
+    name. A name from another network is matched by its station code only if no further network claims that code too.
     """
     by_name: dict[str, set[Station]] = defaultdict(set)
     by_code: dict[str, set[Station]] = defaultdict(set)
@@ -67,7 +72,8 @@ def respellings(
         for joined in (network + code, code + network) if network else ():
             by_name[_plain(joined)].add((network, code))
     choices: dict[Station, set[Station]] = {}
-    claims: dict[Station, set[str]] = defaultdict(set)  # The networks under which a known station is named.
+    # These are the networks under which each known station is named.
+    claims: dict[Station, set[str]] = defaultdict(set)
     foreign = set()
     for name in names:
         network, code = _parted(name)
@@ -97,7 +103,7 @@ def respellings(
 
 
 def _parted(name: Station) -> Station:
-    """The network and the code within `CI_CCC`, `CI_CCC_00_HHZ` or `CCC.HHZ`."""
+    """Return the network and the station code within a name such as `CI_CCC`, `CI_CCC_00_HHZ` or `CCC.HHZ`."""
     parts = re.split(_PUNCTUATION, station_label(name).strip("._ "))
     if len(parts) == 2 and len(parts[0]) > 2 and re.fullmatch("[BDEGHS][HLNP][ZNE123]?", parts[1]):
         return "", parts[0]
@@ -105,6 +111,9 @@ def _parted(name: Station) -> Station:
 
 
 def _plain(code: str) -> str:
-    """A spreadsheet drops the leading zeros of a code that is a number."""
+    """Return a code in upper case and without punctuation, for comparing spellings.
+
+    A numeric code also loses its leading zeros, because a spreadsheet drops them.
+    """
     plain = re.sub(_PUNCTUATION, "", code).upper()
     return plain.lstrip("0") or "0" if plain.isdecimal() else plain

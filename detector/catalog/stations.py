@@ -1,4 +1,4 @@
-"""Where the sensors are, from StationXML or a text table."""
+"""This module reads the sensors' coordinates from StationXML, a text table or a data centre."""
 
 import io
 import logging
@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 _ID_NAMES = ("station", "sta", "stationcode", "id", "seedid", "channel", "sensor", "code", "name")
 _NETWORK_NAMES = ("network", "net", "networkcode")
-# hypoDD may add the number of the station's model, and a list with channels has station terms at its end.
+# This matches a line of a station list without a header. hypoDD may add the number of the station's model, and a list
+# with channels has station terms at the end of the line.
 _LISTED = re.compile(
     r"""\s*(?:(?P<network>(?!\d\d)\w\w)\s+)?(?P<station>(?![-+]?\d*\.\d)\S+)(?P<channel>\s+[A-Z]\w\w)?
     \s+(?P<latitude>[-+]?\d+\.?\d*)\s+(?P<longitude>[-+]?\d+\.?\d*)
@@ -35,12 +36,17 @@ _LISTED = re.compile(
 
 @dataclass(frozen=True)
 class Stations:
+    """Stations holds the coordinates of a network's sensors, with the name of their source for messages."""
+
     name: str
-    places: dict[str, Place]  # By NET.STA.LOC.CHA, NET.STA.LOC, NET.STA or STA.
+    places: dict[str, Place]  # A key is NET.STA.LOC.CHA, NET.STA.LOC, NET.STA or STA.
     _respelt: dict[Station, Place | None] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def of(self, channel: str) -> Place | None:
-        """By the most exact entry. A sensor without an elevation is at sea level."""
+        """Return the place of a channel's sensor from the most specific entry that fits, or None if no entry does.
+
+        A sensor without an elevation is at sea level.
+        """
         codes = SeedCodes.of(channel)
         keys = [channel, ".".join(codes[:3]), ".".join(codes[:2]), codes.station]
         keys += [key for key in self.places if key.partition(".")[2] == codes.station] if not codes.network else []
@@ -49,7 +55,10 @@ class Stations:
         return place and replace(place, down=place.down or 0.0)
 
     def _spelt_otherwise(self, station: Station) -> Place | None:
-        """Also the place of another of its channels. It warns once for a station."""
+        """Return a station's place from an entry under another spelling, or for another of the station's channels.
+
+        Another spelling gets one warning for each station.
+        """
         if station not in self._respelt:
             listed = {station_of(key): place for key, place in reversed(self.places.items())}
             names = [station] if station in listed else sorted(respellings(listed, [station])[0])
@@ -60,7 +69,7 @@ class Stations:
 
 
 def read_stations(path: Path | DataCentre) -> Stations:
-    """Of a station with several epochs, the last one listed counts."""
+    """Read the stations from a file or a data centre. If a station has several epochs, the last one listed counts."""
     if isinstance(path, DataCentre):
         from detector.waveforms.data_centres.metadata import stations_from
 
@@ -72,7 +81,7 @@ def read_stations(path: Path | DataCentre) -> Stations:
 
 
 def stations_of(inventory: Any, name: str) -> Stations:
-    """From ObsPy's inventory."""
+    """Return the stations of an ObsPy Inventory, which messages call `name`. Raise InputError if there are none."""
     if not (places := dict(_from_inventory(inventory))):
         raise InputError(f"{name}: holds no station")
     return Stations(name, places)
@@ -87,7 +96,7 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[str, Place]]:
     try:
         with filters_held(), silenced():  # ObsPy's reader uses `catch_warnings`.
             inventory = obspy.read_inventory(io.BytesIO(content), format="STATIONXML", level="channel")
-    except Exception as error:  # ObsPy raises many kinds.
+    except Exception as error:  # ObsPy raises many kinds of exception.
         raise InputError(f"{path}: not valid StationXML: {error}") from None
     return _from_inventory(inventory)
 
@@ -96,7 +105,7 @@ def _from_inventory(inventory: Any) -> Iterator[tuple[str, Place]]:
     for network in inventory:
         for station in network:
             name = f"{network.code}.{station.code}"
-            # A channel's elevation is that of its sensor, so a borehole's depth is in it already.
+            # A channel's elevation is that of the sensor, so it already includes a borehole's depth.
             for key, at in [(name, station), *((f"{name}.{c.location_code}.{c.code}", c) for c in station)]:
                 yield key, Place("geographic", float(at.latitude), float(at.longitude), -float(at.elevation) / 1000)
 
@@ -129,7 +138,7 @@ def _from_table(path: Path, text: str) -> Iterator[tuple[str, Place]]:
 
 
 def _from_list(path: Path, text: str) -> Iterator[tuple[str, Place]]:
-    """The lists of hypoDD and GrowClust, which have no header."""
+    """Yield each station's name and place from a list for hypoDD or GrowClust, which has no header."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t\x1a")[:1] not in "#*"]
     fits = [_LISTED.fullmatch(line[:400]) for _, line in lines]
     in_degrees = any(fit and re.search(r"\.\d\d", fit["latitude"] + fit["longitude"]) for fit in fits)
@@ -146,6 +155,6 @@ def _from_list(path: Path, text: str) -> Iterator[tuple[str, Place]]:
                 f"{path}: line {number}: {line.strip()!r:.80} is not a station, a latitude and a longitude"
             )
         metres = float(fit["elevation"] or 0)
-        down = None if metres == -999 else -metres / 1000  # hypoDD's mark for an unknown elevation.
+        down = None if metres == -999 else -metres / 1000  # hypoDD writes -999 for an unknown elevation.
         name = station_label((fit["network"] or "", fit["station"]))
         yield name, Place("geographic", float(fit["latitude"]), float(fit["longitude"]), down)

@@ -1,4 +1,4 @@
-"""How long P and S take from a hypocentre to the sensors."""
+"""This module computes how long P and S take from a hypocentre to the sensors, in a uniform or a layered medium."""
 
 from collections.abc import Iterator
 
@@ -10,13 +10,18 @@ from detector.core.config.schema import MediumConfig
 from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.io.errors import InputError
 
-_SOURCE_DEPTHS, _SENSOR_DEPTHS, _DISTANCES = 24, 4, 400  # The table's size, without the interfaces.
+# The table has about this many nodes on each axis, not counting the depths of interfaces.
+_SOURCE_DEPTHS, _SENSOR_DEPTHS, _DISTANCES = 24, 4, 400
 _DEPTHS_KM = (-10.0, 800.0)
-_FLAT_KM = 20.0  # Cartesian layers are scaled to this extent, at which the earth is flat and TauP still resolves them.
+# A site with Cartesian coordinates is scaled to this extent, at which the earth is flat and TauP still resolves layers.
+_FLAT_KM = 20.0
 
 
 def travel_times(medium: MediumConfig, sources: F64, sensors: F64, geographic: bool = True) -> Iterator[F64]:
-    """For each source in turn, seconds [sensor, phase]; NaN where a place is unknown. Both are `points_km`."""
+    """Yield each source's travel times in seconds, by sensor and phase, with NaN where a place is unknown.
+
+    `sources` and `sensors` have the rows of `points_km`: three coordinates of the epicentre, and the depth in km.
+    """
     if not (medium.layers or medium.model):
         speeds = np.array([medium.speeds[phase] for phase in PHASES])
         return (np.linalg.norm(sensors - source, axis=1)[:, None] / speeds for source in sources)
@@ -41,11 +46,15 @@ def _is_in_the_earth(depths: F64) -> Bool:
 
 
 def _known(points: F64) -> F64:
+    """Return the points whose coordinates are all known."""
     return np.asarray(points[np.isfinite(points).all(axis=1)])
 
 
 class _Table:
-    """TauP's times over the straight distance. That ratio is smooth even beside the source, where the time is not."""
+    """This table holds TauP's travel time divided by the straight distance, by source depth, sensor depth and distance.
+
+    That ratio can be interpolated because it is smooth even beside the source, where the time is not.
+    """
 
     def __init__(self, profile: F64, sources: F64, sensors: F64, geographic: bool, name: str) -> None:
         from detector.catalog.first_arrivals import EARTH_KM, FirstArrivals
@@ -72,10 +81,11 @@ class _Table:
                 return np.transpose([np.interp(self._distances, self._distances[k], ratio[k]) for ratio, k in both])
 
             self._slowness = np.array([[slowness(a, b) for b in self._sensor_depths] for a in self._source_depths])
-        except Exception as error:  # TauP raises many kinds.
+        except Exception as error:  # TauP raises many kinds of exception.
             raise InputError(f"{name}: TauP cannot trace rays through it: {error}") from None
 
     def seconds(self, source: F64, sensors: F64) -> F64:
+        """Return the interpolated travel times from one source, by sensor and phase."""
         distances = self._along_the_surface(source, sensors)
         slowness = sum(
             (a * b * c)[:, None] * self._slowness[i, j, k]
@@ -91,7 +101,10 @@ class _Table:
 
 
 def _depths(depths: F64, count: int, interfaces: F64) -> F64:
-    """The depths themselves if they are few. Else the interfaces, and steps that are finer where the depths crowd."""
+    """Return the depths at which to tabulate: the given depths themselves, if at most `count` are distinct.
+
+    Otherwise return the interfaces within their range, and `count` steps that are finer where the depths crowd.
+    """
     if len(nodes := np.unique(depths.round(3))) > count:
         even = np.linspace(nodes[0], nodes[-1], count)
         steps = np.interp(
@@ -102,7 +115,7 @@ def _depths(depths: F64, count: int, interfaces: F64) -> F64:
 
 
 def _neighbours(nodes: F64, values: F64) -> list[tuple[I64, F64]]:
-    """The node on either side of each value, with its weight."""
+    """Return the index and the weight of the node on either side of each value, for linear interpolation."""
     place = np.interp(np.nan_to_num(values), nodes, np.arange(len(nodes)))
     below = place.astype(np.int64)
     return [(below, 1 - (place - below)), (np.minimum(below + 1, len(nodes) - 1), place - below)]

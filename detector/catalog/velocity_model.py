@@ -1,4 +1,4 @@
-"""Wave speeds against depth, from `medium.layers` or `medium.model`."""
+"""This module reads the wave speeds against depth from the configuration's `medium.layers` or `medium.model`."""
 
 import math
 import re
@@ -18,9 +18,10 @@ _TVEL_TITLE_LINES = 2
 
 
 def velocity_profile(medium: MediumConfig) -> F64:
-    """Rows of (depth in km, P speed, S speed), down to the core at most. Two rows of one depth are an interface.
+    """Return the medium as rows of (depth in km, P speed, S speed), down to the core at most.
 
-    The speeds are linear between rows, and stay as they are above the first row and below the last.
+    Two rows of one depth are an interface. The speeds, in km/s, are linear between rows, and stay constant above the
+    first row and below the last.
     """
     if medium.model:
         return _read(Path(medium.model) if Path(medium.model).suffix else _shipped(medium.model))
@@ -29,6 +30,7 @@ def velocity_profile(medium: MediumConfig) -> F64:
 
 
 def _shipped(name: str) -> Path:
+    """Return the path of a model that comes with ObsPy's TauP, such as iasp91. Raise InputError for an unknown name."""
     paths = {path.stem: path for path in Path(str(files("obspy")), "taup", "data").iterdir() if path.suffix in _ENDINGS}
     if name.lower() not in paths:
         known = ", ".join(sorted(paths))
@@ -37,7 +39,11 @@ def _shipped(name: str) -> Path:
 
 
 def _read(path: Path) -> F64:
-    """TauP's own reader names no line, and takes the last depth of a crustal model for the planet's radius."""
+    """Read the rows of depth, P speed and S speed from a .tvel or .nd file.
+
+    TauP's reader is not used, because its errors name no line, and because it takes the last depth of a crustal model
+    for the planet's radius.
+    """
     if path.suffix.lower() not in _ENDINGS:
         raise InputError(
             f"{path}: medium.model takes a .tvel or .nd text file; for a .npz, name the file it was made of"
@@ -54,7 +60,7 @@ def _read(path: Path) -> F64:
             cause = f"should be a depth, a P speed and an S speed, not {line.strip()!r:.60}"
             raise InputError(f"{path}: line {number}: {cause}") from None
         if s_speed == 0 and depth > 1000 and rows:
-            break  # The core.
+            break  # The fluid core begins here.
         if fault := _fault(depth, p_speed, s_speed, rows[-1][0] if rows else -math.inf):
             raise InputError(f"{path}: line {number}: {fault}")
         rows.append(row)
@@ -64,6 +70,7 @@ def _read(path: Path) -> F64:
 
 
 def _fault(depth: float, p_speed: float, s_speed: float, depth_above: float) -> str | None:
+    """Return what is wrong with one row of a velocity model, or None if the row is sound."""
     if s_speed == 0:
         return "S does not pass a fluid layer; leave out the water, and give the sensors their depth below sea level"
     if not 0 < s_speed < p_speed <= 30:

@@ -1,4 +1,7 @@
-"""A simulation as the files that a user would have, and the truth beside them."""
+"""This module writes a simulation as the files that a user would have, with a table of the true events beside them.
+
+The *past* is a record of catalogued events, from which templates are cut. The *present* is the record to be searched.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,11 +31,13 @@ _PICKS = "picks.csv"
 
 @dataclass(frozen=True)
 class SimulationSettings:
-    setting: str
-    channels: int | None = None  # By default the setting's.
-    templates: int = 500
-    hops: int = 4000
-    event_rate: float | None = None  # Events a hop, of all sizes; by default the setting's.
+    """SimulationSettings says which kind of site to simulate, and how much data to make."""
+
+    setting: str  # This is a key of SETTINGS.
+    channels: int | None = None  # None means the setting's number of channels.
+    templates: int = 500  # The past holds this many catalogued events.
+    hops: int = 4000  # The present lasts this many hops of 512 samples.
+    event_rate: float | None = None  # This counts events of all sizes per hop. None means the setting's rate.
     seed: int = 0
 
     @property
@@ -47,7 +52,11 @@ class SimulationSettings:
 def simulate(
     plan: SimulationSettings, folder: Path, on_samples: Callable[[float], object] = lambda samples: None
 ) -> int:
-    """Returns the number of events in the present. The past and the present do not depend on each other's length."""
+    """Write a simulation's files into `folder`, and return the number of events in the present, the record to search.
+
+    The catalogued past and the present do not depend on each other's length. `on_samples` is called with each advance
+    in samples. Raise InputError if the folder already holds one of the files.
+    """
     if taken := [name for name in (*_FILES, _PICKS) if (folder / name).exists()]:
         raise InputError(f"{folder}: already holds {', '.join(taken)}; name a new folder")
     place, past, past_noise, present, present_noise = np.random.default_rng(plan.seed % 2**64).spawn(5)
@@ -59,6 +68,7 @@ def simulate(
     def write(
         table: BinaryIO, data: BinaryIO, start_ns: int, samples: int, sources: Iterator[Source], prefix: str
     ) -> int:
+        """Write one record into `data` and its events into `table`, and return the number of events."""
         table.write(f"id,time,magnitude,{axes}\n".encode())
         numbers, is_past = count(1), start_ns < _PRESENT_NS
 

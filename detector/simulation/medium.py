@@ -1,7 +1,7 @@
-"""From a source to the sensors: direct P and S waves, and a coda from fixed scatterers.
+"""This module computes a source's waveforms at the sensors: direct P and S waves, and a coda from fixed scatterers.
 
-A source that moves changes its distance from each scatterer differently, so two sources' waveforms decorrelate
-within a fraction of a wavelength, as real ones do. Different mechanisms decorrelate them further.
+A source that moves changes its distance from each scatterer differently, so two sources' waveforms decorrelate within a
+fraction of a wavelength, as real ones do. Different mechanisms decorrelate them further.
 """
 
 import numpy as np
@@ -12,19 +12,21 @@ from detector.simulation.seismicity import Source
 from detector.simulation.setting import Setting
 
 RESPONSE_SAMPLES = 2048
-_TRANSFORM_SAMPLES = 2560  # With room for the sensors to ring.
+_TRANSFORM_SAMPLES = 2560  # The extra samples let the sensors' resonance die away.
 _SCATTERERS = 256
-_CODA_GAIN = 0.3  # Of one scatterer, against the direct S wave.
+_CODA_GAIN = 0.3  # This is the amplitude of one scatterer's wave, relative to the direct S wave.
 _P_GAIN = 0.5
 
 
 class Medium:
+    """A medium is uniform rock with random scatterers and a set of sensors, which turns a source into waveforms."""
+
     def __init__(
         self, setting: Setting, sensors: F64, centre: F64, rng: np.random.Generator, scatter_reach: float | None = None
     ) -> None:
-        """The scatterers fill the space between the sources and the sensors, or lie within `scatter_reach` of `centre`.
+        """Place the scatterers between the sources and the sensors, or within about `scatter_reach` of `centre`.
 
-        Only in the latter case does P have a coda of its own.
+        Only with `scatter_reach` does P have a separate coda.
         """
         self._setting, self.sensors, channels = setting, sensors, len(sensors)
         self._usual_distance = float(np.linalg.norm(self.sensors - centre, axis=1).mean())
@@ -38,12 +40,15 @@ class Medium:
         self._coupling *= np.exp((onward - self._onward_seconds) / (2 * setting.coda_seconds))
         self._sensor_axes, self._scatterer_axes = (_unit(rng.standard_normal((n, 3))) for n in (channels, _SCATTERERS))
         self._frequency = scipy.fft.rfftfreq(_TRANSFORM_SAMPLES, 1 / setting.rate)
-        # Each site or sensor has a resonance of its own.
+        # Each site or sensor resonates at a different frequency.
         tuned = 1j * self._frequency / (sum(setting.band) / 2 * rng.lognormal(0, 0.3, (channels, 1)))
         self._responses = rng.lognormal(0, 0.4, (channels, 1)) * tuned / (1 + tuned / 1.2 + tuned**2)
 
     def waves(self, source: Source) -> F32:
-        """[channel, sample] from the sample before the origin time on, in arbitrary units."""
+        """Return the source's waveforms by channel and sample, in arbitrary units.
+
+        The waveforms start at the last sample before the origin time.
+        """
         setting = self._setting
         distance, p_wave, s_wave = _radiate(source, self.sensors, self._sensor_axes)
         spreading = self._usual_distance / np.maximum(distance, setting.wavelength)
@@ -59,7 +64,7 @@ class Medium:
         size = len(at) * _TRANSFORM_SAMPLES
         spikes = np.bincount(places.ravel(), (heights * (1 - share)).ravel(), size)
         spikes += np.bincount(places.ravel() + 1, (heights * share).ravel(), size)
-        # Brune's pulse, scaled to keep its level in the middle of the band.
+        # The source time function is Brune's pulse, scaled to keep its level in the middle of the band.
         corner = setting.corner_hz * source.corner
         pulse = (1 + (sum(setting.band) / 2 / corner) ** 2) / (1 + 1j * self._frequency / corner) ** 2
         spectra = scipy.fft.rfft(spikes.reshape(len(at), -1).astype(np.float32))
@@ -69,7 +74,10 @@ class Medium:
 
 
 def _radiate(source: Source, targets: F64, axes: F64) -> tuple[F64, F64, F64]:
-    """Each target's distance, and the P and S amplitudes towards it; that of S along the target's axis."""
+    """Return each target's distance from the source, and the P and S amplitudes that are radiated towards the target.
+
+    The S amplitude is the component along the target's row of `axes`.
+    """
     rays = _unit(targets - source.place)
     traction = rays @ source.moment
     along = (traction * rays).sum(axis=1)

@@ -1,4 +1,4 @@
-"""Sources and noise to a continuous record, a chunk at a time."""
+"""This module adds simulated sources to simulated noise, and so makes a continuous record a chunk at a time."""
 
 from collections.abc import Callable, Iterator
 
@@ -15,13 +15,17 @@ from detector.simulation.setting import Setting
 
 NOISE_COUNTS = 12.0
 CHUNK_SAMPLES = 2**15
-_DRIFT = 0.25  # The standard deviation of a level's logarithm.
-_MEMORY = 0.8  # The share of a level's logarithm that is left after a chunk.
-_BURSTS_A_CHUNK = 0.1  # On each channel.
+_DRIFT = 0.25  # This is the standard deviation of the logarithm of a noise level.
+_MEMORY = 0.8  # This share of the logarithm of a noise level is left after a chunk.
+_BURSTS_A_CHUNK = 0.1  # Each channel has this many bursts of noise in a chunk, on average.
 
 
 class Noise:
-    """A low and a high part, each with a level for the network and one for each sensor. Usual RMS in the band: 1."""
+    """Noise generates coloured noise whose level and colour drift, with bursts at single sensors.
+
+    The noise has a low-frequency part and a broader part. Each part has a level for the network and a level for each
+    sensor. The usual RMS within the band is 1.
+    """
 
     def __init__(self, setting: Setting, channels: int, rng: np.random.Generator) -> None:
         self._rng, self._channels = rng, channels
@@ -35,7 +39,7 @@ class Noise:
         self._levels = self._disturbance()
 
     def chunk(self) -> F32:
-        """The next [channel, CHUNK_SAMPLES]."""
+        """Return the next CHUNK_SAMPLES samples of noise, with a row for each channel."""
         rng, total = self._rng, np.zeros((self._channels, CHUNK_SAMPLES), np.float32)
         before, self._levels = self._levels, _MEMORY * self._levels + np.sqrt(1 - _MEMORY**2) * self._disturbance()
         ramp = np.arange(CHUNK_SAMPLES, dtype=np.float32) / CHUNK_SAMPLES
@@ -50,12 +54,13 @@ class Noise:
         return total
 
     def _disturbance(self) -> F32:
+        """Return random logarithms of the levels by part and channel. The network shares half their variance."""
         shared, separate = self._rng.standard_normal((2, 1, 1)), self._rng.standard_normal((2, self._channels, 1))
         return np.asarray(_DRIFT * (shared + separate) / np.sqrt(2), np.float32)
 
 
 class SimulatedSite:
-    """The sensors, the rock and its active patches, which all records of one seed share."""
+    """A simulated site holds the sensors, the rock and the active fault patches that one seed's records share."""
 
     def __init__(self, setting: Setting, channels: int, rng: np.random.Generator) -> None:
         self.setting = setting
@@ -65,6 +70,7 @@ class SimulatedSite:
         self._populate(rng)
 
     def _populate(self, rng: np.random.Generator) -> None:
+        """Draw the active patches, and set the gain at which an event of size 1 is as strong as the noise."""
         self.seismicity = Seismicity(self.setting, rng)
         band = scipy.signal.butter(4, self.setting.band, "bandpass", fs=self.setting.rate, output="sos")
         levels = [
@@ -74,14 +80,15 @@ class SimulatedSite:
         self._gain = np.float32(1 / np.median(levels))
 
     def config(self) -> str:
+        """Return the text of a configuration file that suits the site."""
         return self.setting.config(len(self.channels))
 
     def waves(self, source: Source) -> tuple[I64, F32]:
-        """The channels that a source reaches, and what `Medium.waves` gives for them."""
+        """Return the numbers of the channels that a source reaches, and its waveforms by channel and sample."""
         return np.arange(len(self.channels)), self.medium.waves(source)
 
     def picks(self, source: Source) -> Iterator[tuple[str, str, float]]:
-        """The (channel, phase, travel time) that its catalogue would list."""
+        """Return the (channel, phase, travel time in seconds) that a catalogue would list. Only a region has picks."""
         return iter(())
 
     def record(
@@ -92,7 +99,10 @@ class SimulatedSite:
         rng: np.random.Generator,
         on_source: Callable[[Source], object],
     ) -> Iterator[Packet]:
-        """Packets in counts. `sources` come in time order; `on_source` is told of those that lie in the record."""
+        """Yield a continuous record of the sources and of noise, as packets of counts.
+
+        `sources` must come in time order. `on_source` is called with each source that lies within the record.
+        """
         noise, grid = Noise(self.setting, len(self.channels), rng), Grid(self.setting.rate)
         signal = np.zeros((len(self.channels), CHUNK_SAMPLES + RESPONSE_SAMPLES), np.float32)
         source = next(sources, None)
@@ -109,4 +119,4 @@ class SimulatedSite:
             signal[:, :RESPONSE_SAMPLES] = signal[:, CHUNK_SAMPLES:]
             signal[:, RESPONSE_SAMPLES:] = 0
 
-    past = record  # How the catalogue's events were recorded.
+    past = record  # The catalogued events are recorded in the same way, unless a subclass says otherwise.

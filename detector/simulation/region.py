@@ -1,4 +1,4 @@
-"""A regional network: stations of three components some 20 km apart, of which an event reaches only the nearest."""
+"""This module simulates a regional network of three-component stations that are some 20 km apart."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,14 +15,16 @@ from detector.simulation.seismicity import Source
 from detector.simulation.setting import Setting, at_the_surface
 
 _COMPONENTS = "ZNE"
-_P_STATIONS, _S_STATIONS = 8, 6  # With picks. That makes 20 windows.
+_P_STATIONS, _S_STATIONS = 8, 6  # This many stations have a P pick and an S pick, which makes 20 windows.
 _SCATTER_KM = 3.0
-_LEAD_SAMPLES = 512  # Of an event's file, ahead of the origin time.
+_LEAD_SAMPLES = 512  # An event's record starts this many samples ahead of the origin time.
 
 
 class Region(SimulatedSite):
+    """A region is a simulated site so wide that an event reaches only the nearest stations, which have picks."""
+
     def __init__(self, setting: Setting, channels: int, rng: np.random.Generator) -> None:
-        """The number of channels is rounded up to whole stations. The area grows with it."""
+        """Lay out the stations. The number of channels is rounded up to whole stations, and the area grows with it."""
         count = -(-channels // len(_COMPONENTS))
         radius = setting.zone_radii[0] * (len(_COMPONENTS) * count / setting.channels) ** 0.5
         self.setting = replace(setting, zone_radii=(radius, radius, setting.zone_radii[2]))
@@ -62,7 +64,7 @@ class Region(SimulatedSite):
         rng: np.random.Generator,
         on_source: Callable[[Source], object],
     ) -> Iterator[Packet]:
-        """Only the seconds around each event, on the stations that it reaches, as a data centre would cut them."""
+        """Yield only the seconds around each event, on the stations nearby, as a data centre would cut them."""
         size, grid = _LEAD_SAMPLES + RESPONSE_SAMPLES, Grid(self.setting.rate)
         noise = Noise(self.setting, len(self._around(0)[0]), rng)
         for number, source in enumerate(sources):
@@ -76,7 +78,7 @@ class Region(SimulatedSite):
                 yield Packet(self.channels[channel], first_ns, self.setting.rate, trace)
 
     def _surroundings(self, patch: int) -> tuple[I64, Medium]:
-        """The channels nearest to a patch, and the rock between."""
+        """Return the channels that are nearest to a fault patch, and the medium between the patch and their sensors."""
         centre = self.seismicity.places[patch]
         nearest = np.argsort(np.linalg.norm(self.sensors - centre, axis=1), kind="stable")
         channels, rng = nearest[: len(_COMPONENTS) * _P_STATIONS], np.random.default_rng([self._seed, patch])

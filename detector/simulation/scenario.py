@@ -1,4 +1,4 @@
-"""The demo's story: a past with catalogued events, and a present with weaker repeats of them."""
+"""This module makes the demo's data: a past with catalogued events, and a present with weaker repeats of them."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ band: [2, 15]
 template: {before: 0.5, length: 8.0}
 detection: {threshold: 0.25, min_separation: 3.0, min_channels: 4}
 """
-# So short that even the demo's small library gets a shortlist.
+# The shortlist here is so short that the search uses it even for the demo's small library.
 SMALL_CONFIG = f"{CONFIG}search: {{shortlist: 4}}\n"
 _PAST_NS, _PRESENT_NS = parse_time("2024-01-01T00:00:00Z"), parse_time("2024-02-01T00:00:00Z")
 _SPACING_SAMPLES = 4000
@@ -23,14 +23,16 @@ _SPACING_SAMPLES = 4000
 
 @dataclass(frozen=True)
 class Scenario:
+    """A scenario holds a past record with its catalogue, and a present record with the true list of its repeats."""
+
     past: list[Packet]
     catalog: list[Event]
     present: list[Packet]
-    planted: list[Event]  # Each has the id of the catalogued event that it repeats.
+    planted: list[Event]  # These are the present's events. Each has the id of the catalogued event that it repeats.
 
 
 def scenario(stations: int = 6, sources: int = 24, repeats: int = 30, seed: int = 0) -> Scenario:
-    """The repeats' RMS is from half of the noise's to three times it."""
+    """Simulate one catalogued event at each source, and then repeats with 0.5 to 3 times the RMS of the noise."""
     network, rng = SimulatedNetwork(stations, sources, seed), np.random.default_rng(seed + 1)
 
     def sample(slot: int) -> int:

@@ -1,4 +1,4 @@
-"""When and where events happen, how large they are, and how they slip."""
+"""This module draws when and where simulated events happen, how large they are, and how they slip."""
 
 import heapq
 import itertools
@@ -10,12 +10,14 @@ import numpy as np
 from detector.core.datatypes.arrays import F64
 from detector.simulation.setting import Setting
 
-# Sizes are the RMS of a typical event's first 1024 samples in the band, in units of the usual noise's.
+# A size is the RMS of a typical event's first 1024 samples in the band, in units of the usual noise's RMS.
 SMALLEST_SIZE = 0.3
 _LARGEST_SIZE = 2500.0
-_B_VALUE = 1.4  # As in swarms and fracture experiments. At 1, fewer than half of the detections would be weak.
+# Swarms and fracture experiments have such a b-value. At 1, fewer than half of the detections would be weak.
+_B_VALUE = 1.4
 _PATCHES = 1000
-_MECHANISM_SCATTER = 1.0  # An event's own part of its moment tensor, against its patch's.
+# This weighs the random part of an event's moment tensor against the tensor of the event's patch.
+_MECHANISM_SCATTER = 1.0
 _TRIGGERED_SHARE = 0.5
 _PRODUCTIVITY_EXPONENT = 0.5
 _OMORI_SAMPLES, _OMORI_EXPONENT = 2000.0, 1.5
@@ -23,16 +25,21 @@ _OMORI_SAMPLES, _OMORI_EXPONENT = 2000.0, 1.5
 
 @dataclass(frozen=True)
 class Source:
-    sample: float  # Of the origin time, counted from the record's start.
+    """A source is one simulated event, with its origin, mechanism and size."""
+
+    sample: float  # This is the origin time, in samples from the record's start.
     place: F64
-    moment: F64  # A tensor of unit norm.
+    moment: F64  # The moment tensor has unit norm.
     size: float
-    corner: float  # Its corner frequency, relative to that of a typical event of size 1.
+    corner: float  # This is the corner frequency, relative to that of a typical event of size 1.
     patch: int
 
 
 class Seismicity:
-    """Events crowd in patches of uneven activity. Each patch has a mechanism, which its events share in part."""
+    """Seismicity draws events that crowd in fault patches of uneven activity.
+
+    Each patch has a mechanism, which the patch's events share in part.
+    """
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         directions = rng.standard_normal((_PATCHES, 3))
@@ -46,12 +53,18 @@ class Seismicity:
         self._shares = np.cumsum(activity) / activity.sum()
 
     def catalogued(self, count: int, spacing: int, rng: np.random.Generator) -> Iterator[Source]:
-        """Large events with the quiet time between them cut out, one in the middle of every `spacing` samples."""
+        """Yield `count` events that are large enough for a catalogue, one near the middle of every `spacing` samples.
+
+        The even spacing stands for a long record from which the quiet time has been cut out.
+        """
         for slot in range(count):
             yield self._source((slot + 0.5) * spacing + rng.uniform(-256, 256), self._catalogued_size, None, rng)
 
     def sequence(self, per_sample: float, rng: np.random.Generator) -> Iterator[Source]:
-        """Without end, in time order. Each event triggers others on its patch by Omori's law, a large one more."""
+        """Yield events without end, in time order, at a mean rate of `per_sample` events per sample.
+
+        Each event triggers others on its patch by Omori's law, and a large event triggers more.
+        """
         due: list[tuple[float, int, int | None]] = []
         order = itertools.count()
 
@@ -66,12 +79,13 @@ class Seismicity:
                 schedule_background(sample)
             source = self._source(sample, SMALLEST_SIZE, patch, rng)
             productivity = (source.size / SMALLEST_SIZE) ** _PRODUCTIVITY_EXPONENT
-            productivity *= 1 - _PRODUCTIVITY_EXPONENT / _B_VALUE  # So that its mean is 1.
+            productivity *= 1 - _PRODUCTIVITY_EXPONENT / _B_VALUE  # This factor makes the mean productivity 1.
             for wait in _OMORI_SAMPLES * rng.pareto(_OMORI_EXPONENT - 1, rng.poisson(_TRIGGERED_SHARE * productivity)):
                 heapq.heappush(due, (sample + wait, next(order), source.patch))
             yield source
 
     def _source(self, sample: float, least_size: float, patch: int | None, rng: np.random.Generator) -> Source:
+        """Draw an event with a Gutenberg-Richter size from `least_size` up, on `patch` or on a random patch."""
         patch = int(np.searchsorted(self._shares[:-1], rng.random())) if patch is None else patch
         size = least_size / rng.uniform((least_size / _LARGEST_SIZE) ** _B_VALUE, 1) ** (1 / _B_VALUE)
         place = self.places[patch] + rng.normal(0, self._spread, 3)
@@ -83,6 +97,7 @@ class Seismicity:
 
 
 def _tensor(rng: np.random.Generator) -> F64:
+    """Return a random symmetric moment tensor of unit norm."""
     values = rng.standard_normal((3, 3))
     unit: F64 = (values + values.T) / np.linalg.norm(values + values.T)
     return unit

@@ -1,4 +1,4 @@
-"""The places that can be simulated: a local network, a regional one, and a laboratory rig."""
+"""This module lists the kinds of site that can be simulated: a local network, a regional one, and a laboratory rig."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,26 +12,29 @@ from detector.core.datatypes.place import KM_A_UNIT, Frame
 
 @dataclass(frozen=True)
 class Setting:
-    """Lengths are in `unit`, in the order east, north, down."""
+    """A setting holds the physical parameters of one kind of simulated site, and the search settings that suit them.
+
+    Lengths are in `unit`, and coordinates come in the order east, north, down.
+    """
 
     unit: Frame
     rate: float
     band: tuple[float, float]
     before: float
     separation: float
-    p_speed: float  # Units a second.
-    coda_seconds: float  # In which the coda's amplitude falls by a factor of e.
-    corner_hz: float  # Of an event as large as the noise.
-    magnitude: float  # Of such an event.
+    p_speed: float  # The speed is in `unit` per second.
+    coda_seconds: float  # In this time the coda's amplitude falls by a factor of e.
+    corner_hz: float  # This is the corner frequency of an event that is as strong as the noise.
+    magnitude: float  # This is the magnitude of an event that is as strong as the noise.
     zone_centre: tuple[float, float, float]
     zone_radii: tuple[float, float, float]  # The sources' zone is a flat ellipsoid: a fault or a fracture.
-    channel: str
+    channel: str  # This pattern becomes a channel's id when it is formatted with the station's number.
     place_sensors: Callable[[int, np.random.Generator], F64]
-    channels: int = 16  # Unless the user says otherwise.
-    event_rate: float = 0.03  # Events a hop, of all sizes; likewise.
-    catalogued_size: float = 2.5  # From here on a trigger and a picker would catalogue an event: one in twenty.
-    patch_wavelengths: float = 0.45  # How far events scatter around their patch's centre.
-    threshold: float = 0.25  # With 16 channels or more.
+    channels: int = 16  # This is the default number of channels.
+    event_rate: float = 0.03  # This is the default number of events per hop, of all sizes.
+    catalogued_size: float = 2.5  # A trigger and a picker would catalogue events of at least this size: one in twenty.
+    patch_wavelengths: float = 0.45  # Events scatter around their patch's centre by this many wavelengths.
+    threshold: float = 0.25  # This threshold holds for 16 channels or more, and is raised for fewer.
 
     @property
     def s_speed(self) -> float:
@@ -39,10 +42,11 @@ class Setting:
 
     @property
     def wavelength(self) -> float:
-        """Of S waves in the middle of the band."""
+        """Return the wavelength of S waves in the middle of the band, in `unit`."""
         return 2 * self.s_speed / sum(self.band)
 
     def config(self, channels: int) -> str:
+        """Return the text of a configuration file that suits this setting with so many channels."""
         return (
             f"sampling_rate: {plain(self.rate)}\n"
             f"band: [{plain(self.band[0])}, {plain(self.band[1])}]\n"
@@ -54,7 +58,7 @@ class Setting:
 
 
 def at_the_surface(count: int, rng: np.random.Generator, reach_km: float = 14) -> F64:
-    """A sunflower pattern, disturbed."""
+    """Return coordinates for `count` surface sensors, in a disturbed sunflower pattern of radius `reach_km`."""
     radius, angle = (
         reach_km * np.sqrt((np.arange(count) + 0.5) / count),
         2.4 * np.arange(count) + rng.normal(0, 0.2, count),
@@ -63,7 +67,7 @@ def at_the_surface(count: int, rng: np.random.Generator, reach_km: float = 14) -
 
 
 def _on_the_specimen(count: int, rng: np.random.Generator) -> F64:
-    """On the four long faces of 65 x 65 x 130 mm, in a spiral."""
+    """Return the coordinates in mm of sensors in a spiral on the four long faces of a 65 x 65 x 130 mm specimen."""
     face, along = np.arange(count) % 4, rng.uniform(-22, 22, count)
     out = np.where(face < 2, 32.5, -32.5)
     return np.column_stack(
@@ -119,8 +123,9 @@ SETTINGS = {
         place_sensors=_on_the_specimen,
     ),
 }
-# The rig with the paper's window and threshold. The other three numbers are fitted to its counts: 1.5% of the
-# catalogue has a twin, 10.5 times as many events can be relocated as are catalogued, and that is one in 550 windows.
+# This is the rig with the window and the threshold of Naoi and Hirano's paper. The other three numbers are fitted to
+# the paper's counts: 1.5% of the catalogue has a twin, 10.5 times as many events can be relocated as are catalogued,
+# and that is one event in 550 windows.
 SETTINGS["paper"] = replace(
     SETTINGS["rig"], before=1e-5, threshold=0.2, patch_wavelengths=0.1, catalogued_size=4.5, event_rate=0.008
 )

@@ -1,4 +1,4 @@
-"""When P and S reach each channel: as picked, or else as the medium predicts."""
+"""This module finds when P and S reach each channel: as picked, or else as the medium's speeds predict."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -21,14 +21,18 @@ log = logging.getLogger(__name__)
 
 
 class Arrivals(NamedTuple):
-    """Of one event."""
+    """Arrivals holds the P and S times of one event at every channel."""
 
-    seconds: F64  # [channel, phase] after the event's time; NaN where it is unknown
-    picked: Bool  # [channel, phase]
+    seconds: F64  # These are seconds after the event's time, by channel and phase. NaN means unknown.
+    picked: Bool  # This says, by channel and phase, whether the time is a pick and not a prediction.
 
 
 def sensor_places(channels: Sequence[str], stations: Stations, geographic: bool) -> list[Place | None]:
-    """None for a channel that the stations' file lacks. `geographic` says how the events are located."""
+    """Return the place of each channel's sensor, or None for a channel that the stations' file lacks.
+
+    `geographic` says whether the events are located by latitude and longitude. Raise InputError if the sensors are
+    located in the other way, or if the file has none of the channels.
+    """
     places = [stations.of(channel) for channel in channels]
     missing = [channel for channel, place in zip(channels, places, strict=True) if not place]
     if len(missing) == len(channels):
@@ -42,14 +46,14 @@ def sensor_places(channels: Sequence[str], stations: Stations, geographic: bool)
 
 
 def sensors_km(channels: list[str], stations: Stations, plane: Plane) -> F64:
-    """[channel, axis], with NaN for a channel that the stations' file lacks."""
+    """Return each channel's km east, north and down in `plane`, or NaN for a channel that the stations' file lacks."""
     places, km = sensor_places(channels, stations, plane.frame == "geographic"), np.full((len(channels), 3), np.nan)
     km[[bool(place) for place in places]] = plane.km([place for place in places if place])
     return km
 
 
 def speeds_of(medium: MediumConfig) -> F64:
-    """[phase] in km/s."""
+    """Return the speeds of P and of S in km/s. Raise InputError if the configuration gives none."""
     if not medium.speeds:
         raise InputError("travel times need the waves' speed: set medium.p_speed in the config, in km/s")
     return np.array(list(medium.speeds.values()))
@@ -61,7 +65,10 @@ def arrivals_of(
     stations: Stations | None = None,
     medium: MediumConfig | None = None,
 ) -> Iterator[Arrivals]:
-    """Where one phase is picked, the other is predicted from it, which takes out the model's error on that path."""
+    """Yield each event's P and S arrivals at the channels. With `stations` and `medium`, missing picks are predicted.
+
+    Where only one phase is picked, the other is scaled from that pick, which takes out the model's error on that path.
+    """
     by_station: dict[str, list[int]] = {}
     for number, channel in enumerate(channels):
         by_station.setdefault(SeedCodes.of(channel).station, []).append(number)
@@ -83,6 +90,7 @@ def arrivals_of(
 def _modelled(
     events: Sequence[Event], channels: Sequence[str], stations: Stations, medium: MediumConfig
 ) -> Iterator[F64]:
+    """Return each event's predicted travel times in seconds, by channel and phase."""
     if not medium.predicts:
         raise InputError("travel times need the waves' speed: set medium.p_speed (km/s), medium.layers or medium.model")
     if not (first := next((event.place for event in events if event.place), None)):

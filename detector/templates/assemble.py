@@ -1,4 +1,4 @@
-"""Cut templates and a site's noise to a library."""
+"""This module makes a library from templates that are already cut, and from samples of the site's noise."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,27 +23,33 @@ _CALL_TEMPLATES = 32
 
 
 class Uncut(Exception):
-    """Why an event gives no template."""
+    """Uncut is raised when an event gives no template. The message says why."""
 
 
 @dataclass(frozen=True)
 class Template:
+    """A template holds one event's windows and their samples, before these become part of a library."""
+
     event: Event
     windows: Windows
-    waveform: F32
-    scale: F32
-    snr: F32
+    waveform: F32  # The samples are arranged by window and sample. Each window has zero mean and unit norm.
+    scale: F32  # This is the norm that each window had, in the data's units.
+    snr: F32  # This is each window's RMS over that of the noise before the event, or NaN if unknown.
 
     @classmethod
     def of(
         cls, event: Event, windows: Windows, cut: F32, least: int, noise_rms: F64 | None = None, min_snr: float = 0.0
     ) -> "Template":
-        """From each window's samples, which are NaN where there are none. Raises Uncut if under `least` are left."""
+        """Make a template from `cut`, which has a row of samples for each window, with NaN where there is no data.
+
+        Windows that have a gap, are flat or are below `min_snr` are left out. Raise Uncut if fewer than `least` remain,
+        or if there are more windows or a longer moveout than a library can hold.
+        """
         waveforms = cut.astype(np.float64)
         waveforms -= waveforms.mean(axis=1, keepdims=True)
         norms = np.linalg.norm(waveforms, axis=1)
         snr = norms / cut.shape[1] ** 0.5 / (np.nan if noise_rms is None else noise_rms)
-        covered = norms > 1e-30  # False for NaN, which is a gap.
+        covered = norms > 1e-30  # A gap gives NaN, for which the comparison is False.
         kept = covered & ~(snr < min_snr)
         if (count := int(kept.sum())) < least:
             weak = f", {count} of them above template.min_snr" if count < covered.sum() else ""
@@ -65,7 +71,11 @@ def assemble(
     noise: Iterable[F32],
     encoder: Encoder,
 ) -> Library:
-    """`noise` comes in parts of [window, channel, sample], and the templates number their channels as it does."""
+    """Return a library of the templates, with their codes and with what the site's noise says about each.
+
+    `noise` comes in parts, each arranged by window, channel and sample. The templates and the noise both number their
+    channels as `channels` does.
+    """
     workers, events = Workers(config.threads), [template.event for template in templates]
     windows = Windows._make(map(np.concatenate, zip(*(template.windows for template in templates), strict=True)))
     used, channel = np.unique(windows.channel, return_inverse=True)
@@ -88,6 +98,7 @@ def assemble(
     code, repeat_distances = np.empty((len(channel), CODES_A_TRACE), np.uint64), np.empty((len(templates), 3))
 
     def encode(some: slice) -> None:
+        """Fill in the codes and the synthetic repeats' distances for a slice of the templates."""
         traces = slice(first_trace[some.start], first_trace[some.stop])
         floats = np.concatenate([template.waveform for template in templates[some]])
         code[traces] = template_codes(floats, offset[traces], config.hop_samples, encoder, Workers(1))

@@ -1,4 +1,4 @@
-"""Checks for detection rules that the data or the library could never meet."""
+"""This module checks for detection rules that the data or the library could never meet."""
 
 import logging
 from collections.abc import Collection

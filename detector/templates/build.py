@@ -1,4 +1,4 @@
-"""A catalogue and its waveforms to a library."""
+"""This module builds a library from a catalogue and its waveforms, and says what had to be left out and why."""
 
 import logging
 from collections import Counter, defaultdict
@@ -26,21 +26,29 @@ log = logging.getLogger(__name__)
 
 BACKGROUND_WINDOWS = 512
 _BACKGROUND_PART_SAMPLES = 2**24
-_LEAST_NOISE_SHARE = 0.25  # Of a template's length. With less noise than this before the event, its level is unknown.
+# The noise before an event must cover this share of a template's length, or the noise level is unknown.
+_LEAST_NOISE_SHARE = 0.25
 _MOST_LINES = 10
 
 
 class Omissions:
+    """Omissions collects the events that gave no template and the picked stations without a window, with causes."""
+
     def __init__(self, channels: Sequence[str]) -> None:
-        self.events: list[tuple[Event, str]] = []  # Those that gave no template, each with the cause.
-        self._stations: dict[str, Counter[str]] = defaultdict(Counter)  # By cause, the events that a station misses.
-        self._channels: dict[Station, set[int]] = defaultdict(set)  # "*" is for data without a network.
+        self.events: list[tuple[Event, str]] = []  # These events gave no template. Each comes with the cause.
+        # For each cause, this counts the events in which a station got no window.
+        self._stations: dict[str, Counter[str]] = defaultdict(Counter)
+        # The network "*" stands for data without a network code.
+        self._channels: dict[Station, set[int]] = defaultdict(set)
         for number, (network, code) in enumerate(map(station_of, channels)):
             for name in (network, code), ("", code), (network or "*", code):
                 self._channels[name].add(number)
 
     def note_stations(self, event: Event, wanted: Windows, cut: F32, kept: Windows) -> None:
-        """Notes each station with a pick and no window. `cut` holds the wanted windows' samples."""
+        """Note each station that has a pick of the event but no window in `kept`, and work out the cause.
+
+        `cut` has a row of samples for each of the `wanted` windows.
+        """
         held = set(kept.channel.tolist())
         for station in event.picks_ns:
             if (numbers := self._channels.get(station) or self._channels.get(("*", station[1]), set())) & held:
@@ -60,7 +68,7 @@ class Omissions:
             self._stations[cause][station_label(station)] += 1
 
     def of_events(self) -> Iterator[str]:
-        """A line for each event if they are few, and else for each cause."""
+        """Yield a warning for each event that was left out if there are few, and otherwise one for each cause."""
         groups: dict[tuple[str, str], list[str]] = defaultdict(list)
         for event, cause in sorted(self.events, key=lambda entry: entry[0].time_ns):
             alone = event.id if len(self.events) <= _MOST_LINES else ""
@@ -72,14 +80,14 @@ class Omissions:
             yield f"left out {some(rest)}, for other causes"
 
     def of_stations(self) -> Iterator[str]:
-        """A line for each cause."""
+        """Yield a warning for each cause for which picked stations got no window."""
         for cause, counts in sorted(self._stations.items()):
             names = [f"{name} ({count} event{'s' * (count > 1)})" for name, count in counts.most_common()]
             yield f"these stations have picks but got no window, because {cause}: {some(names)}"
 
 
 class NothingCut(InputError):
-    """None of the events gives a template."""
+    """NothingCut is raised when none of a catalogue's events gives a template."""
 
 
 def build_library(
@@ -91,9 +99,10 @@ def build_library(
     on_cut: Callable[[int], object] = lambda events: None,
     stations: Stations | None = None,
 ) -> Library:
-    """Events that cannot be cut are left out with a warning. If that is all of them, it raises NothingCut.
+    """Cut a template for each event from the archive, and return the library of these templates.
 
-    With `stations`, the medium predicts the arrivals that have no pick.
+    Events that cannot be cut are left out with a warning. Raise NothingCut if no event is left. With `stations`, the
+    medium predicts the arrivals that have no pick. `on_cut` is called with 1 after each event.
     """
     cutter = Cutter(archive, config)
     templates, omissions = cut_templates(config, events, catalog_name, cutter, on_cut, stations)
@@ -114,11 +123,11 @@ def cut_templates(
     on_cut: Callable[[int], object] = lambda events: None,
     stations: Stations | None = None,
 ) -> tuple[list[Template], Omissions]:
-    """In the events' order."""
+    """Return the events' templates in the events' order, and a record of the events and stations that were left out."""
     events, placer = matched_to(events, cutter.channels, catalog_name), WindowPlacer(cutter.channels, config)
     arrivals = arrivals_of(events, cutter.channels, stations, config.medium)
     windows = [placer.windows(event, placed) for event, placed in zip(events, arrivals, strict=True)]
-    # Each event's windows, and after them the noise before it on the same channels.
+    # Each event's row lists the template's windows, and then the noise before the event on the same channels.
     wanted = [
         (
             np.tile(placed.channel, 2),
@@ -142,6 +151,7 @@ def cut_templates(
 
 
 def _template(event: Event, windows: Windows, cut: F32, config: Config, station: I64) -> Template:
+    """Make an event's template from `cut`, whose first half of rows is the windows and whose second is their noise."""
     rules, (signal, noise) = config.detection, np.split(cut, 2)
     template = Template.of(event, windows, signal, rules.min_channels, _rms(noise), config.template.min_snr or 0)
     if (count := len(set(station[template.windows.channel]))) < rules.min_stations:
@@ -150,21 +160,27 @@ def _template(event: Event, windows: Windows, cut: F32, config: Config, station:
 
 
 def _rms(noise: F32) -> F64:
+    """Return the RMS of each row of noise, or NaN for a row that is flat or has too little data."""
     counts, squares = np.isfinite(noise).sum(axis=1), np.nansum(np.square(noise, dtype=np.float64), axis=1)
     known = (counts >= _LEAST_NOISE_SHARE * noise.shape[1]) & (squares > 0)
     return np.where(known, np.sqrt(squares / counts.clip(1)), np.nan)
 
 
 def background_of(cutter: Cutter) -> Iterator[F32]:
-    """In parts, so that a large network's is never in memory at once."""
+    """Return the background: windows spread over the archive, arranged by window, channel and sample.
+
+    The windows come in parts, so that a large network's background is never in memory all at once.
+    """
     starts = cutter.spread_starts(BACKGROUND_WINDOWS, WINDOW_SAMPLES)
     size = max(1, _BACKGROUND_PART_SAMPLES // (WINDOW_SAMPLES * len(cutter.channels)))
-    # A part lies together in time, for quick reading. Within it the order stays mixed, since plants take runs of it.
+    # The windows of a part are close in time, for quick reading. Within a part their order stays mixed, because the
+    # synthetic repeats take consecutive windows as their noise.
     parts = np.split(np.argsort(starts[:, 0], kind="stable"), range(size, len(starts), size))
     return (cutter.cut_all(starts[np.sort(rows)], 0, WINDOW_SAMPLES) for rows in parts)
 
 
 def _no_window(event: Event, config: Config, channels: list[str]) -> str:
+    """Return the reason why no window could be placed for the event, for a message."""
     phases, components = config.template.phases, "".join(sorted({component_of(name) for name in channels}))
     if phases and not set(components) & set("".join(phases.values())):
         return f"template.phases names none of the data's components, which are {components or 'unnamed'}"
@@ -182,6 +198,7 @@ def _no_window(event: Event, config: Config, channels: list[str]) -> str:
 def _nothing_cut(
     events: Sequence[Event], catalog_name: str, archive: Archive, channels: list[str], omissions: Omissions
 ) -> str:
+    """Return the error message for a catalogue in which no event gives a template."""
     first = next(cause for event, cause in omissions.events if event.id == events[0].id)
     times = [event.time_ns for event in events]
     covered = any(archive.start_ns <= time_ns < archive.end_ns for time_ns in times)

@@ -1,4 +1,7 @@
-"""Mu and sigma from the record that is to be searched, as Naoi and Hirano take them."""
+"""This module measures mu and sigma on the record that is to be searched, as Naoi and Hirano do.
+
+Mu and sigma are the mean and the standard deviation of the Hamming distance between templates and data windows.
+"""
 
 from dataclasses import replace
 
@@ -13,13 +16,14 @@ from detector.templates.cutter import Cutter
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 
-_WINDOWS = 4096  # Enough for the few windows with events to have their share in sigma.
+_WINDOWS = 4096  # This many are enough for the few windows with events to have their share in sigma.
 
 
 def calibrated(library: Library, config: Config, archive: Archive) -> Library:
-    """The library with mu and sigma of all its templates against windows spread over the archive. Raises InputError.
+    """Return the library with mu and sigma measured between all its templates and windows spread over the archive.
 
-    They are stored, and not followed as the data comes, so that the daemon and every replay of any part agree.
+    The two numbers are stored, and not updated as the data comes, so that the daemon and every replay of any part
+    agree. Raise InputError if the library does not fit the configuration, or if the data has too few of its channels.
     """
     library.check_conditioning(config)
     cutter, workers = Cutter(archive, config), Workers(config.threads)

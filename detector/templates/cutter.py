@@ -1,4 +1,7 @@
-"""Conditioned stretches of an archive, at given times."""
+"""This module cuts stretches out of an archive at given times, conditioned (resampled and filtered) as for a search.
+
+A start is the index of a sample on the common time grid. Leads and lengths are counted in samples.
+"""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,15 +23,15 @@ from detector.waveforms.files.selection import fetch_together, needed, touching
 log = logging.getLogger(__name__)
 
 _GROUP_SAMPLES = 2**24
-_LEAST_BYTES_A_SAMPLE = 0.25  # Less than any compression leaves.
-_TRIES = 4  # Windows that a data centre is asked for, for each one that is needed.
-_LATTICE_STEP, _LATTICE_PARTS = (
-    1597,
-    987,
-)  # The finest step in samples is their ratio, which keeps in step with no usual period.
+_LEAST_BYTES_A_SAMPLE = 0.25  # No compression leaves fewer bytes for a sample than this.
+_TRIES = 4  # A data centre is asked for up to this many windows for each one that is needed.
+# The ratio of these two numbers is the lattice's finest step in samples, which keeps in step with no usual period.
+_LATTICE_STEP, _LATTICE_PARTS = 1597, 987
 
 
 class Cutter:
+    """A cutter reads conditioned stretches from an archive, on all channels whose sampling rate is usable."""
+
     def __init__(self, archive: Archive, config: Config) -> None:
         self._archive, self._config = archive, config
         self._grid = Grid(config.sampling_rate)
@@ -42,15 +45,18 @@ class Cutter:
         self._bundles = _bundles(archive.pieces)
 
     def spread_starts(self, count: int, length: int) -> I64:
-        """Starts [count, channel] of stretches spread evenly over the times that hold data."""
+        """Return the starts of `count` stretches that are spread evenly over the times that hold data.
+
+        The result has a row for each stretch, which repeats the start for every channel.
+        """
         starts = self._on_lattice(count) if length == WINDOW_SAMPLES else []
         starts = starts or self._by_piece(count, length)
         return np.repeat(np.array(starts, np.int64)[:, None], len(self.channels), axis=1)
 
     def _on_lattice(self, count: int) -> list[int]:
-        """Windows that are the same for files, streams and data centres, so that these give one library.
+        """Return starts of data windows that are equal for files, streams and data centres, so all give one library.
 
-        There are none in records that are too short, or so few and far between that the files' spans say little.
+        The list is empty if the records are too short, or so sparse that the files' time spans say little about them.
         """
         archive, grid = self._archive, self._grid
         samples = archive.held_ns / NS * sum(dict(archive.rates).values())
@@ -60,14 +66,15 @@ class Cutter:
         if not any(piece.remote for piece in archive.pieces):
             return starts if len(starts := _lattice(spans, count)) == count else []
         candidates = _lattice(spans, _TRIES * count)
-        if 0 < len(starts := self._with_data(candidates, count)) < count:  # Then the data lies around those few.
+        # The data then lies around the few windows that were found.
+        if 0 < len(starts := self._with_data(candidates, count)) < count:
             reach = 4 * sum(last - first for first, last in spans) // len(candidates)
             around = Spans((start - reach, start + reach) for start in starts)
             starts = self._with_data(_lattice(list(around), _TRIES * count), count)
         return (starts * count)[:count]
 
     def _with_data(self, starts: list[int], count: int) -> list[int]:
-        """The first so many windows that have data. Of a data centre, that is known only once they are fetched."""
+        """Return the first `count` starts whose windows have data. A data centre's windows are fetched to find out."""
         pieces, grid, found = self._archive.pieces, self._grid, list[int]()
         local = held_spans([piece for piece in pieces if not piece.remote])
         while starts and (size := count - len(found)):
@@ -79,11 +86,12 @@ class Cutter:
         return found
 
     def _spans(self, starts: Iterable[int], length: int) -> Spans:
-        """The times that it takes to condition stretches."""
+        """Return the time spans that must be read to condition these stretches, with the filters' warm-up."""
         margin_ns, grid = warm_up_ns(self._config), self._grid
         return Spans((grid.time_ns(at) - margin_ns, grid.time_ns(at + length) + margin_ns) for at in starts)
 
     def _by_piece(self, count: int, length: int) -> list[int]:
+        """Return starts spread evenly over the archive's pieces, for records that the lattice does not suit."""
         pieces = self._archive.pieces
         places = (np.arange(count) + 0.5) * len(pieces) / count
         # The golden ratio keeps the pieces of different channels from choosing the same moments.
@@ -95,9 +103,11 @@ class Cutter:
         return starts
 
     def cut(self, starts: I64, lead: int, length: int) -> Iterator[tuple[I64, F32]]:
-        """Groups of (rows of `starts`, samples [row, channel, length] from `lead` before the start), in time order.
+        """Cut `length` samples from `lead` samples before each start, and yield the stretches in groups, in time order.
 
-        NaN stands where there is no data. Only the parts of the archive that are needed are read.
+        `starts` has a column for each channel. A group is a pair: the numbers of some rows of `starts`, and their
+        samples by row, channel and sample. NaN stands where there is no data. Only the needed parts of the archive are
+        read.
         """
         order, channels = np.argsort(starts.max(axis=1), kind="stable"), np.arange(len(self.channels))
         size = max(1, _GROUP_SAMPLES // (length * len(self.channels)))
@@ -107,16 +117,17 @@ class Cutter:
             yield rows, cuts.reshape(len(rows), len(channels), length)
 
     def cut_all(self, starts: I64, lead: int, length: int) -> F32:
-        """The same as one array, in the order of `starts`."""
+        """Return all the stretches that `cut` yields as one array, by row of `starts`, channel and sample."""
         cuts = np.empty((*starts.shape, length), np.float32)
         for rows, samples in self.cut(starts, lead, length):
             cuts[rows] = samples
         return cuts
 
     def cut_rows(self, rows: Sequence[tuple[I64, I64]], lead: int, length: int) -> Iterator[tuple[int, F32]]:
-        """The same for rows that each have (channels, starts) of their own: a row's number, and [window, length].
+        """Cut windows for rows that each list their channel numbers and starts, such as the windows of one event.
 
-        The channel -1 has no data.
+        Yield each row's number with its samples by window and sample, in time order. NaN stands where there is no data,
+        and the channel number -1 gives only NaN.
         """
         order = np.argsort([starts.max(initial=0) for _, starts in rows], kind="stable")
         ends = np.cumsum([len(rows[row][0]) for row in order])
@@ -130,7 +141,10 @@ class Cutter:
     def cut_like(
         self, library: Library, templates: I64, shifts: I64, lead: int, length: int
     ) -> Iterator[tuple[int, F32]]:
-        """`cut_rows` of these templates' windows, each later by so many samples."""
+        """Cut the data on the channels and with the moveout of each template, `shifts` samples after the template.
+
+        Yield each template's position in `templates` with the samples by window and sample, as `cut_rows` does.
+        """
         channels = np.array([self._numbers.get(name, -1) for name in library.channels])[library.channel]
         traces = map(library.traces, templates.tolist())
         starts = (library.start[templates] + shifts).tolist()
@@ -138,6 +152,7 @@ class Cutter:
         return self.cut_rows(rows, lead, length)
 
     def _cut_group(self, channels: I64, starts: I64, length: int) -> F32:
+        """Read and condition one window for each pair of a channel and a start, and return a row for each window."""
         windows = Cuts(self.channels, channels, starts, length)
         for names, pieces in self._bundles:
             if not (firsts := {name: windows.starts[name] for name in names if name in windows.starts}):
@@ -153,7 +168,10 @@ class Cutter:
 
 
 def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
-    """The channels that share pieces, with those pieces. One bundle is read at a time, which keeps memory low."""
+    """Group the archive's pieces into bundles that share no channel, and return each bundle's channels and pieces.
+
+    One bundle is read at a time, which keeps memory low.
+    """
     bundle_of: dict[str, set[str]] = {}
     for rates in {piece.rates for piece in pieces}:
         joined = set[str]().union(*(bundle_of.get(name, {name}) for name, _ in rates))
@@ -166,9 +184,10 @@ def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
 
 
 def _lattice(spans: Sequence[tuple[int, int]], count: int) -> list[int]:
-    """Up to so many points in the (first, last) spans. Any first few are spread evenly.
+    """Return up to `count` points of a fixed lattice within the (first, last) spans. Any first few are spread evenly.
 
-    The spans have no say in which of two points comes first, so wider ones only add points between the others.
+    The points place windows of noise. They depend only on when there is data, and not on how the data is cut into
+    files. The spans have no say in which of two points comes first, so wider spans only add points between the others.
     """
     spans = [(first, last) for first, last in spans if first <= last]
     total = sum(last - first for first, last in spans) * _LATTICE_PARTS // _LATTICE_STEP
@@ -186,6 +205,6 @@ def _lattice(spans: Sequence[tuple[int, int]], count: int) -> list[int]:
 
 
 def _lattice_rank(number: int) -> tuple[int, int]:
-    """Coarse lattices come before fine ones, and within each the golden ratio spreads the points."""
+    """Return a lattice point's sort key: coarse lattices come first, and the golden ratio spreads each one's points."""
     coarseness = number & -number or 2**64
     return -coarseness, number // coarseness // 2 * 0x9E3779B97F4A7C15 % 2**64

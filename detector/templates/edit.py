@@ -1,4 +1,4 @@
-"""Libraries with templates added or removed."""
+"""This module makes changed copies of a library, with templates or channels added or removed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +24,10 @@ _OF_TRACES = ("phase", "offset", "scale", "snr", "code", "arrival", "picked")
 
 
 def new_events(library: Library, events: Sequence[Event], catalog_name: str) -> list[Event]:
-    """The events that the library lacks, so that a catalogue which has grown can be added again."""
+    """Return the events that the library lacks, so that a catalogue which has grown can be added again.
+
+    Raise InputError if the library has an event's id at another time.
+    """
     known = dict(zip(library.ids, library.event_ns.tolist(), strict=True))
     for event in events:
         if known.get(event.id, event.time_ns) != event.time_ns:
@@ -32,13 +35,17 @@ def new_events(library: Library, events: Sequence[Event], catalog_name: str) -> 
                 f"{catalog_name}: {event.id} is at {format_time(event.time_ns)}, but {library.name} has that id at"
                 f" {format_time(known[event.id])}; rename it, or remove the old one first"
             )
-    # An event is known by its time too: how an id is taken from a catalogue may have changed since.
+    # An event is also recognised by its time, because the way of taking ids from a catalogue may have changed since.
     others = set(known.values()) - {event.time_ns for event in events if event.id in known}
     return [event for event in events if event.id not in known and event.time_ns not in others]
 
 
 def joined(old: Library, *new: Library) -> Library:
-    """All must have one conditioning and one encoder. The oldest backgrounds and calibration stay."""
+    """Return one library with the templates of all these libraries, which must share a conditioning and an encoder.
+
+    The result keeps the calibration of `old`, and each channel's background from the first library that has the
+    channel.
+    """
     parts, frame = (old, *new), old.frame or next((part.frame for part in new if part.frame), None)
     if other := next((part.frame for part in new if part.frame not in (None, frame)), None):
         raise InputError(f"{old.name}: its coordinates are {frame}, and those of the new events {other}")
@@ -71,7 +78,10 @@ def joined(old: Library, *new: Library) -> Library:
 
 
 def recoded(library: Library, encoder: Encoder, workers: Workers) -> Library:
-    """For another encoder. What only the noise's waveforms could tell is then unknown."""
+    """Return the library with its templates' codes computed by another encoder.
+
+    A library does not keep the noise's waveforms, so the background and the repeat distances become unknown.
+    """
     return replace(
         library,
         encoder=encoder.model,
@@ -82,7 +92,10 @@ def recoded(library: Library, encoder: Encoder, workers: Workers) -> Library:
 
 
 def without(library: Library, ids: Sequence[str]) -> Library:
-    """Channels that no template uses any more go too, so that a daemon does not wait for them."""
+    """Return the library without the templates of these ids. Raise InputError for an unknown id, or if none is left.
+
+    Channels that no template uses any more are removed too, so that a daemon does not wait for them.
+    """
     gone = set(ids)
     if unknown := sorted(gone - set(library.ids)):
         raise InputError(f"{library.name}: has no template named {some(unknown)}")
@@ -93,7 +106,10 @@ def without(library: Library, ids: Sequence[str]) -> Library:
 
 
 def fitted(library: Library, config: Config) -> Library:
-    """With only the channels that the configuration chooses. Raises InputError if the two do not fit."""
+    """Return the library with only the channels that the configuration chooses.
+
+    Raise InputError if the library and the configuration do not fit each other.
+    """
     chosen = np.array([is_chosen(name, config.channels) for name in library.channels])
     if not chosen.any():
         cause = f"channels.include and channels.exclude leave none of its channels: {some(library.channels)}"
@@ -104,7 +120,10 @@ def fitted(library: Library, config: Config) -> Library:
 
 
 def only_traces(library: Library, traces: Bool) -> Library:
-    """Some traces, with the templates and the channels that have any of them."""
+    """Return the library with only the traces that are marked True, and the templates and channels that keep a trace.
+
+    A template that loses traces has its MAD scaled to the number that is left, and its repeat distances become unknown.
+    """
     sizes = np.bincount(library.template_of_trace[traces], minlength=len(library.ids))
     used, channel = np.unique(library.channel[traces], return_inverse=True)
     kept = sizes > 0

@@ -1,4 +1,4 @@
-"""How high each template correlates with the site's noise."""
+"""This module measures how well each template correlates with the site's noise by chance, which gives its MAD."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,17 @@ from detector.core.config.schema import WINDOW_SAMPLES
 from detector.core.datatypes.arrays import F32, F64, I64
 from detector.templates.samples import TemplateSamples
 
-_TURNS = 2  # Each window serves this often, turned by a share of its length.
+_TURNS = 2  # Each window of noise is used this often, shifted circularly by a share of its length.
 _LEAST_WINDOWS = 32
 _CHUNK_TRACES = 1024
 
 
 def noise_correlations(waveforms: TemplateSamples, first_trace: I64, channels: I64, offsets: I64, noise: F32) -> F32:
-    """[template, trial] |ncc| with `noise[window, channel, sample]`, scaled to all traces being live; or NaN.
+    """Return each template's |ncc| with windows of noise, by template and trial.
 
-    A moveout wraps around within the window. That keeps what the channels' noise has in common.
+    `noise` is arranged by window, channel and sample. A value is scaled as if all of the template's traces had data,
+    and is NaN if none had. A moveout wraps around within the window, which keeps what the channels' noise has in
+    common.
     """
     length, sizes = waveforms.shape[1], np.diff(first_trace)
     owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -41,8 +43,11 @@ def noise_correlations(waveforms: TemplateSamples, first_trace: I64, channels: I
 
 
 def noise_mads(correlations: Sequence[F32]) -> F64:
-    """[template] the median over all parts of the noise, or NaN if too little of it was live."""
+    """Return each template's MAD: the median of its `noise_correlations` over all parts of the noise.
+
+    The MAD is NaN if too little of the noise had data on the template's channels.
+    """
     rows = (np.concatenate(row) for row in zip(*correlations, strict=True))
     known = (row[row == row] for row in rows)
     mads = [float(np.median(values)) if len(values) >= _TURNS * _LEAST_WINDOWS else np.nan for values in known]
-    return np.round(mads, 4)  # A product's last bits depend on the size of the matrix.
+    return np.round(mads, 4)  # The last bits of a matrix product depend on the size of the matrix.

@@ -1,4 +1,4 @@
-"""Templates' windows on their records, with the arrivals."""
+"""This module draws the templates' windows on their records, with the P and S arrivals."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,12 +24,12 @@ from detector.waveforms.files.archive import Archive
 _MOST_PANELS, _COLUMNS = 12, 3
 _MOST_RECORD_SAMPLES = 2**17
 _COLOURS = {"P": "#0072b2", "S": "#d55e00", None: "#00694d"}
-_RECORD_COLOUR, _HEIGHT = "0.65", 0.45  # The height is in rows.
+_RECORD_COLOUR, _HEIGHT = "0.65", 0.45  # A trace reaches this far from its baseline, in rows.
 _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
 
 def numbers_of(library: Library, ids: Sequence[str]) -> list[int]:
-    """Of these templates, or of all."""
+    """Return the numbers of the templates with these ids, or of all templates if `ids` is empty."""
     numbers = {name: number for number, name in enumerate(library.ids)}
     if unknown := [name for name in ids if name not in numbers]:
         raise InputError(f"{library.name}: has no template named {some(unknown)}; it has {some(library.ids)}")
@@ -37,6 +37,7 @@ def numbers_of(library: Library, ids: Sequence[str]) -> list[int]:
 
 
 def format_of(path: Path, templates: int) -> str:
+    """Return "png", "svg" or "pdf" by the path's ending. Raise InputError if that cannot hold so many templates."""
     kind = "png" if is_descriptor(path) else path.suffix.lower().lstrip(".")
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{path}: the name should end in .png, .svg or .pdf")
@@ -54,7 +55,11 @@ def draw(
     kind: str,
     on_drawn: Callable[[int], object] = lambda templates: None,
 ) -> None:
-    """A PDF gets a page for each template. `config` says how the data's channels are flipped and repaired."""
+    """Draw the templates into `file` in the format `kind`. A PDF gets a page for each template.
+
+    With an `archive`, the record around the windows is drawn too, and `config` says how the data's channels are flipped
+    and repaired.
+    """
     cutter = None
     if archive:
         overrides = {"channels": config.channels, "repair": config.repair} if config else {}
@@ -93,13 +98,13 @@ def _figure(library: Library, templates: Sequence[int], cutter: Cutter | None) -
 
 
 def _panel(axes: Axes, library: Library, template: int, cutter: Cutter | None) -> None:
-    """A row for each channel, the earliest station on top. Each row has its own scale."""
+    """Draw one template with a row for each channel, the earliest station on top. Each row is scaled separately."""
     rate, length = library.conditioning.sampling_rate, library.waveform.shape[1]
     traces = np.arange(*library.first_trace[template : template + 2])
     stations = library.station[library.channel[traces[np.argsort(library.offset[traces], kind="stable")]]].tolist()
     channels = sorted(set(library.channel[traces].tolist()), key=lambda n: (stations.index(library.station[n]), n))
     delay = library.delay_ns[template] / NS
-    # In samples from the template's start. An arrival that the windows miss must show too.
+    # These count samples from the template's start. An arrival that the windows miss must be shown too.
     arrivals = ((library.arrival[traces] - delay) * rate).clip(-_MOST_RECORD_SAMPLES, _MOST_RECORD_SAMPLES)
     marks = np.r_[0, library.offset[traces].max() + length, arrivals[np.isfinite(arrivals)]]
     margin = length // 2 if cutter else length // 20
@@ -150,7 +155,7 @@ def _panel(axes: Axes, library: Library, template: int, cutter: Cutter | None) -
 
 
 def _records(library: Library, channels: list[int], start: int, length: int, cutter: Cutter | None) -> F32:
-    """[channel, sample], NaN where there is no data."""
+    """Return the conditioned data behind a template, by channel and sample, with NaN where there is none."""
     if not cutter:
         return np.full((len(channels), length), np.nan, np.float32)
     known = {name: number for number, name in enumerate(cutter.channels)}

@@ -1,4 +1,4 @@
-"""Templates that will not find what they are meant to: they miss their arrivals, or hold only noise or a pulse."""
+"""This module finds templates that will not work: they miss their arrivals, or hold only noise or a pulse."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,12 +15,13 @@ from detector.waveforms.conditioning.bandpass import Bandpass
 
 _CHUNK_TRACES = 2048
 _PULSE_SAMPLES = (1, 3, 5, 8)
-_PULSE_NCC = 0.9  # The shortest real events, icequakes at close range, stay below it.
-_PULSE_SHARE = 0.25  # Of a template's windows. A pulse on those channels then reaches a usual threshold alone.
+_PULSE_NCC = 0.9  # The shortest real events, icequakes at close range, correlate less than this with a pulse.
+# If this share of a template's windows are pulses, a glitch on those channels alone reaches a usual threshold.
+_PULSE_SHARE = 0.25
 _SIGNAL_SNR = 1.5
-_SIGNAL_KURTOSIS = 5.0  # Steady noise has 3. A short arrival raises this more than it does the window's RMS.
-_SIGNAL_SHARE = 0.125  # Of a template's windows.
-_LATE = 0.75  # Of a window's length.
+_SIGNAL_KURTOSIS = 5.0  # Steady noise has 3. A short arrival raises the kurtosis more than the window's RMS.
+_SIGNAL_SHARE = 0.125  # A template counts as noise if less than this share of its windows hold a signal.
+_LATE = 0.75  # The end of a window begins at this share of the window's length.
 
 PHASES_ADVICE = "set template.phases, such as {P: Z, S: NE}"
 PREDICTION_ADVICE = (
@@ -29,18 +30,19 @@ PREDICTION_ADVICE = (
 
 
 class _Shapes(NamedTuple):
-    """Each is [trace]."""
+    """These flags describe the waveform of each trace of a library."""
 
-    pulse: Bool  # It is what the band-pass makes of a pulse or a step.
-    noise: Bool  # It is no louder than the time before the event, and steady.
-    late: Bool  # Most of its energy comes at its very end.
+    pulse: Bool  # The trace looks like a band-passed pulse or step.
+    noise: Bool  # The trace is steady, and no louder than the time before the event.
+    late: Bool  # Most of the trace's energy comes at the very end.
 
 
 def flaws(library: Library) -> Iterator[str]:
-    """At most one message for each kind of flaw. It names the templates, and says what to do."""
+    """Yield at most one warning for each kind of flaw in the templates. A warning names them and says what to do."""
     shapes, owners, sizes = _shapes(library), library.template_of_trace, np.diff(library.first_trace)
 
     def share(traces: ArrayLike) -> F64:
+        """Return the share of each template's traces that are marked True."""
         return np.asarray(np.bincount(owners, traces) / sizes)
 
     def named(chosen: Bool) -> str:
@@ -48,7 +50,7 @@ def flaws(library: Library) -> Iterator[str]:
 
     conditioning, phased = library.conditioning, library.phase != NO_PHASE
     start = library.delay_ns[owners] / NS + library.offset / conditioning.sampling_rate
-    into = library.arrival - start[:, None]  # [trace, phase] seconds
+    into = library.arrival - start[:, None]  # These are the seconds from each trace's start to P and to S.
     outside = (into < -1 / conditioning.sampling_rate) | (into >= conditioning.length)
     pulse = share(shapes.pulse) >= _PULSE_SHARE
 
@@ -100,6 +102,7 @@ def flaws(library: Library) -> Iterator[str]:
 
 
 def _shapes(library: Library) -> _Shapes:
+    """Classify each trace's waveform as a pulse, as noise, or as having its energy late in the window."""
     length = library.waveform.shape[1]
     size = 1 << (2 * length - 1).bit_length()
     pulses = np.fft.rfft(_pulses(library.conditioning, length), size).conj()
@@ -118,7 +121,7 @@ def _shapes(library: Library) -> _Shapes:
 
 
 def _pulses(conditioning: Conditioning, length: int) -> F32:
-    """[kind, sample] of unit norm: pulses of a few widths and a step, after the band-pass."""
+    """Return band-passed pulses of a few widths and a band-passed step, each as a row of unit norm."""
     boxes = (np.asarray(np.arange(length) < width, np.float64) for width in (*_PULSE_SAMPLES, length))
     filtered = np.array([Bandpass(conditioning.band, conditioning.sampling_rate)(box) for box in boxes])
     return np.asarray(filtered / np.linalg.norm(filtered, axis=1, keepdims=True))

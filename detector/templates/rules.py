@@ -1,4 +1,4 @@
-"""The keys under `detection` that suit some templates' windows."""
+"""This module suggests the configuration's keys under `detection` from the windows that some templates have."""
 
 import math
 from collections.abc import Sequence
@@ -14,17 +14,20 @@ from detector.core.datatypes.timebase import NS, Grid
 from detector.templates.windows import Windows
 
 _MOST_COMPARED = 256
-_SAME_MOVEOUT = 0.1  # Of a window's length.
-_LEAST_SHARED = 3  # Windows of different starts, without which a moveout says nothing.
-_LONGEST_SEPARATION = 1.5  # Window lengths.
-_REACH_MARGIN = 1.25  # For the events that were not compared.
+_SAME_MOVEOUT = 0.1  # Two moveouts agree if they differ by at most this share of a window's length.
+_LEAST_SHARED = 3  # A moveout says nothing with fewer windows of different starts than this.
+_LONGEST_SEPARATION = 1.5  # The separation is at most this many window lengths.
+_REACH_MARGIN = 1.25  # This factor allows for the events that were not compared.
 _WIDE_KM = 100
 
 
 def count_keys(
     windows: Sequence[Windows], channels: Sequence[str], at_most: tuple[int, int] | None = None
 ) -> list[Key]:
-    """Half of the usual template's windows and stations, or fewer, so that nine in ten templates have enough."""
+    """Return `min_channels` and `min_stations`, as half of the windows and stations that the usual template has.
+
+    Each is lowered until nine in ten templates have enough, and to the (windows, stations) of `at_most`.
+    """
     station = np.array(station_numbers(channels))
     counts = [len(each.channel) for each in windows], [len(set(station[each.channel])) for each in windows]
     keys = []
@@ -42,10 +45,11 @@ def count_keys(
 
 
 def separation_key(events: Sequence[Event], windows: Sequence[Windows], rate: float, length: float) -> Key:
-    """For windows that each hold one phase. Two matches that are less than a window apart share their samples.
+    """Return `min_separation` for templates whose windows each hold one phase and last `length` seconds.
 
-    A detection is timed by its template's origin. Two templates with one moveout match the same waves, so an event
-    would be reported twice if their origin times disagreed by more than the separation.
+    The separation is at least a window's length, because two matches that are closer share their samples. A detection
+    is timed by its template's origin. Two templates with one moveout match the same waves, so an event would be
+    reported twice if their origin times disagreed by more than the separation.
     """
     step = math.ceil(len(events) / _MOST_COMPARED)
     disagreement = 1.1 * _disagreement(_delays(events[::step], windows[::step], rate), _SAME_MOVEOUT * length)
@@ -60,7 +64,11 @@ def separation_key(events: Sequence[Event], windows: Sequence[Windows], rate: fl
 
 
 def independence_keys(events: Sequence[Event], windows: Sequence[Windows], channels: Sequence[str]) -> list[Key]:
-    """Templates that share a station can match the same waves, so only those beyond any such pair are independent."""
+    """Return `independent_km`, the distance beyond which templates do not suppress each other's matches.
+
+    Templates that share a station can match the same waves, so the distance exceeds that of every such pair. If no
+    events are further apart, the key is only suggested for a wide region, and otherwise the list is empty.
+    """
     step, station = math.ceil(len(events) / _MOST_COMPARED), np.array(station_numbers(channels))
     points = points_km([event.place for event in events[::step]])
     km = np.sqrt(np.nansum((points[:, None] - points) ** 2, axis=2))
@@ -74,7 +82,10 @@ def independence_keys(events: Sequence[Event], windows: Sequence[Windows], chann
 
 
 def _delays(events: Sequence[Event], windows: Sequence[Windows], rate: float) -> F64:
-    """[event, slot] seconds from the event's time to its window of a channel and phase, or NaN."""
+    """Return the seconds from each event's time to its windows, with a column for each pair of channel and phase.
+
+    NaN stands where an event has no such window.
+    """
     grid, own_slots = Grid(rate), [3 * placed.channel + placed.phase for placed in windows]
     slots = np.unique(np.concatenate(own_slots))
     delays = np.full((len(events), len(slots)), np.nan)
@@ -84,7 +95,10 @@ def _delays(events: Sequence[Event], windows: Sequence[Windows], rate: float) ->
 
 
 def _disagreement(delays: F64, tolerance: float) -> float:
-    """The largest shift between two events most of whose windows lie alike, which is enough for a match."""
+    """Return the largest difference, in seconds, between the origin times that two similar templates would report.
+
+    Two templates are similar if most of their windows have one moveout within `tolerance`, which is enough for a match.
+    """
     largest = 0.0
     for number, event_delays in enumerate(delays):
         distinct = np.unique(event_delays, return_index=True)[1]  # A station's horizontals count once.

@@ -1,4 +1,4 @@
-"""What events, libraries and recordings need of a data centre."""
+"""This module works out which channels and times a command needs from a data centre. That is called a *scope*."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -13,21 +13,25 @@ from detector.waveforms.data_centres.service import DataCentre, Scope
 
 Source = TypeVar("Source")
 
-_AROUND_NS = 3600 * NS  # For the waves to arrive, and for noise beside a short sequence.
+_AROUND_NS = 3600 * NS  # This margin lets the waves arrive, and gives noise beside a short sequence.
 
 
 def scoped(source: Source, scope: Callable[[], Scope]) -> Source:
-    """Anything but a service stays as it is."""
+    """Return a data centre with `scope` to fill in what its query leaves out. Return any other source unchanged."""
     return replace(source, scope=scope) if isinstance(source, DataCentre) else source
 
 
 def around(times_ns: Sequence[int], channels: Iterable[str]) -> Scope:
+    """Return the scope of these channels from an hour before the first time to an hour after the last."""
     span_ns = (min(times_ns) - _AROUND_NS, max(times_ns) + _AROUND_NS) if times_ns else (None, None)
     return Scope(tuple(sorted(set(channels))), span_ns, tuple(times_ns))
 
 
 def scope_of_events(events: Sequence[Event], stations: Stations | None) -> Scope:
-    """The stations that are listed or picked. An event without picks is cut on any, so then only a list limits them."""
+    """Return the scope that is needed to cut the events' templates: their times, and the listed or picked stations.
+
+    An event without picks is cut on every station, so in that case only a list of `stations` limits the scope.
+    """
     names = {station_of(key) for key in stations.places} if stations else set()
     if names or all(event.picks_ns for event in events):
         names |= {station for event in events for station in event.picks_ns}
@@ -36,5 +40,8 @@ def scope_of_events(events: Sequence[Event], stations: Stations | None) -> Scope
 
 
 def chosen_stations(service: DataCentre) -> Stations | None:
-    """None if the service is to give whichever stations the data has."""
+    """Fetch the stations that the service's query selects by code or region, or return None if it selects none.
+
+    With None, the service is meant to give whichever stations the data has.
+    """
     return read_stations(replace(service, scope=Scope)) if service.chooses_stations else None

@@ -1,4 +1,7 @@
-"""The library file: a ZIP archive of a JSON manifest, the encoder and NumPy arrays. See docs/formats.md."""
+"""This module writes and reads the library file, a ZIP archive of a JSON manifest, the encoder and NumPy arrays.
+
+docs/formats.md describes the format.
+"""
 
 import json
 import math
@@ -38,11 +41,13 @@ _ARRAYS = {
 }
 _SINCE_VERSION_3 = {"place": "<f8", "magnitude": "<f8", "noise_mad": "<f8", "arrival": "<f8", "picked": "|b1"}
 _SINCE_VERSION_4 = {"phase": "|i1", "snr": "<f4", "repeat_distances": "<f8"}
-_MEMBERS = {"repeat_distances": "plants"}  # The arrays whose members in the file have another name.
-_MOST_UNPACKED = 20  # Times the file's size. wavehash stores the members as they are.
+_MEMBERS = {"repeat_distances": "plants"}  # These arrays have another name in the file.
+_MOST_UNPACKED = 20  # A file may unpack to this many times its size. wavehash itself does not compress the members.
 
 
 class _Manifest(BaseModel):
+    """The manifest is the file's manifest.json, which holds what is neither an array nor the encoder."""
+
     format: Literal["wavehash library"]
     version: int
     conditioning: Conditioning
@@ -54,11 +59,12 @@ class _Manifest(BaseModel):
 
 
 def _arrays_of(version: int) -> dict[str, str]:
+    """Return the names and dtypes of the arrays in a file of this version, apart from the waveforms and their gains."""
     return _ARRAYS | (_SINCE_VERSION_3 if version >= 3 else {}) | (_SINCE_VERSION_4 if version >= 4 else {})
 
 
 def save_library(library: Library, file: BinaryIO) -> None:
-    """The same library always gives the same bytes: `ZipInfo` dates every member 1980."""
+    """Write the library to a file. One library always gives the same bytes, as `ZipInfo` dates every member 1980."""
     manifest = _Manifest(
         format=_KIND,
         version=FORMAT_VERSION,
@@ -82,12 +88,16 @@ def save_library(library: Library, file: BinaryIO) -> None:
 
 
 def load_library(path: str | Path, *, threads: int | None = 1) -> Library:
-    """Raises InputError. A library of version 1 is encoded anew, on so many threads or with None on one a core."""
+    """Read the library file at `path`. Raise InputError if the file is unreadable, damaged or too new.
+
+    A library of version 1 is encoded anew on `threads` threads. None means one thread for each core.
+    """
     with open_input(Path(path)) as file:
         return read_library(file, str(path), threads)
 
 
 def read_library(file: BinaryIO, name: str, threads: int | None = 1) -> Library:
+    """Read a library from an open file, as `load_library` does. Messages call the file `name`."""
     try:
         with zipfile.ZipFile(file) as archive:
             library, version = _read(archive, name)
@@ -105,6 +115,7 @@ def read_library(file: BinaryIO, name: str, threads: int | None = 1) -> Library:
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
+    """Return the archive's library, unchecked, and its format version. What an old version lacks is marked unknown."""
     members = archive.infolist()
     if sum(member.file_size for member in members) > _MOST_UNPACKED * sum(member.compress_size for member in members):
         raise ValueError(f"it unpacks to more than {_MOST_UNPACKED} times its size")
@@ -139,7 +150,7 @@ def _read(archive: zipfile.ZipFile, name: str) -> tuple[Library, int]:
 
 
 def _from_version_1(old: Library, workers: Workers) -> Library:
-    """Version 1 has the head codes only, and no calibration."""
+    """Complete a library of version 1, which has only the head codes and no calibration."""
     encoder = Encoder(old.encoder, f"{old.name}: its encoder")
     code = template_codes(old.waveform, old.offset, old.conditioning.hop_samples, encoder, workers)
     code[:, HEAD] = old.code
@@ -148,7 +159,10 @@ def _from_version_1(old: Library, workers: Workers) -> Library:
 
 
 def _inconsistency(library: Library, version: int) -> str | None:
-    """The kernels do not check their indices, so everything that they index with is checked here."""
+    """Return a description of the first way in which the library's arrays do not fit together, or None.
+
+    The kernels do not check their indices, so everything that they index with is checked here.
+    """
     templates, traces, channels = len(library.ids), library.channel.size, len(library.channels)
     samples = round(library.conditioning.length * library.conditioning.sampling_rate)
     shapes = dict.fromkeys(("channel", "phase", "offset", "scale", "snr"), (traces,)) | {

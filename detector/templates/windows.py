@@ -1,4 +1,4 @@
-"""Where an event's template is cut."""
+"""This module decides on which channels, and at which times, an event's template is cut."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,30 +12,34 @@ from detector.core.datatypes.arrays import F64, I8, I64, Bool
 from detector.core.datatypes.timebase import Grid, to_ns
 from detector.templates.arrivals import Arrivals
 
-NO_PHASE = -1  # Of a window that starts at its station's earliest pick, whichever phase that is.
+NO_PHASE = -1  # This marks a window that is cut at its station's earliest pick, whichever phase that is.
 
 
 class Windows(NamedTuple):
-    """Those of one event, in the order of their channels. No two have the same channel and phase."""
+    """Windows lists where one event's template is cut, with an entry for each window, in the order of the channels.
+
+    No two windows have the same channel and phase.
+    """
 
     channel: I64
-    phase: I8  # A place in PHASES, or NO_PHASE.
-    start: I64  # The grid index of the first sample.
-    arrival: F64  # [window, phase] as in `Arrivals`
-    picked: Bool
+    phase: I8  # This is an index into PHASES, or NO_PHASE.
+    start: I64  # This is the grid index of the window's first sample.
+    arrival: F64  # Each window's row holds the seconds from the event's time to P and to S, or NaN if unknown.
+    picked: Bool  # Each window's row says whether P and S are picks.
 
     @classmethod
     def of(cls, places: Sequence[tuple[int, int, int]], arrivals: Arrivals) -> "Windows":
-        """From rows of (channel, phase, start)."""
+        """Make the windows from rows of (channel, phase, start), and note the arrivals at each window's channel."""
         channel, phase, start = np.array(sorted(places), np.int64).reshape(-1, 3).T
         return cls(channel, phase.astype(np.int8), start, arrivals.seconds[channel], arrivals.picked[channel])
 
     def only(self, chosen: Bool) -> "Windows":
+        """Return the windows that are marked True in `chosen`."""
         return Windows._make(column[chosen] for column in self)
 
 
 class WindowPlacer:
-    """Places windows on these channels as the configuration says."""
+    """A window placer works out where events' windows start on a set of channels, as the configuration says."""
 
     def __init__(self, channels: Sequence[str], config: Config) -> None:
         self._channels, self._phases = channels, config.template.phases
@@ -45,6 +49,11 @@ class WindowPlacer:
         self._wanted = np.array([[component_of(c) in components.get(phase, ()) for phase in PHASES] for c in channels])
 
     def windows(self, event: Event, arrivals: Arrivals) -> Windows:
+        """Return the event's windows, each of which starts `template.before` ahead of an arrival.
+
+        Without `template.phases`, the arrival is the station's earliest pick, or the time of an event without picks.
+        """
+
         def time_ns(number: int, phase: int) -> int | None:
             if phase == NO_PHASE:
                 return event.arrival_ns(self._channels[number])
@@ -60,10 +69,14 @@ class WindowPlacer:
         return Windows.of([(n, phase, self._grid.index(at - self._before_ns)) for n, phase, at in timed], arrivals)
 
     def noise_start(self, event: Event, windows: Windows) -> int:
-        """The noise before an event is a template's length that ends ahead of its time and of all its windows."""
+        """Return the grid index at which the noise before an event starts.
+
+        The noise is as long as a template, and ends ahead of the event's time and of all the event's windows.
+        """
         ahead = self._grid.index(event.time_ns - max(self._before_ns, 0))
         return int(windows.start.min(initial=ahead)) - self._length
 
 
 def component_of(channel: str) -> str:
+    """Return the component of a channel id, which is the last letter of the channel code, in upper case."""
     return SeedCodes.of(channel).channel[-1:].upper()

@@ -137,7 +137,7 @@ def test_the_formats_that_obspy_writes(tmp_path, form):
     catalog = obspy.read_events()
     catalog.write(str(tmp_path / "catalog"), form)
     events = read_catalog(tmp_path / "catalog")
-    assert events == read_catalog(tmp_path / "catalog")  # Ids too, which some formats lack.
+    assert events == read_catalog(tmp_path / "catalog")  # The ids must be equal too, although some formats store none.
     for event, known in zip(events, catalog, strict=True):
         origin = known.origins[0]
         assert abs(event.time_ns - origin.time.ns) < 10**6

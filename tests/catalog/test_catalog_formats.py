@@ -1,4 +1,4 @@
-"""The text formats of data centres and relocators, each with the same event."""
+"""These tests read one event from each text format of the data centres and the relocation programs."""
 
 import pytest
 
@@ -12,7 +12,7 @@ HOME = Place("geographic", 36.5, -121.25, 7.5)
 
 
 def columns(**cells):
-    """A line with each text from the column, counted from 1, that its keyword names."""
+    """Return a line of fixed columns. Each keyword's number is the column, counted from 1, where its text starts."""
     line = ""
     for at, text in cells.items():
         line = line.ljust(int(at[1:]) - 1) + text
@@ -69,7 +69,7 @@ ORIGINS = {
     ),
     "isf": (ISF + "\nSTOP\n", "ML"),
 }
-# Each has P after 2 s and S after 60 s at one station, and readings of another that must not count.
+# Each text has P after 2 s and S after 60 s at one station, and readings at another station that must not count.
 PICKED = {
     "pha": "# 2024 1 31 2 3 4.5 36.5 -121.25 7.5 2.1 0 0 0 7\nABC 2.0 -1.0 P\nABC 1.0 0.0 P\nABC 60 0.5 S\nX 3 0 P\n",
     "stp": (

@@ -1,4 +1,4 @@
-"""Tables of picks, alone and with origins."""
+"""These tests read tables of picks, alone and together with origins."""
 
 import pytest
 

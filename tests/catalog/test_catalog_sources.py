@@ -1,4 +1,4 @@
-"""Folders, SAC headers and XML; values that cannot be true; and the command line."""
+"""These tests cover catalogues in folders, SAC headers and XML, impossible values, and the command line."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""First arrivals in a layered medium."""
+"""These tests check the first arrivals in a layered medium."""
 
 import pickle
 
@@ -21,7 +21,7 @@ def cartesian(medium, sources, sensors):
 
 
 def two_layers(source, sensor):
-    """The earlier of the direct wave and the head wave, for two points in the upper layer."""
+    """Return the time of the earlier of the direct wave and the head wave, for two points in the upper layer."""
     distance, legs = np.hypot(*(source - sensor)[:2]), 10 - source[2] - sensor[2]
     upper, lower = np.array(LAYERS)[:, 1:]
     critical = np.arcsin(upper / lower)

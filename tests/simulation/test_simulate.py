@@ -69,7 +69,7 @@ def test_sizes_follow_gutenberg_richter_and_times_cluster(site):
     assert np.log10(np.e) / (magnitudes - magnitudes.min()).mean() == pytest.approx(1.4, abs=0.08)
     assert waits.min() >= 0
     assert waits.mean() == pytest.approx(1e5, rel=0.25)
-    assert waits.std() > 1.4 * waits.mean()  # They would be equal without clustering.
+    assert waits.std() > 1.4 * waits.mean()  # Without clustering, the waits' deviation would equal their mean.
 
 
 def test_noise_is_coloured_and_changes():

@@ -1,4 +1,4 @@
-"""P and S windows, from the configuration to the detections."""
+"""These tests follow P and S windows from the configuration to the detections."""
 
 from dataclasses import replace
 
@@ -21,13 +21,14 @@ from detector.waveforms.files.archive import Archive
 from tests.support import MS, T0, detect, inside, make_config, make_library, read_lines, split
 
 STEP_NS, ORIGINS = 10 * MS, [3000, 9000, 15_000]
-P, S = {"A": 200, "B": 350, "C": 700}, {"A": 346, "B": 606, "C": 1211}  # Samples; B has no S pick.
+# These are travel times in samples. Station B has no S pick.
+P, S = {"A": 200, "B": 350, "C": 700}, {"A": 346, "B": 606, "C": 1211}
 KEYS = {"template__length": 2.0, "template__phases": {"P": "Z", "S": "ZNE"}, "detection__threshold": 0.5}
 
 
 @pytest.fixture(scope="module")
 def packets():
-    """One source three times. Station C hears nothing on its east component."""
+    """Record three events of one source. The east component of station C gets no signal."""
     rng, made = np.random.default_rng(0), []
     for station, component in ((station, component) for station in P for component in "ZNE"):
         trace = rng.normal(0, 10, 20_000)
@@ -49,7 +50,7 @@ def event(number=0, **more):
 
 
 def starts(library):
-    """Samples from the origin time, by window."""
+    """Return the start of each window of the first template, in samples after the origin time."""
     first = library.start[0] - T0 // STEP_NS - ORIGINS[0]
     return {library.window_of(n): int(first + library.offset[n]) for n in range(library.first_trace[1])}
 
@@ -140,7 +141,7 @@ def test_how_phases_may_be_written(tmp_path, text, outcome):
 
 @pytest.fixture
 def verticals(packets, tmp_path):
-    """A library of six windows on three channels, under a configuration that needs five."""
+    """Make a library of six windows on three channels, and a configuration that needs five windows."""
     mseed.write(tmp_path / "data", [packet for packet in packets if packet.channel.endswith("Z")])
     picks = [
         f"0,XX.{name},{phase},{format_time(T0 + (ORIGINS[0] + delay) * STEP_NS)}"

@@ -1,4 +1,4 @@
-"""What `templates build`, `templates add` and `check` say of bad templates."""
+"""These tests check what `templates build`, `templates add` and `check` say about bad templates."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,7 +12,8 @@ from detector.templates.quality import flaws
 from detector.waveforms.files import mseed
 from tests.support import CASES, DATA, T0, inside, needs_recordings, read_lines
 
-STATIONS = {"A": 33.0, "B": 36.0, "C": 39.0}  # km east of the events, whose P goes at 6 km/s and S at 3.5.
+# The stations lie this many km east of the events. P travels at 6 km/s and S at 3.5 km/s.
+STATIONS = {"A": 33.0, "B": 36.0, "C": 39.0}
 ORIGINS = {"one": 40, "two": 100, "three": 160}
 PULSE, QUIET = 220, 260
 
@@ -46,7 +47,7 @@ def inputs(folder, origins, template="length: 7", more="medium: {layers: [[0, 6,
 
 
 def all_say(folder, config, *arguments):
-    """What is said by build, by check of its inputs, and by check of its library."""
+    """Return the outputs of `templates build`, of `check` on the build's inputs, and of `check` on the library."""
     return (
         inside("templates", "build", config, *arguments, "--out", folder / "l"),
         inside("check", config, *arguments),
@@ -157,7 +158,7 @@ def test_good_simulated_templates_have_no_flaws(library, rig):
 @needs_recordings
 @pytest.mark.parametrize("case", CASES)
 def test_of_the_recordings_only_one_template_is_bad(case, case_library):
-    """That one is a pulse that the telemetry put on all stations at once."""
+    """The bad template is a pulse that the telemetry put on all stations at once."""
     found = [text.split(" hold")[0] for text in flaws(load_library(case_library(case)))]
     assert found == ["1 of 70 templates (ev0025)"] * (case == "st-helens")
 

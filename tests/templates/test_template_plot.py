@@ -1,4 +1,4 @@
-"""`templates plot`."""
+"""These tests run the command `templates plot`."""
 
 import re
 from dataclasses import replace

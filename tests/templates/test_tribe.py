@@ -36,7 +36,7 @@ def written(thing, form):
 
 
 def tribe_files(story, order=4):
-    """As EQcorrscan makes them: filtered forwards and backwards, and cut ahead of the picks."""
+    """Return a Tribe's files as EQcorrscan makes them: filtered at zero phase, and cut ahead of the picks."""
     stream, files, catalog = obspy.Stream(), {}, obspy.Catalog()
     for packet in story.past:
         header = dict(zip(("network", "station", "location", "channel"), packet.channel.split("."), strict=True))
@@ -125,7 +125,7 @@ def test_a_trace_that_is_cut_off_at_its_loudest_is_restored():
 
 
 def two_phase_files(lag=3.0, *, picks=True, origin_errors=(0,)):
-    """Templates with a P and an S window of 2 s on each of three verticals. They are listed S first."""
+    """Return a Tribe's files with a P and an S window of 2 s on each of three verticals. S is listed first."""
     rng, files, catalog = np.random.default_rng(0), {}, obspy.Catalog()
     for number, error in enumerate(origin_errors):
         origin, stream = obspy.UTCDateTime(2020, 1, 1, number), obspy.Stream()

@@ -1,4 +1,7 @@
-"""Hypoinverse's summary and archive files and HYPO71's summary, with years of four digits, as the NCEDC gives them."""
+"""This module reads Hypoinverse's summary and archive files, and HYPO71's summary files.
+
+Years must have four digits, as in the files that the NCEDC gives.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,7 +21,10 @@ _NAME = "Hypoinverse's format"
 
 
 def entries(path: Path, text: str) -> list[Entry] | None:
-    """None if most lines are of another format. Shadow lines begin with `$`."""
+    """Return an entry for each event in a Hypoinverse or HYPO71 file, or None if most lines are of another format.
+
+    Hypoinverse's shadow lines, which begin with `$`, are skipped.
+    """
     lines = [(number, line.ljust(_WIDTH)) for number, line in numbered_lines(text) if line[0] not in "$#"]
     heads = (
         at for at, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]) if _SUMMARY.match(line) or _HYPO71.match(line)
@@ -46,7 +52,7 @@ def entries(path: Path, text: str) -> list[Entry] | None:
 
 
 def _hundredths(cell: str) -> float | None:
-    """Fortran leaves the point out."""
+    """Return a field's number, or None if it is blank. Without a point the field counts hundredths, as in Fortran."""
     if not cell.strip(" *"):
         return None
     return float(cell) if "." in cell else int(cell) / 100
@@ -57,7 +63,10 @@ def _time(minute: str, seconds: str) -> int:
 
 
 def _place(latitude: tuple[str, str, str], longitude: tuple[str, str, str], depth: str) -> Place | None:
-    """Each as degrees, a letter and minutes. Without a letter they are north and west."""
+    """Return the place for a latitude and a longitude that are each given as degrees, a letter and minutes.
+
+    Without a letter they are north and west. The result is None if both are zero.
+    """
     north, west = (
         int(whole.strip() or 0) + (_hundredths(minutes) or 0) / 60 for whole, _, minutes in (latitude, longitude)
     )
@@ -68,9 +77,10 @@ def _place(latitude: tuple[str, str, str], longitude: tuple[str, str, str], dept
 
 
 def _summary(entry: Entry, line: str) -> Entry:
+    """Fill the entry with the origin, the id and the magnitude from a Hypoinverse summary line."""
     entry.time_ns, entry.id = _time(line[:12], line[12:16]), line[136:146].strip()
     entry.place = _place((line[16:18], line[18], line[19:23]), (line[23:26], line[26], line[27:31]), line[31:36])
-    # The preferred magnitude, or else that of the coda or of the amplitude. Zero without a label is none.
+    # Take the preferred magnitude, or else that of the coda or of the amplitude. A zero without a label means none.
     for letter, cell in ((line[146], line[147:150]), ("d", line[70:73]), ("x", line[36:39])):
         if (size := _hundredths(cell)) or (size is not None and letter.isupper()):
             entry.magnitude, entry.magnitude_type = size, MAGNITUDE_LETTERS.get(letter.lower())
@@ -79,6 +89,7 @@ def _summary(entry: Entry, line: str) -> Entry:
 
 
 def _hypo71(entry: Entry, line: str) -> Entry:
+    """Fill the entry with the origin, the id and the magnitude from a HYPO71 summary line."""
     entry.time_ns, entry.id = _time(line[:8] + line[9:13], line[13:19]), line[83:93].strip()
     entry.place = _place((line[19:22], line[22], line[23:28]), (line[28:32], line[32], line[33:38]), line[38:45])
     if (size := _hundredths(line[47:52])) or line[46] != " ":
@@ -87,7 +98,10 @@ def _hypo71(entry: Entry, line: str) -> Entry:
 
 
 def _readings(line: str) -> Iterator[Reading]:
-    """Seconds without a remark are a filler, as beside an amplitude. The codes from 4 on give no weight."""
+    """Yield the P and S readings of a station's line in an archive file.
+
+    Seconds without a phase remark are a filler, as beside an amplitude. Weight codes of 4 and above mean no weight.
+    """
     station = line[5:7].strip(), line[:5].strip()
     for phase, remark, weight, seconds in (("P", 13, 16, line[29:34]), ("S", 46, 49, line[41:46])):
         if line[remark : remark + 2].strip():

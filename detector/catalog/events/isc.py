@@ -1,4 +1,4 @@
-"""The ISC's CSV of events and of arrivals, and bulletins in ISF or IMS1.0.
+"""This module reads the ISC's CSV files of events and of arrivals, and bulletins in ISF or IMS1.0.
 
 ObsPy's reader of bulletins cuts today's event ids short, and does not take ISF 2 or a bulletin without phases.
 """
@@ -19,7 +19,7 @@ _MOST_TITLE = 50_000
 
 
 def entries(path: Path, text: str) -> list[Entry] | None:
-    """None for any other format."""
+    """Return an entry for each event in an ISC CSV file or a bulletin, or None if the text has another format."""
     if not (start := _CSV_HEADER.search(text[:_MOST_TITLE]) or _BULLETIN.search(text[:_MOST_TITLE])):
         return None
     lines, reading = [], False
@@ -41,7 +41,11 @@ def _place(latitude: str, longitude: str, depth: str) -> Place | None:
 
 
 def _csv(path: Path, header: str, lines: Lines) -> list[Entry]:
-    """An event's row goes on with further magnitudes. In an arrival's, the names of the origin's columns recur."""
+    """Return the entries of the ISC's CSV, which has a row for each event or a row for each arrival.
+
+    An event's row may go on with further magnitudes. An arrival's row uses some column names twice, first for the
+    arrival and then for the origin.
+    """
     names = [name.strip() for name in header.split(",")]
     has_picks, size = "ISCPHASE" in names, names.index("MAG")
     date = max(at for at, name in enumerate(names[:size]) if name == "DATE" or at == 0)
@@ -70,6 +74,7 @@ def _csv(path: Path, header: str, lines: Lines) -> list[Entry]:
 
 
 def _bulletin(path: Path, lines: Lines) -> list[Entry]:
+    """Split a bulletin into events and their blocks of origins, magnitudes and phases, and return the entries."""
     events: list[tuple[Entry, dict[str, Lines]]] = []
     block, previous = "", 0
     for number, line in lines:
@@ -79,7 +84,8 @@ def _bulletin(path: Path, lines: Lines) -> list[Entry]:
             block = ""
         elif " ".join(words[:2]) in _BLOCKS:
             block = _BLOCKS[" ".join(words[:2])]
-        elif number > previous + 1 and not re.match(r" \(|\d{4}/|.{28}\d\d:\d\d", line):  # Such as references.
+        # Another kind of block begins here, such as references.
+        elif number > previous + 1 and not re.match(r" \(|\d{4}/|.{28}\d\d:\d\d", line):
             block = ""
         elif block and events and (not line.startswith(" (") or (block == "origins" and "#PRIME" in line)):
             events[-1][1][block].append((number, line.ljust(140)))
@@ -88,7 +94,10 @@ def _bulletin(path: Path, lines: Lines) -> list[Entry]:
 
 
 def _filled(entry: Entry, blocks: dict[str, Lines]) -> Entry:
-    """From the prime origin, which is the last unless one is marked, and by preference its magnitude."""
+    """Fill the entry with a bulletin's prime origin, a magnitude and the phases.
+
+    The prime origin is the last unless one is marked. A magnitude of that origin is preferred.
+    """
     origins = blocks["origins"]
     number, line = origins[next((at for at, (_, line) in enumerate(origins) if "#PRIME" in line), 0) - 1]
     try:

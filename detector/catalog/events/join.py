@@ -1,4 +1,7 @@
-"""The entries of several files, with each event's origin and picks brought together."""
+"""This module brings each event's origin and picks together, from the entries of one or several files.
+
+An entry is what one file says of one event. Picks that name no event are grouped by their times alone.
+"""
 
 import logging
 from bisect import bisect_right
@@ -13,13 +16,15 @@ from detector.core.io.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
-_SAME_EVENT_NS = 30 * NS  # Between two files' times for one id.
+_SAME_EVENT_NS = 30 * NS  # Two files' entries with one id are one event if their times differ by at most this.
 _LONGEST_PAUSE_NS = 30 * NS
-_LATEST_FIRST_NS = 120 * NS  # From an origin to its first pick, where no id ties them.
+# Where no id ties picks to an origin, the first pick must follow the origin within this time.
+_LATEST_FIRST_NS = 120 * NS
 _SAME_ONSET_NS = NS // 2  # A station's sensors, or overlapping windows, give one onset several picks.
 
 
 def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
+    """Return one entry for each event, with the origin and the picks that belong together. Warnings cite `name`."""
     origins = _merged([entry for entry in entries if entry.time_ns is not None])
     picked = _merged(
         [part for entry in entries if entry.time_ns is None and entry.associated for part in _parts(entry)]
@@ -36,7 +41,11 @@ def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
 
 
 def _parts(entry: Entry) -> Iterator[Entry]:
-    """Runs that were joined end to end use their numbers again. A lone station far from the rest is a mistake."""
+    """Split an entry that has only picks wherever the picks lie too far apart in time for one event.
+
+    An associator's runs that were joined end to end use their event numbers again. A lone station far from the rest is
+    taken for a mistake, and is passed over with a warning.
+    """
     runs: list[list[Reading]] = []
     for reading in sorted(entry.readings, key=lambda reading: reading.time_ns):
         if not runs or reading.time_ns - runs[-1][-1].time_ns > MOST_LATE_NS:
@@ -53,7 +62,11 @@ def _parts(entry: Entry) -> Iterator[Entry]:
 
 
 def _merged(entries: Sequence[Entry]) -> list[Entry]:
-    """An event that several files have is one. Its origin is the first without picks, such as a relocation."""
+    """Merge the entries in which several files describe one event, going by their ids and times.
+
+    The first entry gives the origin. Once the event has picks, each later entry without picks, such as a relocation,
+    replaces that origin.
+    """
     kept: list[Entry] = []
     by_name: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
@@ -70,6 +83,7 @@ def _merged(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _absorb(entry: Entry, other: Entry) -> None:
+    """Add the readings of `other` to `entry`, and fill in the location, id and magnitude that `entry` lacks."""
     entry.readings = entry.readings + other.readings
     entry.place, entry.id = entry.place or other.place, entry.id or other.id
     entry.key = other.key or entry.key
@@ -78,7 +92,10 @@ def _absorb(entry: Entry, other: Entry) -> None:
 
 
 def _attach_to_origins(origins: Sequence[Entry], picked: Sequence[Entry], name: str) -> list[Entry]:
-    """By id, unless the times show that the files number their events differently. Returns what stays on its own."""
+    """Add the picks of the `picked` entries to their origins, and return the entries that remain separate events.
+
+    Entries are paired by id, unless the times show that the files number their events differently.
+    """
     unpicked = [origin for origin in origins if not origin.readings]
     by_id, by_time = _pairs_by_id(origins, picked), _pairs_by_time(unpicked, picked)
     fitting = sum(-MOST_EARLY_NS <= picked[n].start_ns - o.start_ns <= _LATEST_FIRST_NS for n, o in by_id.items())
@@ -100,6 +117,7 @@ def _attach_to_origins(origins: Sequence[Entry], picked: Sequence[Entry], name: 
 
 
 def _pairs_by_id(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[int, Entry]:
+    """Return, by position in `picked`, the nearest origin in time with the same id, if that is near enough."""
     by_name: dict[str, list[Entry]] = defaultdict(list)
     for origin in origins:
         for name in {origin.id, origin.key} - {""}:
@@ -113,7 +131,7 @@ def _pairs_by_id(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[int,
 
 
 def _pairs_by_time(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[int, Entry]:
-    """Each origin gets the first event that was picked behind it."""
+    """Pair each origin with the first picked event soon after it, and return the origins by position in `picked`."""
     ordered = sorted(origins, key=lambda origin: origin.start_ns)
     times, taken = [origin.start_ns for origin in ordered], {}
     for first_ns, number in sorted((entry.start_ns, number) for number, entry in enumerate(picked)):
@@ -124,6 +142,7 @@ def _pairs_by_time(origins: Sequence[Entry], picked: Sequence[Entry]) -> dict[in
 
 
 def _attach_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name: str) -> None:
+    """Give each entry without picks the unassociated readings that follow its origin time, and warn of that."""
     ordered, given = sorted(entries, key=lambda entry: entry.start_ns), 0
     for entry, found in zip(
         ordered, _picks_after_origins(readings, [entry.start_ns for entry in ordered]), strict=True
@@ -135,6 +154,7 @@ def _attach_by_time(entries: Sequence[Entry], readings: Sequence[Reading], name:
 
 
 def _grouped(source: Entry, readings: Sequence[Reading], name: str) -> list[Entry]:
+    """Group unassociated readings into new entries by their times, with a warning. Raise InputError if none results."""
     least = min(2, len(_stations_in(readings)))
     groups = [group for group in _group_by_time(readings) if len(_stations_in(group)) >= least]
     advice = "add a table of origins, or associate them first, as GaMMA and PyOcto do"
@@ -146,7 +166,11 @@ def _grouped(source: Entry, readings: Sequence[Reading], name: str) -> list[Entr
 
 
 def _group_by_time(readings: Sequence[Reading]) -> list[list[Reading]]:
-    """An event ends at a long pause, or else at the longest one before a station has a P again or its S again."""
+    """Split readings into groups that each seem to be one event.
+
+    An event ends at a long pause. When a station has a further P or a second S, the event ends at the longest pause
+    since that station's earlier reading.
+    """
     groups: list[list[Reading]] = []
     for reading in sorted(readings, key=lambda reading: reading.time_ns):
         if not groups or reading.time_ns - groups[-1][-1].time_ns > _LONGEST_PAUSE_NS:
@@ -161,6 +185,7 @@ def _group_by_time(readings: Sequence[Reading]) -> list[list[Reading]]:
 
 
 def _clash(earlier: Reading, later: Reading) -> bool:
+    """Return whether two readings are at one station and cannot belong to one event."""
     if earlier.station != later.station or later.time_ns - earlier.time_ns < _SAME_ONSET_NS:
         return False
     return phase_of(later.label) != "S" or phase_of(earlier.label) == "S"
@@ -171,14 +196,18 @@ def _stations_in(readings: Sequence[Reading]) -> set[Station]:
 
 
 def _picks_after_origins(readings: Sequence[Reading], origins_ns: Sequence[int]) -> list[list[Reading]]:
-    """For each of the sorted origin times, the first burst of picks behind it that is not a lone station's."""
+    """Return, for each of the sorted origin times, the first group of picks that soon follows the origin.
+
+    A group from a single station is taken only if there is no group from several stations.
+    """
     spans: list[list[Reading]] = [[] for _ in origins_ns]
-    awaits_s: dict[Station, tuple[int, int]] = {}  # The origin and the time of a station's P.
+    # This holds the origin's index and the time of each station's last P.
+    awaits_s: dict[Station, tuple[int, int]] = {}
     for reading in sorted(readings, key=lambda reading: reading.time_ns):
         at, phase = bisect_right(origins_ns, reading.time_ns) - 1, phase_of(reading.label)
         if phase == "P":
             awaits_s[reading.station] = at, reading.time_ns
-        elif phase == "S" and reading.station in awaits_s:  # It may arrive after the next event has begun.
+        elif phase == "S" and reading.station in awaits_s:  # An S may arrive after the next event has begun.
             earlier, p_ns = awaits_s.pop(reading.station)
             at = earlier if reading.time_ns - p_ns < _LONGEST_PAUSE_NS else at
         if at >= 0:

@@ -1,4 +1,4 @@
-"""Listings whose columns are known by their order: those of hypoDD, GrowClust, the SCEDC and the NCEDC."""
+"""This module reads listings whose columns are known by their order: hypoDD's, GrowClust's, the SCEDC's and NCEDC's."""
 
 import math
 import re
@@ -22,26 +22,29 @@ _FIELDS = {
     "ID": r"(?P<id>-?\d+)",
     "NUM": _VALUE,
 }
-# The letters that both Californian centres and Hypoinverse use.
+# Both Californian data centres and Hypoinverse use these letters for the types of magnitude.
 MAGNITUDE_LETTERS = {"l": "ML", "lr": "MLr", "w": "Mw", "b": "mb", "s": "Ms", **{k: f"M{k}" for k in "cdehx"}}
 _LONGEST_LINE, _MOST_TITLE_LINES = 400, 60
 
 
 def _pattern(fields: str) -> re.Pattern[str]:
-    """A space stands for any run of blanks."""
+    """Compile a line's pattern, in which a key of _FIELDS stands for a field and a space for any run of blanks."""
     written = re.sub("|".join(_FIELDS), lambda name: _FIELDS[name[0]], fields)
     return re.compile(r"\s*+" + written.replace(" ", r"\s++"), re.ASCII)
 
 
 @dataclass(frozen=True)
 class _Layout:
+    """A layout is one format of listing, with the patterns of an event's line and of a pick's line."""
+
     name: str
     event: re.Pattern[str]
     pick: re.Pattern[str] | None = None
-    zero_is_none: bool = False  # The program needs a magnitude, so a list without any has zeros.
+    zero_is_none: bool = False  # The format requires a magnitude, so a list without any has only zeros.
 
 
 def _relocator(name: str, event: str, pick: str = "") -> _Layout:
+    """Return the layout of a relocation program's file, in which magnitudes that are all zero mean none."""
     return _Layout(name, _pattern(event), _pattern(pick) if pick else None, zero_is_none=True)
 
 
@@ -81,7 +84,10 @@ _REMARK = re.compile(r"\s*(#(?!\s*\d+\s+\d)|[*%]|-+$|Number of events|Date\s+Tim
 
 
 def entries(path: Path, text: str) -> list[Entry] | None:
-    """None if no layout fits most lines. Below any titles, every line must then fit it."""
+    """Return an entry for each event in a listing, or None if no known layout fits most lines.
+
+    Once a layout is chosen, raise InputError for any line below the titles that does not fit.
+    """
     lines = [(number, line[:_LONGEST_LINE]) for number, line in numbered_lines(text) if not _REMARK.match(line)]
     for layout in _LAYOUTS:
         start = next(
@@ -89,7 +95,7 @@ def entries(path: Path, text: str) -> list[Entry] | None:
         )
         if start is None:
             continue
-        # A damaged row is no title.
+        # A line above the first event is kept if it looks like a damaged row and not like a title.
         body = [
             (n, line)
             for at, (n, line) in enumerate(lines)
@@ -137,7 +143,10 @@ def _entry(path: Path, number: int, cells: dict[str, str]) -> Entry:
 
 
 def _reading(origin_ns: int, cells: dict[str, str]) -> Reading:
-    """In hypoDD a negative weight marks a pick that must be kept."""
+    """Return the reading in the cells of a pick's line, whose time is given in seconds after the origin.
+
+    Only a weight of zero means no weight. In hypoDD, a negative weight marks a pick that must be kept.
+    """
     station = (cells["network"], cells["station"]) if "network" in cells else station_of(cells["station"])
     return Reading(station, cells["phase"], origin_ns + to_ns(float(cells["delay"])), float(cells["weight"]) != 0)
 

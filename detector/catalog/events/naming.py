@@ -1,4 +1,4 @@
-"""Entries as events, each with an id of its own."""
+"""This module turns the entries that were read from catalogue files into events with unique ids."""
 
 import logging
 from collections import defaultdict
@@ -14,6 +14,10 @@ log = logging.getLogger(__name__)
 
 
 def event_of(entry: Entry) -> Event:
+    """Return an entry as an event with each station's earliest picks.
+
+    An entry without an id is named by its associator's number if it has picks, and otherwise by its time.
+    """
     picks: dict[Station, int] = {}
     phases: dict[str, dict[Station, int]] = {}
     for station, label, time_ns, _ in entry.readings:
@@ -27,7 +31,10 @@ def event_of(entry: Entry) -> Event:
 
 
 def named_events(entries: Sequence[Entry]) -> list[Event]:
-    """A file must not give two events one id. Any other name that recurs gets a number."""
+    """Return the entries as events with unique ids, and pass over exact duplicates with a warning.
+
+    Raise InputError if one file gives two events the same id. Any other name that recurs gets a number appended.
+    """
     pairs = [(entry, event_of(entry)) for entry in entries]
     taken = {event.id for _, event in pairs}
     seen: dict[str, list[tuple[Entry, Event]]] = defaultdict(list)
@@ -56,4 +63,5 @@ def named_events(entries: Sequence[Entry]) -> list[Event]:
 
 
 def _place(entry: Entry, seen_from: Entry) -> str:
+    """Return where an entry stands, for a message about `seen_from`. The file is named only if it differs."""
     return entry.where if entry.path == seen_from.path else f"{entry.path}, {entry.where}"

@@ -1,4 +1,4 @@
-"""Catalogues in the formats that ObsPy reads: QuakeML, SeisComP XML, Nordic and others."""
+"""This module reads catalogues in the formats that ObsPy knows: QuakeML, SeisComP XML, Nordic and others."""
 
 import io
 import logging
@@ -27,7 +27,8 @@ _MADE_UP_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 def xml_catalog(path: Path, text: str) -> Any:
-    import obspy  # Slow to import, and not needed for CSV.
+    """Return the ObsPy Catalog of a QuakeML or SeisComP XML text. Raise NotACatalog for any other XML."""
+    import obspy  # ObsPy is slow to import, and is not needed for CSV.
 
     root, content = checked_xml(path, text)
     if root not in _XML_FORMATS:
@@ -38,6 +39,7 @@ def xml_catalog(path: Path, text: str) -> Any:
 
 
 def _amended(content: bytes) -> io.BytesIO:
+    """Return the XML document changed so that ObsPy's reader loses no event and no weight."""
     from lxml import etree  # type: ignore[import-untyped, unused-ignore]
 
     root = etree.fromstring(content, etree.XMLParser(resolve_entities=False))
@@ -50,16 +52,16 @@ def _amended(content: bytes) -> io.BytesIO:
 
 
 def other_catalog(path: Path, text: str) -> Any:
-    """None if ObsPy does not know the format either."""
+    """Return the ObsPy Catalog of a file in any further format, or None if ObsPy does not know the format."""
     rows = [line.split() for line in text.split("\n") if line.strip()]
-    # ObsPy takes any file that begins with the right count of numbers for one of these.
+    # ObsPy takes any file that begins with the right count of numbers for SCARDEC or ZMAP, so those are checked here.
     fits = {"SCARDEC": [len(row) for row in rows] == [8, 9] + [2] * (len(rows) - 2), "ZMAP": all(map(_is_zmap, rows))}
     found = obspy_reader("event", path, other_than=[*_READ_ELSEWHERE, *(name for name in fits if not fits[name])])
     return found and _read_quietly(path, found[0], lambda: found[1](str(path)))
 
 
 def _is_zmap(row: list[str]) -> bool:
-    """Longitude, latitude, year, month and day come first."""
+    """Return whether a row's cells fit the ZMAP format, which begins with longitude, latitude, year, month and day."""
     try:
         _, _, year, month, day, *rest = map(float, row)
     except ValueError:
@@ -68,10 +70,11 @@ def _is_zmap(row: list[str]) -> bool:
 
 
 def _read_quietly(path: Path, name: str, read: Callable[[], Any]) -> Any:
+    """Call one of ObsPy's readers with its warnings held back, and turn any failure into an InputError."""
     try:
         with recorded() as caught:
             catalog = read()
-    except Exception as error:  # ObsPy raises many kinds.
+    except Exception as error:  # ObsPy raises many kinds of exception.
         raise InputError(f"{path}: not valid {name}: {str(error) or type(error).__name__}") from None
     for said in caught:
         if name == "NDK" and "skipped" in said.lower():
@@ -80,7 +83,11 @@ def _read_quietly(path: Path, name: str, read: Callable[[], Any]) -> Any:
 
 
 def entries(path: Path, catalog: Any, *, has_ids: bool | None) -> list[Entry]:
-    """Unless the format `has_ids`, ObsPy may have made up new ones. With None, each event's own format decides."""
+    """Return an entry for each event of an ObsPy Catalog that was read from `path`.
+
+    `has_ids` says whether the file's format stores ids. If not, the random ids that ObsPy makes up are dropped. With
+    None, the format that ObsPy has noted for each event decides.
+    """
     found = []
     for number, event in enumerate(catalog, 1):
         own_id = getattr(event, "_format", "") in (*_XML_FORMATS.values(), "SCML") if has_ids is None else has_ids
@@ -92,7 +99,10 @@ def entries(path: Path, catalog: Any, *, has_ids: bool | None) -> list[Entry]:
 
 
 def as_event(event: Any, *, has_ids: bool) -> Event:
-    """Raises ValueError."""
+    """Convert one ObsPy event, leaving out impossible values and picks. Raise ValueError if it has no usable time.
+
+    Unless the event's format `has_ids`, a random id that ObsPy has made up is dropped.
+    """
     entry = _filled(Entry(Path("the catalogue"), str(event.resource_id)), event, has_ids)
     drop_impossible_values([entry])
     drop_impossible_picks([entry], str(entry.path))
@@ -100,12 +110,13 @@ def as_event(event: Any, *, has_ids: bool) -> Event:
 
 
 def _filled(entry: Entry, event: Any, has_ids: bool) -> Entry:
+    """Fill the entry with an ObsPy event's id, picks, and preferred origin and magnitude."""
     origin = _preferred(event.origins, event.preferred_origin_id)
     entry.readings = list(_readings(event, origin))
     timed = [pick.time.ns for pick in event.picks if pick.time is not None]
     if (origin is None and not timed) or (origin is not None and origin.time is None):
         raise ValueError("it has no readable origin time")
-    if origin is None:  # The earliest pick that is not far from the others.
+    if origin is None:  # The event's time is then the earliest pick that is not far from the others.
         timed = [reading.time_ns for reading in entry.readings if reading.usable] or timed
         least_ns = median_high(timed) - MOST_LATE_NS
         entry.time_ns = min(at_ns for at_ns in timed if at_ns >= least_ns)
@@ -119,7 +130,8 @@ def _filled(entry: Entry, event: Any, has_ids: bool) -> Entry:
     if size := _preferred([size for size in event.magnitudes if size.mag is not None], event.preferred_magnitude_id):
         entry.magnitude, entry.magnitude_type = float(size.mag), size.magnitude_type
     name = str(event.resource_id).rstrip("/").rpartition("/")[2]
-    if asked := re.search(r"(?:^|[?&;])(?:eventid|evid)=([^&]+)", name, re.IGNORECASE):  # A web service's address.
+    # The id is a web service's address.
+    if asked := re.search(r"(?:^|[?&;])(?:eventid|evid)=([^&]+)", name, re.IGNORECASE):
         name = asked[1]
     entry.id = name if has_ids or not _MADE_UP_ID.fullmatch(name) else ""
     return entry
@@ -149,6 +161,7 @@ def _readings(event: Any, origin: Any) -> Iterator[Reading]:
 
 
 def _amend_seiscomp(root: Any) -> None:
+    """Change SeisComP XML in place, so that ObsPy's conversion to QuakeML loses nothing that matters here."""
     for parameters in root.iterfind("{*}EventParameters"):
         if parameters.find("{*}event") is None:
             _add_events(parameters)
@@ -162,7 +175,10 @@ def _amend_seiscomp(root: Any) -> None:
 
 
 def _add_events(parameters: Any) -> None:
-    """Origins that share a pick are one event's, and the last of them counts."""
+    """Add event elements to SeisComP XML that has only origins.
+
+    Origins that share a pick belong to one event, and the last of them counts.
+    """
     origins = parameters.findall("{*}origin")
     if len(origins) == 1 and origins[0].find("{*}arrival") is None:
         for pick in parameters.findall("{*}pick"):
@@ -182,6 +198,7 @@ def _add_events(parameters: Any) -> None:
 
 
 def _add_child(parent: Any, name: str, text: str | None = None) -> Any:
+    """Append a new element in the parent's namespace, and return the new element."""
     namespace, brace, _ = parent.tag.rpartition("}")
     child = parent.makeelement(namespace + brace + name)
     child.text = text

@@ -1,4 +1,4 @@
-"""Tables with a row an event."""
+"""This module reads tables that have a row for each event."""
 
 import logging
 import re
@@ -21,10 +21,12 @@ _MAGNITUDES = {name + end: kind for name in ("magnitude", "mag", "") for end, ki
 
 
 def is_header(names: list[str]) -> bool:
+    """Return whether these column names could head a table of events, which needs a time."""
     return bool(TimeColumns(names).columns)
 
 
 def entries(table: Table) -> list[Entry]:
+    """Return an entry for each row of a table of events."""
     origins = OriginColumns(table, table.names)
     if not origins.places.frame and (unread := [name for name in table.names if name.startswith(("lat", "lon"))]):
         log.warning("%s: %s give no location; name them latitude and longitude", table.path, " and ".join(unread))
@@ -37,16 +39,17 @@ def entries(table: Table) -> list[Entry]:
 
 
 def name_in(table: Table, line: int, cell: str) -> str:
-    return re.sub(r"^'(?=[-+=@])", "", table.legible(line, cell))  # Our own tables guard against formulas so.
+    """Return the event's name in a cell, without the apostrophe that keeps a spreadsheet from seeing a formula."""
+    return re.sub(r"^'(?=[-+=@])", "", table.legible(line, cell))  # wavehash's tables write this apostrophe.
 
 
 def as_key(cell: str) -> str:
-    """Pandas writes whole numbers as 7.0 in a column that has gaps."""
+    """Return an event's number without a trailing ".0", which pandas writes in a column that has gaps."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", cell)
 
 
 class OriginColumns:
-    """An event's time, location and magnitude, among these of a table's columns."""
+    """OriginColumns finds and reads an event's time, location and magnitude among the given columns of a table."""
 
     def __init__(self, table: Table, names: Sequence[str]) -> None:
         self._table = table
@@ -57,6 +60,7 @@ class OriginColumns:
         self.columns = [*self.times.columns, *self._numeric, *filter(None, [self._kind])]
 
     def entries(self, rows: Sequence[Row]) -> list[Entry]:
+        """Return an entry for each row. A faulty time raises InputError, and a faulty place or magnitude only warns."""
         number = Numbers((cells[name] for _, cells in rows for name in self._numeric), self._table.separator)
         self.times.learn_order(cells for _, cells in rows)
         return [self._entry(line, cells, number) for line, cells in rows]

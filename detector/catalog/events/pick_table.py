@@ -1,4 +1,7 @@
-"""Tables with a row a pick, as PhaseNet, GaMMA, PyOcto and SeisBench write them, or with a row a station."""
+"""This module reads tables of picks, as PhaseNet, GaMMA, PyOcto and SeisBench write them.
+
+A table has a row for each pick, or a row for each station with a column for P and a column for S.
+"""
 
 import logging
 import re
@@ -28,11 +31,15 @@ _STATUS = ("evaluationstatus", "status")
 
 
 def is_header(names: list[str]) -> bool:
+    """Return whether these column names clearly head a table of picks, with a station and a pick's time."""
     return bool(first_of(names, _STATION) and _time_columns(names))
 
 
 def entries(table: Table) -> list[Entry] | None:
-    """None for a table of origins."""
+    """Return an entry for each event in a table of picks, or None if the table lists origins instead.
+
+    If the table does not say to which events the picks belong, all picks go into one unassociated entry.
+    """
     columns = _PickColumns(table)
     unnamed = not columns.station and columns.event and columns.phase not in ("", "type")
     if unnamed and any(phase_of(cells[columns.phase]) for _, cells in table.rows([columns.phase])):
@@ -62,7 +69,10 @@ def entries(table: Table) -> list[Entry] | None:
 
 
 def _origins(origins: OriginColumns, groups: Sequence[Sequence[Row]]) -> list[Entry] | None:
-    """Of a table that repeats each origin beside its picks. What differs within an event is the pick's or station's."""
+    """Return the origin of each event's rows, in a table that repeats the origin beside the picks, or else None.
+
+    A time or a place that differs within an event belongs to the pick or the station, and is not used.
+    """
 
     def constant(names: Sequence[str]) -> bool:
         return all(cells[name] == group[0][1][name] for group in groups for _, cells in group for name in names)
@@ -80,13 +90,15 @@ def _origins(origins: OriginColumns, groups: Sequence[Sequence[Row]]) -> list[En
 
 
 def _time_columns(names: Sequence[str]) -> dict[str, str]:
-    """Columns that can only hold picks, each with its phase if it has one."""
+    """Return the columns that can only hold times of picks, each with its phase, or with "" if it serves any phase."""
     if name := first_of(names, _PICK_TIME):
         return {name: ""}
     return {name: phase for phase, known in _PHASE_TIME.items() if (name := first_of(names, known))}
 
 
 class _PickColumns:
+    """This class finds and reads the columns of a table of picks: the station, phase, time, event and weight."""
+
     def __init__(self, table: Table) -> None:
         self._table = table
         known = _STATION, _NETWORK, _PHASE, _EVENT, _WEIGHT, _STATUS
@@ -100,7 +112,11 @@ class _PickColumns:
         self.names = [*filter(None, [*found, self.event]), *self.time_names]
 
     def are_picks(self, rows: Sequence[Row]) -> bool:
-        """Tables of origins have an `id` and a `type` too, and may name the nearest station."""
+        """Return whether the rows are picks and not origins.
+
+        The names alone may not tell, as tables of origins have an `id` and a `type` too, and may name the nearest
+        station.
+        """
         if not self.time_names:
             return False
         if self._pick_times:
@@ -115,6 +131,7 @@ class _PickColumns:
         return len({event for event, _ in pairs if event}) < sum(bool(event) for event, _ in pairs)
 
     def readings(self, rows: Sequence[Row]) -> Iterator[tuple[Row, Reading]]:
+        """Yield each pick as its row and its reading. A row with columns for both P and S may give two."""
         table, times = self._table, TimeColumns(["time"]) if self._pick_times else self._general_times
         number = Numbers((cells[name] for _, cells in rows for name in self.time_names), table.separator)
         clocks = [
@@ -145,7 +162,10 @@ class _PickColumns:
         return network or cells.get(self._network, ""), code
 
     def _weightless(self, cells: set[str]) -> set[str]:
-        """A weight of 0 is none, unless the column holds HYPO71's classes, where 0 is the best and 4 is none."""
+        """Return those values of the weight column which mean that a pick has no weight.
+
+        That value is 0, unless the column holds HYPO71's classes, in which 0 is the best and 4 means no weight.
+        """
         values = {cell: float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"-?\d+([.,]\d*)?", cell)}
         distinct = set(values.values())
         classes = (

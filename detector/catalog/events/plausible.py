@@ -1,4 +1,4 @@
-"""Values that cannot be true are left out, with one warning for each kind."""
+"""This module removes values that cannot be true from a catalogue's entries, with one warning for each kind."""
 
 import logging
 import re
@@ -13,13 +13,16 @@ from detector.core.io.errors import some
 
 log = logging.getLogger(__name__)
 
-_MAGNITUDES = -15.0, 9.85  # From below a laboratory's smallest to above the largest known.
-_NO_MAGNITUDE = (-9.0, -9.9, -9.99, -9.999)  # What programs write for none.
+_MAGNITUDES = -15.0, 9.85  # The range reaches from below a laboratory's smallest event to above the largest known.
+_NO_MAGNITUDE = (-9.0, -9.9, -9.99, -9.999)  # Programs write these values for a missing magnitude.
 _DEPTHS_KM = -9.0, 800.0
 
 
 def drop_impossible_values(entries: Sequence[Entry]) -> None:
-    """For the entries of one source, whose units and habits are the same throughout."""
+    """Remove impossible locations, depths and magnitudes from the entries, in place and with warnings.
+
+    The entries must come from one source, whose units and habits are the same throughout.
+    """
     _check_places(entries)
     _check_depths(entries)
     _check_magnitudes(entries)
@@ -40,6 +43,7 @@ def _check_places(entries: Sequence[Entry]) -> None:
 
 
 def _check_depths(entries: Sequence[Entry]) -> None:
+    """Convert depths that must be metres to kilometres, and remove depths that are impossible or of doubtful unit."""
     places = [(entry, entry.place) for entry in entries if entry.place and entry.place.frame == "geographic"]
     deep = [(entry, place, place.down) for entry, place in places if place.down is not None]
     meant = [down for _, _, down in deep if down and not _is_filler(down)]
@@ -65,10 +69,12 @@ def _check_depths(entries: Sequence[Entry]) -> None:
 
 
 def _is_filler(depth: float) -> bool:
+    """Return whether a depth is a mark for a missing value, such as 999, -12345 or NaN."""
     return bool(re.fullmatch(r"-?9{3,}\.[09]+|-12345\.0|nan", str(depth)))
 
 
 def _check_magnitudes(entries: Sequence[Entry]) -> None:
+    """Remove magnitudes that are impossible or mark a missing value. A laboratory's event may truly have -9."""
     sized = [(entry, entry.magnitude) for entry in entries if entry.magnitude is not None]
     tiny = any(_MAGNITUDES[0] <= size < -5 and size not in _NO_MAGNITUDE for _, size in sized)
     usual = any(-5 <= size <= _MAGNITUDES[1] for _, size in sized)
@@ -78,14 +84,18 @@ def _check_magnitudes(entries: Sequence[Entry]) -> None:
         if not _MAGNITUDES[0] <= size <= _MAGNITUDES[1] or (size in _NO_MAGNITUDE and in_the_field):
             wrong.append((entry, size))
             entry.magnitude = None
-        elif size == 0 and (entry.magnitude_type or "").lower() in ("n", "un", "unk"):  # California's "none".
+        # The Californian data centres write this for no magnitude.
+        elif size == 0 and (entry.magnitude_type or "").lower() in ("n", "un", "unk"):
             entry.magnitude = None
     if wrong:
         _warn([entry for entry, _ in wrong], f"a magnitude of {wrong[0][1]:g} is impossible; the event has none")
 
 
 def drop_impossible_picks(entries: Sequence[Entry], name: str) -> None:
-    """Also the readings that are no arrival or have no weight, which is worth a warning only if no other is left."""
+    """Remove the picks that lie too far from their origin time, in place and with a warning.
+
+    Readings that are no arrival or have no weight are removed too, with a warning only if an event has no other left.
+    """
     wrong, emptied = [], []
     for entry in entries:
         start_ns, usable, kept = entry.start_ns, [reading for reading in entry.readings if reading.usable], []

@@ -1,4 +1,4 @@
-"""Catalogue files, of whichever format, as events."""
+"""This module reads events from catalogue files of any known format, from data centres, or from ObsPy's objects."""
 
 import glob
 import logging
@@ -25,7 +25,10 @@ _MOST_LISTED_LINES = 5_000_000
 
 
 def files_of(paths: Iterable[Path | DataCentre]) -> list[Path]:
-    """With the files of each folder or pattern in its place. Hidden ones are left out."""
+    """Return the files that the paths name, with folders and glob patterns expanded.
+
+    Data centres are left out, and so are the hidden files of a folder or a pattern.
+    """
     files: list[Path] = []
     for path in (path for path in paths if isinstance(path, Path)):
         for match in [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True))) or [path]:
@@ -35,7 +38,10 @@ def files_of(paths: Iterable[Path | DataCentre]) -> list[Path]:
 
 
 def read_catalog(*paths: Path | DataCentre) -> list[Event]:
-    """Origins and picks may be in different files. In a folder, files that are no catalogue are passed over."""
+    """Return the events in these files, folders, patterns and data centres. Raise InputError if there are none.
+
+    Origins and picks may be in different files. In a folder, files that are not catalogues are passed over.
+    """
     name = some([str(path) for path in paths], 3)
     entries = [entry for service in paths if isinstance(service, DataCentre) for entry in _served(service)]
     headers, others = [], []
@@ -46,7 +52,7 @@ def read_catalog(*paths: Path | DataCentre) -> list[Event]:
                 headers.append(path)
                 continue
             if b"\0" * 8 in start and path not in paths:
-                raise NotACatalog(path)  # Waveforms, which may be large.
+                raise NotACatalog(path)  # Such a file holds waveforms, and may be too large to read here.
             found = _entries(path, _without_page(read_text(path, MOST_BYTES)))
         except NotACatalog:
             if path in paths:
@@ -66,7 +72,7 @@ def read_catalog(*paths: Path | DataCentre) -> list[Event]:
 
 
 def _served(service: DataCentre) -> list[Entry]:
-    """In time order, where services start with the newest."""
+    """Fetch a data centre's events as entries in time order. The services themselves list the newest first."""
     from detector.waveforms.data_centres.metadata import quakeml_of
 
     name, entries = Path(service.address.rpartition("://")[2]), list[Entry]()
@@ -77,13 +83,14 @@ def _served(service: DataCentre) -> list[Entry]:
 
 
 def events_of(catalog: Iterable[Any], name: str) -> list[Event]:
-    """From ObsPy's events, as if they were read from their file."""
+    """Convert ObsPy's events, with the checks and the ids that reading them from a file would give."""
     entries = obspy_formats.entries(Path(name), catalog, has_ids=None)
     drop_impossible_values(entries)
     return _events(entries, name)
 
 
 def _events(entries: list[Entry], name: str, hint: str = "") -> list[Event]:
+    """Join the entries, remove impossible picks, and return the events. `hint` ends the error if there are none."""
     entries = joined(entries, name)
     drop_impossible_picks(entries, name)
     if not entries:
@@ -92,7 +99,7 @@ def _events(entries: list[Entry], name: str, hint: str = "") -> list[Event]:
 
 
 def _start(path: Path) -> bytes:
-    """Nothing of a pipe, which can be read only once."""
+    """Return the first bytes of a file, to tell its format. Return none for a pipe, which can be read only once."""
     if not path.is_file():
         return b""
     with open_input(path) as file:
@@ -100,7 +107,7 @@ def _start(path: Path) -> bytes:
 
 
 def _without_page(text: str) -> str:
-    """Data centres answer a search with a web page, whose listing keeps its line numbers here."""
+    """Return the listing inside a data centre's web page, with its line numbers kept. Return other text unchanged."""
     start = re.search("(?i)<pre>", text[:50_000])
     if not start or not text.lstrip().startswith("<") or re.search(r"<(\w+:)?(quakeml|seiscomp)", text[: start.end()]):
         return text
@@ -109,6 +116,7 @@ def _without_page(text: str) -> str:
 
 
 def _entries(path: Path, text: str) -> list[Entry]:
+    """Recognise the format of a file's text and return its entries. Raise NotACatalog if no format fits."""
     if text.lstrip().startswith("<"):
         return obspy_formats.entries(path, obspy_formats.xml_catalog(path, text), has_ids=True)
     if (found := isc.entries(path, text)) is not None:
@@ -121,7 +129,8 @@ def _entries(path: Path, text: str) -> list[Entry]:
             return found
     if path.is_file() and (catalog := obspy_formats.other_catalog(path, text)):
         return obspy_formats.entries(path, catalog, has_ids=False)
-    if table := Table.find(path, text, _is_header, " "):  # Last, because bulletins have such lines too.
+    # Spaces are tried last, because bulletins have such lines too.
+    if table := Table.find(path, text, _is_header, " "):
         return _table_entries(table)
     said = f"its first line is {text[:80].partition(chr(10))[0]!r}" if text.strip() else "it is empty"
     raise NotACatalog(f"{path}: not a catalogue of any known format, nor a table with a 'time' column; {said}")

@@ -1,4 +1,4 @@
-"""Origins and picks in the headers of SAC files, of which an event has one for each channel."""
+"""This module reads origins and picks from the headers of SAC files. An event has one file for each channel."""
 
 import math
 import re
@@ -17,12 +17,16 @@ from detector.core.io.errors import InputError
 from detector.core.io.files import open_input
 from detector.core.io.silence import silenced
 
-_SAME_ORIGIN_NS = NS // 50  # A reference time has milliseconds, and `o` seven digits.
+# Origin times agree within this, because a reference time has only milliseconds, and `o` only seven digits.
+_SAME_ORIGIN_NS = NS // 50
 _KINDS = {"imb": "mb", "ims": "Ms", "iml": "ML", "imw": "Mw", "imd": "Md"}
-_CARD = re.compile(r"[IE ]?([PS])[UDC+\-_. ]?(\d)?")  # As SAC's picker labels: onset, phase, first motion and weight.
+# SAC's picker labels a pick with its onset, phase, first motion and weight.
+_CARD = re.compile(r"[IE ]?([PS])[UDC+\-_. ]?(\d)?")
 
 
 class _Header(NamedTuple):
+    """A header holds what one SAC file says of its event, with the file's channel and time span."""
+
     entry: Entry
     channel: str
     start_ns: int
@@ -30,7 +34,11 @@ class _Header(NamedTuple):
 
 
 def entries(paths: Sequence[Path]) -> list[Entry]:
-    """Files are of one event if their origin times agree; or, without any, if they name no other event and overlap."""
+    """Group SAC files by event, and return an entry for each event.
+
+    Files belong to one event if their origin times agree. A file without an origin time joins an event whose files it
+    overlaps in time, unless the file names another event or repeats one of their channels.
+    """
     headers = [header for path in paths if (header := _read(path))]
     dated: list[list[_Header]] = []
     undated: list[list[_Header]] = []
@@ -56,6 +64,7 @@ def _delay_ns(header: _Header, group: Sequence[_Header]) -> int:
 
 
 def _belongs(header: _Header, group: Sequence[_Header]) -> bool:
+    """Return whether a file without an origin time can belong to the event of a group of files."""
     one, two = header.entry, group[0].entry
     if (one.key and two.key and one.key != two.key) or (one.place and two.place and one.place != two.place):
         return False
@@ -64,6 +73,7 @@ def _belongs(header: _Header, group: Sequence[_Header]) -> bool:
 
 
 def _entry(files: Sequence[Entry]) -> Entry:
+    """Merge the entries of one event's files into one entry with all their picks."""
     entry = next((file for file in files if file.magnitude is not None), files[0])
     entry.place = next((file.place for file in files if file.place), None)
     entry.key = next((file.key for file in files if file.key), "")
@@ -72,7 +82,7 @@ def _entry(files: Sequence[Entry]) -> Entry:
 
 
 def _read(path: Path) -> _Header | None:
-    """None for a file with neither an origin time nor a pick."""
+    """Read one SAC file's header, or return None if the header has neither an origin time nor a pick."""
     from obspy.io.sac import SACTrace
 
     with open_input(path) as file, silenced():
@@ -85,7 +95,7 @@ def _read(path: Path) -> _Header | None:
             entry = Entry(path, "its header", None if origin is None else zero_ns + to_ns(origin))
             entry.key, entry.readings = _text(header.kevnm), list(_readings(header, zero_ns))
             entry.magnitude, entry.magnitude_type = _value(header.mag), _KINDS.get(header.imagtyp)
-        except Exception as error:  # ObsPy raises many kinds.
+        except Exception as error:  # ObsPy raises many kinds of exception.
             raise InputError(f"{path}: not a valid SAC header: {error}") from None
     if (latitude := _value(header.evla)) is not None and (longitude := _value(header.evlo)) is not None:
         entry.place = Place("geographic", latitude, longitude, _value(header.evdp))
@@ -98,7 +108,10 @@ def _read(path: Path) -> _Header | None:
 
 
 def _readings(header: Any, zero_ns: int) -> Iterator[Reading]:
-    """Without labels, `a` is P, and `t0` behind it is S, which is where SAC's picker puts them."""
+    """Yield the picks in a SAC header, whose reference time is `zero_ns`.
+
+    Without labels, `a` is P and a later `t0` is S, which is where SAC's picker puts them.
+    """
     station, first = (_text(header.knetwk), _text(header.kstnm)), _value(header.a)
     for name in ("a", *(f"t{number}" for number in range(10))):
         if (seconds := _value(getattr(header, name))) is None or not station[1]:
@@ -111,7 +124,7 @@ def _readings(header: Any, zero_ns: int) -> Iterator[Reading]:
 
 
 def _value(number: float | None) -> float | None:
-    """The decimal that a float32 stands for."""
+    """Return the short decimal number that a header's float32 stands for, or None if the field is unset."""
     return float(str(np.float32(number))) if number is not None and math.isfinite(number) else None
 
 

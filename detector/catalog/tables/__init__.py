@@ -1,1 +1,1 @@
-"""Tables and XML as people save them."""
+"""This package reads text tables and XML in the many forms in which people and programs save them."""

@@ -1,4 +1,4 @@
-"""Numbers and coordinates in a table's cells."""
+"""This module reads numbers and coordinates from a table's cells."""
 
 import math
 import re
@@ -11,9 +11,9 @@ from detector.core.datatypes.place import KEYS, Frame, Place
 MISSING = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none")
 _LATITUDE = [name + unit for name in ("latitude", "lat") for unit in ("", "deg", "degrees", "n", "degn")]
 _LONGITUDE = [name + unit for name in ("longitude", "lon", "long") for unit in ("", "deg", "degrees", "e", "dege")]
-# Each with the kilometres down of its unit.
+# Each column name maps to the factor that turns the column's values into kilometres downwards.
 _DEPTHS = {name + unit: km for name in ("depth", "dep") for unit, km in {"km": 1.0, "": 1.0, "m": 1e-3}.items()}
-_DEPTHS["zkm"] = 1.0  # GaMMA's, which may stand beside a latitude and a longitude.
+_DEPTHS["zkm"] = 1.0  # GaMMA writes this column, which may stand beside a latitude and a longitude.
 _ELEVATIONS = {
     name + unit: km
     for name in ("elevation", "elev", "altitude", "alt", "height")
@@ -23,7 +23,10 @@ _THOUSANDS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
 class Numbers:
-    """A file has one decimal mark. `1,234` does not tell which, but another of its cells mostly does."""
+    """Numbers parses the numeric cells of one file, whose decimal mark may be a point or a comma.
+
+    A cell such as `1,234` does not show which mark the file uses, but another of the file's `cells` mostly does.
+    """
 
     def __init__(self, cells: Iterable[str], separator: str) -> None:
         marks = {mark for cell in cells if (mark := _decimal_mark(cell))}
@@ -31,7 +34,10 @@ class Numbers:
         self._separator = separator
 
     def plain(self, cell: str) -> str:
-        """With a point, and nothing between the thousands. Raises ValueError."""
+        """Return the cell's text with a decimal point and without separators of thousands.
+
+        Raise ValueError if a comma could mark either decimals or thousands.
+        """
         text = re.sub(r"[\s'\u2019]", "", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
         mark = _decimal_mark(text) or self._mark or ("," if "," in text and self._separator == ";" else None)
         if mark is None and text.count(",") == 1:
@@ -39,7 +45,10 @@ class Numbers:
         return text.replace(".", "").replace(",", ".") if mark == "," else text.replace(",", "")
 
     def __call__(self, cell: str, signs: str = "") -> float | None:
-        """None for an empty cell. `signs` are the letters that may stand for plus and minus. Raises ValueError."""
+        """Return the cell's number, or None if the cell is empty or marks a missing value.
+
+        `signs` holds the two letters that may stand for plus and minus, such as "NS". Raise ValueError for other text.
+        """
         if cell.lower() in MISSING:
             return None
         text = self.plain(cell.upper().rstrip(f"{signs}° "))
@@ -49,13 +58,17 @@ class Numbers:
 
 
 def _decimal_mark(cell: str) -> str | None:
+    """Return the decimal mark that a cell clearly uses, or None if the cell does not show it."""
     if not (marks := re.findall("[.,]", cell)) or not re.fullmatch(r"[-+\u2212\d.,\seE]+", cell):
         return None
     return None if re.fullmatch(_THOUSANDS % re.escape(marks[-1]), cell) else str(marks[-1])
 
 
 class PlaceColumns:
-    """Latitude, longitude and a depth or an elevation; or x, y and z with their unit."""
+    """PlaceColumns finds and reads the columns of a table that give a location.
+
+    These are latitude, longitude and a depth (or an elevation, for `sensors`), or else x, y and z with their unit.
+    """
 
     def __init__(self, names: Collection[str], *, sensors: bool) -> None:
         downs = _ELEVATIONS if sensors else _DEPTHS
@@ -73,7 +86,10 @@ class PlaceColumns:
         self._units = ["deg", "deg", "km" if abs(self._scale) == 1 else "m"] if self.frame == "geographic" else []
 
     def place(self, cells: Mapping[str, str], number: Numbers) -> Place | None:
-        """Raises ValueError."""
+        """Return the place in one row's cells, or None if the row has none.
+
+        Raise ValueError for a faulty coordinate.
+        """
         if not self.frame:
             return None
         units = self._units or [self.frame] * 3

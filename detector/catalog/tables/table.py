@@ -1,4 +1,4 @@
-"""A text table: its header, its separator and its rows."""
+"""This module finds a text table's header and separator, and reads the table's rows."""
 
 import csv
 import logging
@@ -23,17 +23,21 @@ _UNITS = {"utc", "s", "sec", "deg", "degree", "degrees", *_LENGTHS}
 
 @dataclass(frozen=True)
 class Table:
+    """A table is the text of a CSV or similar file, with the separator and the header that were found in the text."""
+
     path: Path
     text: str
     separator: str
-    names: list[str]  # In lower case, with letters and digits only.
+    names: list[str]  # The columns' names are in lower case, with letters and digits only.
     header_line: int
 
     @classmethod
     def find(cls, path: Path, text: str, fits: Callable[[list[str]], bool], separators: str) -> "Table | None":
-        """By the last line whose names fit ahead of the first numbers: a title may happen to fit too.
+        """Return the table in a text, or None if no line is a header whose column names `fits` accepts.
 
-        A comment serves only if no other line does, as in the FDSN's text format; and then the last such comment.
+        The header is the last line that fits ahead of the first numbers, because a title may happen to fit too. The
+        last comment that fits serves only if no other line does, as in the FDSN's text format. Each character of
+        `separators` is tried.
         """
 
         def headed(number: int, line: str) -> "Table | None":
@@ -55,7 +59,7 @@ class Table:
         return table or next(filter(None, (headed(*each) for each in numbered[::-1])), None)
 
     def rows(self, columns: Collection[str]) -> list[tuple[int, dict[str, str]]]:
-        """Each row's line, and its cells in those of the columns that the table has."""
+        """Return each row's line number and its cells by column name, for those of `columns` that the table has."""
         refuse_too_many_lines(self.path, self.text)
         places = {name: self.names.index(name) for name in columns if name in self.names}
         reader = _cells(self._body(), self.separator)
@@ -79,7 +83,10 @@ class Table:
                 rows.append((line, {name: "".join(cells[at : at + 1]) for name, at in places.items()}))
 
     def legible(self, line: int, cell: str) -> str:
-        """A name in a legacy code page is taken as Western European, if it looks so. Raises InputError."""
+        """Return a cell as valid text. A cell that is not UTF-8 is read as Windows-1252 if it looks Western European.
+
+        Raise InputError for a cell in any other code page.
+        """
         if is_legible(cell):
             return cell
         content = cell.encode(errors="surrogateescape")
@@ -90,16 +97,19 @@ class Table:
         return name
 
     def error(self, line: int, cause: object) -> InputError:
+        """Return an InputError that names the table's file, the line and the cause."""
         return InputError(f"{self.path}: line {line}: {cause}")
 
     def _body(self) -> Iterator[str]:
+        """Yield the lines below the header, with each comment replaced by a blank line."""
         for number, line in islice(enumerate(_lines(self.text), 1), self.header_line, None):
             if len(line) > _LONGEST_LINE:
                 raise self.error(number, f"longer than {_LONGEST_LINE} characters, which is the limit")
-            # A comment must not reach the parser: a quote in it would swallow the lines that follow.
+            # A comment must not reach the parser, because a quote in the comment would swallow the lines that follow.
             yield "\n" if _is_comment(line) else line.lstrip(" ")
 
     def _swallows_a_row(self, cell: str) -> bool:
+        """Return whether a quoted cell of several lines seems to contain another row of the table."""
         least = max(1, len(self.names) - 2)
         return any(part.count(self.separator) >= least and re.search(r"\d", part) for part in cell.split("\n")[1:])
 
@@ -110,6 +120,7 @@ def refuse_too_many_lines(path: Path, text: str, most: int = _MOST_LINES) -> Non
 
 
 def first_of(names: Collection[str], known: Sequence[str]) -> str | None:
+    """Return the first of the `known` column names that is among a table's `names`, or None."""
     return next((name for name in known if name in names), None)
 
 
@@ -134,11 +145,12 @@ def _has_numbers(names: list[str]) -> bool:
 
 
 def _are_units(names: list[str]) -> bool:
+    """Return whether a line's cells are the units of the columns, as on a second line of the header."""
     return not _UNITS.isdisjoint(names) and "time" not in names
 
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:
-    """A length's unit belongs to its name, as in `depth_m`."""
+    """Return the column names with any unit of length appended, so that `depth` above `m` is read as `depth_m` is."""
     pairs = zip_longest(names, units, fillvalue="")
     return [name + unit * (unit in _LENGTHS and not name.endswith(unit)) for name, unit in pairs]
 

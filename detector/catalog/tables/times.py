@@ -1,4 +1,4 @@
-"""Times in a table's cells, however they are spelt."""
+"""This module reads the times in a table's cells, however they are spelt."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -40,7 +40,10 @@ _NAMED_MONTH = re.compile(
 
 
 class TimeColumns:
-    """A time; a date and a time; year to second in six columns; or seconds since 1970."""
+    """TimeColumns finds and reads the columns of a table that give a time.
+
+    These are a timestamp, or a date and a time of day, or six columns from year to second, or seconds since 1970.
+    """
 
     def __init__(self, names: Collection[str]) -> None:
         parts = [first_of(names, known) for known in _PARTS]
@@ -52,13 +55,13 @@ class TimeColumns:
         self._day_first: bool | None = None
 
     def learn_order(self, rows: Iterable[Mapping[str, str]]) -> None:
-        """Whether the day or the month comes first, from the dates that can be only one."""
+        """Learn whether the table's dates put the day or the month first, from the dates with a day above 12."""
         dates = (_YEAR_LAST.match(cells[name]) for cells in rows for name in self._written)
         orders = {int(at[1]) > 12 for at in dates if at and max(int(at[1]), int(at[3])) > 12}
         self._day_first = orders.pop() if len(orders) == 1 else None
 
     def time_ns(self, cells: Mapping[str, str], number: Numbers) -> int:
-        """Raises ValueError."""
+        """Return the time in one row's cells. Raise ValueError if the time is unreadable or ambiguous."""
         if self._parts:
             return _joined([cells[name] for name in self._parts], number)
         if not self._written:
@@ -84,6 +87,7 @@ class TimeColumns:
             raise ValueError(f"{cell!r:.80} {str(error).rpartition(chr(39) + ' ')[2]}") from None
 
     def _year_first(self, text: str) -> str:
+        """Rewrite the date at the start of a text as year, month and day. Raise ValueError if the date is ambiguous."""
         text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text)
         text = re.sub(r"^(\d{4})年(\d+)月(\d+)日 ?", r"\1-\2-\3 ", text)
         if found := _YEAR_LAST.match(text):
@@ -104,6 +108,8 @@ class TimeColumns:
 
 
 def _24_hours(text: str) -> str:
+    """Rewrite a time of day with "am" or "pm" for the 24-hour clock."""
+
     def converted(found: re.Match[str]) -> str:
         return f"{int(found[1]) % 12 + 12 * (found[3] == 'p')}{found[2]}"
 
@@ -111,6 +117,10 @@ def _24_hours(text: str) -> str:
 
 
 def _from_epoch(cell: str, plain: str) -> int:
+    """Return the nanoseconds for a cell of seconds since 1970, whose cleaned text is `plain`.
+
+    Raise ValueError if the number has lost digits, or is so small that it may count from another date.
+    """
     if "e" in plain and len(re.sub(r"\D", "", plain.partition("e")[0])) < 10:
         raise ValueError(f"{cell!r} has lost its seconds, as in a spreadsheet that shows too few digits")
     if abs(time_ns := parse_epoch(plain)) < 10**8 * NS:
@@ -119,6 +129,7 @@ def _from_epoch(cell: str, plain: str) -> int:
 
 
 def _joined(cells: list[str], number: Numbers) -> int:
+    """Return the nanoseconds since 1970 for the six cells of year, month, day, hour, minute and second."""
     *whole, seconds = (re.sub(r"\.0*$", "", number.plain(cell)) for cell in cells)
     if not all(part.isdecimal() for part in whole) or not re.fullmatch(r"\d{0,2}\.\d+|\d\d?", seconds):
         raise ValueError(f"{' '.join(cells)!r:.80} is not a year, month, day, hour, minute and second")

@@ -1,4 +1,4 @@
-"""XML that is safe to hand to ObsPy."""
+"""This module checks that an XML document is well formed and safe to hand to ObsPy."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,11 @@ _MOST_DEPTH, _MOST_ELEMENTS = 64, 10_000_000
 
 
 def checked_xml(path: Path, text: str) -> tuple[str, bytes]:
-    """The root element's name, and the document in UTF-8. ObsPy's own errors name no line."""
+    """Check an XML document, and return the name of its root element and the document in UTF-8.
+
+    Raise InputError for malformed XML, for entities, and for too many or too deeply nested elements. The error names
+    the line, which ObsPy's errors do not.
+    """
     content, parser = _as_utf8(path, text), expat.ParserCreate()
     root, depth, elements = "", 0, 0
 
@@ -38,7 +42,10 @@ def checked_xml(path: Path, text: str) -> tuple[str, bytes]:
 
 
 def _as_utf8(path: Path, text: str) -> bytes:
-    """Without the XML declaration. Its encoding is believed only for a file that is not Unicode already."""
+    """Return the document in UTF-8, without the XML declaration.
+
+    The declared encoding is believed only if the file could not be read as Unicode.
+    """
     declaration = re.match(r"\s*<\?xml[^>]*\?>", text)
     named = re.search(r"""encoding\s*=\s*["']([\w.-]+)""", declaration[0]) if declaration else None
     if not is_legible(text):

@@ -1,1 +1,1 @@
-"""EQcorrscan's Tribes and Parties as a library."""
+"""This package imports EQcorrscan's Tribes (templates) and Parties (templates with detections) as a library."""

@@ -1,4 +1,4 @@
-"""A Tribe's templates, as our causal filter would have left them."""
+"""This module turns a Tribe into a library, and converts the zero-phase waveforms to wavehash's causal filter."""
 
 import logging
 import math
@@ -28,7 +28,7 @@ from detector.waveforms.files.archive import Archive
 
 log = logging.getLogger(__name__)
 
-# Where the Tribe's filter passes less than about this, too little is left to restore.
+# Where the gain of the Tribe's filter is below about this value, too little of the signal is left to restore.
 _LEAST_GAIN = 0.01
 _TRANSFORM_SAMPLES = 8192
 _NOISE_PART_SAMPLES = 2**24
@@ -37,7 +37,10 @@ _NOISE_PART_SAMPLES = 2**24
 def import_tribe(
     members: Sequence[TribeTemplate], name: str, config: Config, encoder: Encoder, archive: Archive | None = None
 ) -> Library:
-    """Templates that do not fit the configuration are left out with a warning. `archive` gives the background."""
+    """Return a library of the Tribe's templates, leaving out with a warning those that do not fit the configuration.
+
+    `archive` supplies the site's noise. Without an archive, the noise is simulated.
+    """
     members = [_as_configured(member, config) for member in matched_members(members, name)]
     channels = sorted({trace.channel for member in members for trace in member.traces})
     templates, cause, dropped = [], "", []
@@ -75,13 +78,16 @@ def import_tribe(
 
 
 def _as_configured(member: TribeTemplate, config: Config) -> TribeTemplate:
-    """With its channels renamed and chosen."""
+    """Return the template with its channels renamed and selected as the configuration says."""
     traces = [replace(trace, channel=renamed(trace.channel, config.channels)) for trace in member.traces]
     return replace(member, traces=[trace for trace in traces if is_chosen(trace.channel, config.channels)])
 
 
 def _template(member: TribeTemplate, channels: list[str], config: Config) -> tuple[Template, int]:
-    """Also how many windows the configuration has no place for."""
+    """Convert one of the Tribe's templates, and also return how many of its traces were left out.
+
+    Raise Uncut if the template does not fit the configuration.
+    """
     rate, length, phases = member.processing.rate, config.template_samples, config.template.phases
     if not math.isclose(rate, config.sampling_rate, rel_tol=1e-6):
         raise Uncut(f"it is at {rate:g} Hz, and sampling_rate is {config.sampling_rate:g}")
@@ -104,10 +110,10 @@ def _template(member: TribeTemplate, channels: list[str], config: Config) -> tup
 
 @lru_cache(maxsize=16)
 def _to_causal(theirs: Processing, band: tuple[float, float], size: int) -> F64:
-    """The matrix that undoes their forward and backward pass over a cut trace, and applies our forward one.
+    """Return the matrix that undoes EQcorrscan's zero-phase filter on a cut trace, and applies our causal band-pass.
 
-    It is the least-squares estimate for white ground motion. A plain inverse filter would take the trace for zero
-    beyond its ends, and ring there.
+    The matrix gives the least-squares estimate for white ground motion. A plain inverse filter would take the trace for
+    zero beyond its ends, and ring there.
     """
     frequencies = scipy.fft.rfftfreq(_TRANSFORM_SAMPLES, 1 / theirs.rate)
 
@@ -126,7 +132,10 @@ def _to_causal(theirs: Processing, band: tuple[float, float], size: int) -> F64:
 
 
 def _background(templates: Sequence[Template], channels: list[str], cutter: Cutter | None) -> Iterator[F32]:
-    """A Tribe holds none. On a channel without data, noise with the mean spectrum of its windows stands in for it."""
+    """Yield windows of the site's noise in parts, each arranged by window, channel and sample.
+
+    A Tribe holds no noise. A channel without data gets random noise with the mean spectrum of its templates' windows.
+    """
     power, rng = np.zeros((len(channels), WINDOW_SAMPLES // 2 + 1)), np.random.default_rng(0)
     for template in templates:
         np.add.at(power, template.windows.channel, abs(scipy.fft.rfft(template.waveform, WINDOW_SAMPLES)) ** 2)
@@ -143,10 +152,11 @@ def _background(templates: Sequence[Template], channels: list[str], cutter: Cutt
 
 
 def _with_party_mads(library: Library, members: Sequence[TribeTemplate]) -> Library:
-    """A Party that was searched by MAD holds the real noise level of each template that detected something.
+    """Return the library with the templates' MADs taken from a Party's detections, where the Party has them.
 
-    Their filter runs twice, so it leaves a narrower spectrum than ours, and noise correlates higher through it. That is
-    taken out. The other templates' levels are corrected by the usual ratio.
+    A Party that was searched by MAD holds the real noise level of each template that detected something. EQcorrscan's
+    filter runs twice and leaves a narrower spectrum than ours, so noise correlates higher, and that effect is taken
+    out. The other templates' MADs are scaled by the median ratio of the real MADs to the simulated ones.
     """
     by_name, mads = {member.event.id: member for member in members}, np.full(len(library.ids), np.nan)
     for number, name in enumerate(library.ids):
@@ -162,7 +172,7 @@ def _with_party_mads(library: Library, members: Sequence[TribeTemplate]) -> Libr
 
 
 def _chance_correlation(traces: Sequence[Any]) -> float:
-    """In proportion to how high one of these traces correlates with noise of their mean spectrum."""
+    """Return a number proportional to how well one of these traces correlates with noise of their mean spectrum."""
     spectra = np.array([abs(scipy.fft.rfft(trace - trace.mean(), _TRANSFORM_SAMPLES)) ** 2 for trace in traces])
     spectra = spectra[spectra.any(axis=1)]
     power = (spectra / spectra.sum(axis=1, keepdims=True)).mean(axis=0)

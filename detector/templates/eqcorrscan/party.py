@@ -1,4 +1,4 @@
-"""How EQcorrscan searched with a template, by the detections that a Party lists for it."""
+"""This module reads, from a Party's detections, the threshold with which EQcorrscan searched for a template."""
 
 import logging
 import math
@@ -10,22 +10,28 @@ from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
-DETECTIONS = "_detections.csv"  # After the template's name. A line is a detection, as `key: value; ` pairs.
-READ_BYTES = 2**17  # The first lines say all that is needed.
+# This ending follows the template's name. Each line of the file is a detection, written as `key: value; ` pairs.
+DETECTIONS = "_detections.csv"
+READ_BYTES = 2**17  # Only this much of the file is read, because the first lines say all that is needed.
 _KINDS = ("MAD", "absolute", "av_chan_corr")
 
 
 class PartySettings(NamedTuple):
-    kind: str  # EQcorrscan's threshold_type.
-    value: float  # The threshold that it was given.
-    ncc: float  # The mean correlation that this came to.
-    window_mad: float | None  # The MAD of the mean correlation, times the root of the number of windows.
-    windows: int  # The fewest that a detection had.
-    stations: int
+    """PartySettings describes how EQcorrscan searched with one template, as far as the detections show."""
+
+    kind: str  # This is EQcorrscan's threshold_type.
+    value: float  # This is the threshold that EQcorrscan was given.
+    ncc: float  # This is the mean correlation to which that threshold amounted.
+    window_mad: float | None  # This is the MAD of the mean correlation, times the root of the number of windows.
+    windows: int  # This is the fewest windows that a detection had.
+    stations: int  # This is the fewest stations that a detection had.
 
 
 def read_party_settings(path: Path, content: bytes) -> PartySettings | None:
-    """None if the template detected nothing. Of several thresholds in one file, the commonest counts."""
+    """Return the settings shown by one template's file of detections, or None if the template detected nothing.
+
+    If the file has several thresholds, the commonest counts. Lines that cannot be read are passed over with a warning.
+    """
     lines = content.decode(errors="replace").splitlines()[: -1 if len(content) == READ_BYTES else None]
     searches, faults = [], []
     for number, line in enumerate(lines, 1):
@@ -47,7 +53,10 @@ def read_party_settings(path: Path, content: bytes) -> PartySettings | None:
 
 
 def _settings_of(line: str) -> PartySettings:
-    """Raises KeyError or ValueError. The stored `threshold` is on the sum over the `no_chans` windows that had data."""
+    """Return the settings in one detection's line. Raise KeyError or ValueError if the line is faulty.
+
+    The stored `threshold` applies to the sum of the correlations of the `no_chans` windows that had data.
+    """
     values = {key.strip(): value.strip() for key, _, value in (pair.partition(":") for pair in line.split(";"))}
     if (kind := values["threshold_type"]) not in _KINDS:
         raise ValueError(f"the threshold_type {kind!r:.40} is none of {', '.join(_KINDS)}")

@@ -1,4 +1,4 @@
-"""The configuration that suits a Tribe or a Party."""
+"""This module writes the configuration that suits one of EQcorrscan's Tribes or Parties."""
 
 import logging
 from collections import Counter
@@ -17,16 +17,16 @@ from detector.templates.windows import component_of
 
 log = logging.getLogger(__name__)
 
-_USUAL_MADS = 8  # What EQcorrscan's tutorials search with.
+_USUAL_MADS = 8  # EQcorrscan's tutorials search with this threshold.
 
 
 def tribe_config(members: Sequence[TribeTemplate], name: str) -> str:
-    """For most of the templates."""
+    """Return the text of a configuration file that suits most of the Tribe's templates."""
     rate, lowcut, highcut, _ = Counter(member.processing for member in members).most_common(1)[0][0]
     at_rate = matched_members([member for member in members if member.processing.rate == rate], name)
     if not lowcut:
         raise InputError(f"{name}: its templates have no lowcut; write the config first, with a band of your choice")
-    # Nine in ten traces are at least this long. EQcorrscan's own lengths differ by a sample.
+    # Nine in ten traces are at least as long as the chosen length. EQcorrscan's lengths differ by a sample.
     lengths = [len(trace.samples) for member in at_rate for trace in member.traces]
     samples = min(WINDOW_SAMPLES, int(np.quantile(lengths, 0.1, method="lower")))
     channels = sorted({trace.channel for member in at_rate for trace in member.traces})
@@ -52,6 +52,7 @@ def tribe_config(members: Sequence[TribeTemplate], name: str) -> str:
 
 
 def _threshold(searches: Sequence[PartySettings], name: str) -> Key:
+    """Return the key for the Party's commonest threshold, or for a usual threshold if there are no detections."""
     if not searches:
         return Key("detection.mad_multiple", _USUAL_MADS, "a usual choice: a Tribe holds no threshold")
     used = Counter(search[:2] for search in searches)

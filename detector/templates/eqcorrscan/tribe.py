@@ -1,4 +1,8 @@
-"""EQcorrscan's Tribe and Party archives. They are read in memory; nothing in them is ever written to disk."""
+"""This module reads EQcorrscan's Tribe and Party archives, and works out at which phase each trace was cut.
+
+An archive is read in memory, and nothing in it is ever written to disk. The archive does not name a trace's phase, but
+the event's picks show it.
+"""
 
 import logging
 import re
@@ -26,11 +30,14 @@ log = logging.getLogger(__name__)
 
 _MOST_MEMBERS, _MOST_UNPACKED_BYTES = 500_000, 2**32
 _PARAMETERS, _CATALOGUE = "template_parameters.csv", "tribe_cat.xml"
-# Of a window's length. An event keeps one pick of a station and phase, and a trace may be cut at its channel's own.
+# A trace belongs to a pick within this share of a window's length. The tolerance is needed because an event keeps one
+# pick for each station and phase, while EQcorrscan may have cut the trace at another pick on that very channel.
 _PICK_REACH = 0.25
 
 
 class Processing(NamedTuple):
+    """Processing holds how EQcorrscan prepared a template: the rate and filter corners in Hz, and the order."""
+
     rate: float
     lowcut: float | None
     highcut: float | None
@@ -39,15 +46,20 @@ class Processing(NamedTuple):
 
 @dataclass(frozen=True)
 class TribeTemplate:
+    """A TribeTemplate is one template as EQcorrscan stored it."""
+
     event: Event
     processing: Processing
-    prepick: float
-    traces: list[Packet]  # Filtered at zero phase. Their start times are the moveouts.
-    search: PartySettings | None = None  # What a Party's detections with this template say.
+    prepick: float  # The traces start this many seconds ahead of their picks.
+    traces: list[Packet]  # The traces are filtered at zero phase. Their start times give the moveout.
+    search: PartySettings | None = None  # This is what a Party's detections with this template say.
 
 
 def read_tribe(path: Path) -> list[TribeTemplate]:
-    """A template without an event has its earliest pick as its time."""
+    """Return the templates of a Tribe or a Party. Raise InputError if the archive is damaged or holds none.
+
+    A template that has no event is timed by its earliest trace's start plus the prepick.
+    """
     files = dict(_files(path))
     if _PARAMETERS not in files:
         raise InputError(f"{path}: not an EQcorrscan Tribe: it has no {_PARAMETERS}")
@@ -90,7 +102,10 @@ def _number(text: str) -> float | None:
 
 
 def _files(path: Path) -> Iterator[tuple[str, bytes]]:
-    """By their names alone, wherever in the archive they claim to be. An unpacked Tribe's folder serves too."""
+    """Yield the name and content of each needed file in the archive, or in the folder of an unpacked Tribe.
+
+    Files are known by their names alone, wherever in the archive they claim to be.
+    """
 
     def wanted(name: str) -> bool:
         return name in (_PARAMETERS, _CATALOGUE) or name.endswith((".ms", DETECTIONS))
@@ -118,6 +133,7 @@ def _files(path: Path) -> Iterator[tuple[str, bytes]]:
 
 
 def _events(path: Path, content: bytes) -> dict[str, Event]:
+    """Return the events of the Tribe's catalogue, by the names of their templates."""
     events = {}
     for event in xml_catalog(path, decode_text(content, path)):
         for comment in event.comments:
@@ -130,7 +146,10 @@ def _events(path: Path, content: bytes) -> dict[str, Event]:
 
 
 def _traces(path: Path, content: bytes | None) -> list[Packet]:
-    """In time order. A pick that is listed twice gives one window twice, and that is kept once."""
+    """Decode a template's miniSEED into traces in time order, or warn and return none if that fails.
+
+    A pick that is listed twice gives one window twice, and that window is kept once.
+    """
     try:
         if content is None:
             raise ValueError("the archive lacks it")
@@ -150,14 +169,14 @@ def _traces(path: Path, content: bytes | None) -> list[Packet]:
 
 
 def matched_members(members: Sequence[TribeTemplate], name: str) -> list[TribeTemplate]:
-    """With their picks under the traces' station codes."""
+    """Return the templates with their picks renamed to the station codes that the traces use."""
     channels = {trace.channel for member in members for trace in member.traces}
     events = matched_to([member.event for member in members], channels, name)
     return [replace(member, event=event) for member, event in zip(members, events, strict=True)]
 
 
 def windows_of(member: TribeTemplate, channels: Sequence[str], *, phased: bool) -> tuple[Windows, list[Packet]]:
-    """Its windows, and the trace of each. Unless they are `phased`, a channel keeps only its first."""
+    """Return a template's windows, and the trace of each window. Unless `phased`, a channel keeps only its first."""
     by_channel: dict[str, list[Packet]] = defaultdict(list)
     for trace in member.traces:
         by_channel[trace.channel].append(trace)
@@ -172,7 +191,10 @@ def windows_of(member: TribeTemplate, channels: Sequence[str], *, phased: bool) 
 
 
 def _by_phase(member: TribeTemplate, traces: list[Packet]) -> dict[int, Packet]:
-    """Of one channel's traces, in time order. Two that no pick explains are taken for P and S."""
+    """Return one channel's traces, given in time order, by the index of the phase whose pick lies nearest.
+
+    A trace that no pick explains gets NO_PHASE. If no pick explains any of several traces, the first two are P and S.
+    """
     picks = [(member.event.pick_ns(traces[0].channel, name), phase) for phase, name in enumerate(PHASES)]
     named: dict[int, Packet] = {}
     for trace in traces:

@@ -1,1 +1,1 @@
-"""A first look at an archive and its catalogue: which settings would suit them?"""
+"""This package takes a first look at an archive and its catalogue, and suggests settings that suit them."""

@@ -1,4 +1,4 @@
-"""The band in which events stand above the noise."""
+"""This module chooses the frequency band in which events stand above the noise."""
 
 from typing import NamedTuple
 
@@ -12,37 +12,43 @@ from detector.core.datatypes.arrays import F32, F64, I64, Bool
 from detector.templates.library import Conditioning
 
 _SEGMENT_SAMPLES = 256
-_FREQUENCY = np.fft.rfftfreq(_SEGMENT_SAMPLES)  # Like all frequencies here, as a share of the rate.
+_FREQUENCY = np.fft.rfftfreq(_SEGMENT_SAMPLES)  # Frequencies in this module are shares of the sampling rate.
 _LOWEST, _HIGHEST, _USUAL_BAND = 0.01, 0.4, (0.02, 0.15)
 _ALLOWED = (_FREQUENCY >= _LOWEST) & (_FREQUENCY <= _HIGHEST)
-_LOUD = 0.98  # The quantile of all windows that stands for events.
+_LOUD = 0.98  # This quantile of all windows' power stands for the events.
 _LEAST_TRANSIENT_DB = 6.0
-# A quantile of a catalogue's events, and the contrast that it needs. The usual event may be at the noise's level.
+# Each pair is a quantile of the events' power and the contrast in dB that the quantile needs. The second pair is tried
+# because the median event may be at the level of the noise.
 _CLEAR_EVENTS = (0.5, 6.0), (0.75, 2.0)
-_BEST_SHARE = 0.7  # Of the highest contrast, in dB.
-_STOPPED_DB = 20.0  # This far under the signal's peak, the sensor or an earlier filter has removed it.
+_BEST_SHARE = 0.7  # The best frequencies reach this share of the highest contrast in dB.
+_STOPPED_DB = 20.0  # This far below the signal's peak, the sensor or an earlier filter has removed the signal.
 _WEAK_DB = 10.0  # This far under the band's peak, a frequency adds little to a correlation.
 
 
 class Spectra(NamedTuple):
-    """In dB, as means over the channels."""
+    """Spectra holds the events' power and contrast with the noise by frequency, in dB, averaged over channels."""
 
     signal: F64
-    contrast: F64  # Over the noise.
+    contrast: F64  # This is the signal's power minus the noise's.
 
 
 class Band(NamedTuple):
+    """A band is a suggested pair of corner frequencies, with the reason that the configuration file gives for them."""
+
     hertz: tuple[float, float]
     why: str
 
 
 def bare_config(rate: float) -> Config:
-    """With a band that passes nearly everything."""
+    """Return a provisional configuration at this sampling rate, with a band that passes nearly everything."""
     return Conditioning(rate, (_LOWEST * rate / 2, 0.48 * rate), 0, WINDOW_SAMPLES / rate, WINDOW_SAMPLES).config()
 
 
 def band_of_transients(background: F32, rate: float) -> Band:
-    """Where the loudest of `background[window, channel, sample]` stand highest above the usual ones."""
+    """Return the band in which the loudest data windows stand highest above the usual ones, or else a guessed band.
+
+    `background` is arranged by window, channel and sample.
+    """
     rows = [
         (loud := np.quantile(power, _LOUD, axis=0), loud - np.median(power, axis=0))
         for windows in background.swapaxes(0, 1)
@@ -51,7 +57,7 @@ def band_of_transients(background: F32, rate: float) -> Band:
     spectra = _mean(rows)
     if spectra.contrast.max() >= _LEAST_TRANSIENT_DB:
         return _band(_best(spectra), rate, "where this data's transients stand out most")
-    # The usual band, as far as the data holds it. A steep spectrum alone must not narrow it.
+    # Take the usual band, as far as the data has power there. A steep spectrum alone must not narrow the band.
     held = _FREQUENCY[_stretch(spectra.signal >= spectra.signal.max() - 2 * _STOPPED_DB, spectra.signal)]
     low, high = max(_USUAL_BAND[0], held[0]), min(_USUAL_BAND[1], held[-1])
     band = (low, high) if high >= 2 * low else (held[0], max(held[-1], 1.2 * held[0]))
@@ -59,7 +65,11 @@ def band_of_transients(background: F32, rate: float) -> Band:
 
 
 def band_of_events(signal: F32, noise: F32, channel: I64, rate: float) -> Band | None:
-    """From windows [window, sample] on events, and ahead of them. None if the events do not stand out."""
+    """Return the band in which the events stand highest above the noise, or None if they do not stand out.
+
+    `signal` has a row of samples for each window on an event, and `noise` has the matching rows from before the events.
+    `channel` gives each row's channel.
+    """
     whole = is_whole(signal) & is_whole(noise)
     chosen = [whole & (channel == number) for number in np.unique(channel[whole])]
     powers = [(_decibels(signal[rows]), np.median(_decibels(noise[rows]), axis=0)) for rows in chosen]
@@ -71,10 +81,12 @@ def band_of_events(signal: F32, noise: F32, channel: I64, rate: float) -> Band |
 
 
 def is_whole(cuts: F32) -> Bool:
+    """Return whether each window, whose samples lie along the last axis, has no gap and is not all zeros."""
     return np.asarray(np.isfinite(cuts).all(axis=-1) & cuts.any(axis=-1))
 
 
 def _decibels(cuts: F32) -> F64:
+    """Return the power spectrum of each row of samples, in dB."""
     if not len(cuts):
         return np.empty((0, len(_FREQUENCY)))
     segment = min(_SEGMENT_SAMPLES, cuts.shape[1])
@@ -83,15 +95,17 @@ def _decibels(cuts: F32) -> F64:
 
 
 def _mean(rows: list[tuple[F64, F64]]) -> Spectra:
+    """Average and smooth the channels' pairs of signal and contrast, and mask the frequencies not allowed."""
     means = np.mean(rows, axis=0) if rows else np.zeros((2, len(_FREQUENCY)))
     signal, contrast = scipy.ndimage.uniform_filter1d(means, 3)
     return Spectra(np.where(_ALLOWED, signal, -np.inf), np.where(_ALLOWED, contrast, 0))
 
 
 def _best(spectra: Spectra) -> tuple[float, float]:
-    """A filter takes signal and noise down alike, so a high contrast counts only where the signal has power too.
+    """Return the corners of the band with the highest contrast, as shares of the sampling rate.
 
-    The band is widened to two octaves, as far as that power lasts.
+    A filter takes signal and noise down alike, so a high contrast counts only where the signal has power too. The band
+    is widened to two octaves, as far as that power lasts.
     """
     signal, contrast = spectra
     held = signal >= signal[contrast >= 0.3 * contrast.max()].max() - _STOPPED_DB
@@ -105,7 +119,7 @@ def _best(spectra: Spectra) -> tuple[float, float]:
 
 
 def _stretch(chosen: Bool, merit: F64) -> Bool:
-    """The unbroken stretch of chosen frequencies around the best one."""
+    """Return a mask of the unbroken run of chosen frequencies around the frequency with the highest merit."""
     stretches = scipy.ndimage.label(chosen)[0]
     return np.asarray(stretches == stretches[merit.argmax()])
 

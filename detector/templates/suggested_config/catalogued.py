@@ -1,4 +1,4 @@
-"""The settings that suit a catalogue's events."""
+"""This module suggests the band, the windows and the detection rules that suit a catalogue's events."""
 
 import logging
 import math
@@ -36,17 +36,21 @@ from detector.waveforms.files.archive import Archive
 
 log = logging.getLogger(__name__)
 
-_MOST_EVENTS, _MOST_WINDOWS = 64, 4096  # Whose waveforms are looked at.
-_MOST_PLACED = 256  # Events whose windows are counted.
+_MOST_EVENTS, _MOST_WINDOWS = 64, 4096  # The waveforms of at most this many events and windows are looked at.
+_MOST_PLACED = 256  # The windows of at most this many events are counted.
 _SPECTRUM_SAMPLES, _FEWEST_SAMPLES = 512, 16
 _MADS, _LEAST_NCC = 9, 0.2
-_MODEL_ERROR = 0.05  # Of a predicted travel time.
+_MODEL_ERROR = 0.05  # A predicted travel time is taken to be wrong by this share.
 _MIN_SNR, _MANY_WEAK, _ENOUGH_WINDOWS = 2, 0.5, 6
-SEPARATION_SHARE = 0.375  # Of a window that holds a whole event, and whose start carries its match.
+# The separation is this share of a window that holds a whole event, because the window's start carries the match.
+SEPARATION_SHARE = 0.375
 
 
 class Catalogued:
-    """The events that the data covers, spread over the catalogue."""
+    """Catalogued suggests settings from a sample of the catalogue's events that the data covers.
+
+    The sample is spread over the catalogue in time order. InputError is raised if the data covers no event.
+    """
 
     def __init__(self, archive: Archive, events: Sequence[Event], name: str, stations: Stations | None) -> None:
         self._archive, self._name = archive, name
@@ -67,12 +71,16 @@ class Catalogued:
         if self._stations:
             self._km = media.distances_km(self._events, self._channels, self._stations)
             self._medium = media.medium_of_picks(self._events, self._channels, self._km)
-            # It has said once what the file lacks or spells otherwise.
+            # The lookups so far have warned of stations that the file lacks or spells otherwise. Keeping the places
+            # under the data's names avoids a second warning about the spelling.
             places = {name: place for name in self._channels if (place := self._stations.of(name))}
             self._stations = replace(self._stations, places=places)
 
     def band(self, rate: float) -> Band | None:
-        """By the loudest stretch after each first arrival, so that it does not matter how well that is known."""
+        """Return the band in which the events stand highest above the noise, or None if they do not stand out.
+
+        The signal is taken from the usually loudest stretch after the first arrival, so the arrival need not be exact.
+        """
         config = bare_config(rate)
         cutter = Cutter(self._archive, config)
         first = {"P": "".join({name[-1] for name in cutter.channels if name[-1].isalnum()})}
@@ -81,14 +89,17 @@ class Catalogued:
         size = _SPECTRUM_SAMPLES
         cuts, channel = _cut(cutter, windows, size + size // 8, 5 * size)
         parts = np.stack([cuts[:, at : at + size] for at in range(size, 4 * size + 1, size // 2)], axis=1)
-        # Differences, since the longest periods are mostly noise.
+        # Loudness is measured on the differences of the samples, since the longest periods are mostly noise.
         loudest = np.nan_to_num(np.square(np.diff(parts), dtype=np.float64).sum(axis=2))
         with np.errstate(invalid="ignore"):
             usual = np.nan_to_num(loudest / loudest.sum(axis=1, keepdims=True)).sum(axis=0).argmax()
         return band_of_events(parts[:, usual], cuts[:, :size], channel, rate)
 
     def keys(self, rate: float, band: tuple[float, float], *, continuous: bool) -> list[Key]:
-        """Those of `template`, `detection` and `medium`. Only `continuous` data gives a noise level."""
+        """Return the suggested keys of the sections `template`, `detection` and `medium`.
+
+        Only `continuous` data gives the templates a noise level, so only such data gets a threshold in MADs.
+        """
         config = override(bare_config(rate), {"band": band})
         cutter, period, shortest = Cutter(self._archive, config), round(rate / band[0]), shortest_samples(band, rate)
         medium = self._medium
@@ -116,7 +127,7 @@ class Catalogued:
                 span = Span(0, span.size + max(0, span.first))
             span, why = Span(span.first - lead, span.size + lead), "to hold a whole event"
         held = recorded_span(cuts, WINDOW_SAMPLES)
-        margin = held.size // 16  # For rounding.
+        margin = held.size // 16  # The margin allows for the rounding of `before` and of the length.
         first = max(span.first, held.first + margin)
         size = min(span.size, held.first + held.size - margin - first)
         before, samples = rounded(-first / rate), min(max(int(rounded(size)), _FEWEST_SAMPLES), WINDOW_SAMPLES)
@@ -154,19 +165,19 @@ class Catalogued:
     def _windows(
         self, cutter: Cutter, config: Config, phases: dict[str, str] | None, medium: list[Key]
     ) -> list[Windows]:
-        """Each event's, starting at their arrivals."""
+        """Return each event's windows for these phases, each starting exactly at its arrival."""
         placer = WindowPlacer(cutter.channels, override(config, {"template.phases": phases}))
         arrivals = arrivals_of(self._events, cutter.channels, self._stations, media.as_medium(medium))
         return [placer.windows(event, times) for event, times in zip(self._events, arrivals, strict=True)]
 
 
 def _step(windows: Sequence[Windows]) -> int:
-    """Between the events whose waveforms are looked at."""
+    """Return the step with which to sample the events, so that not too many waveforms are read."""
     return math.ceil(max(len(windows) / _MOST_EVENTS, sum(len(placed.channel) for placed in windows) / _MOST_WINDOWS))
 
 
 def _cut(cutter: Cutter, windows: Sequence[Windows], lead: int, length: int) -> tuple[F32, I64]:
-    """Some events' windows as [window, sample], and their channels."""
+    """Cut the windows of a sample of the events, and return a row of samples and the channel for each window."""
     rows = [(placed.channel, placed.start) for placed in windows[:: _step(windows)]]
     cuts = dict(cutter.cut_rows(rows, lead, length))
     return np.concatenate([cuts[row] for row in range(len(rows))]), np.concatenate([channel for channel, _ in rows])
@@ -175,7 +186,10 @@ def _cut(cutter: Cutter, windows: Sequence[Windows], lead: int, length: int) -> 
 def _measured(
     cutter: Cutter, config: Config, events: Sequence[Event], windows: Sequence[Windows], lead: int, length: int
 ) -> tuple[list[Event], list[Windows], list[F64]]:
-    """Some events, their windows that the data covers, and the RMS of each over that of the noise before it."""
+    """Return a sample of the events, their windows that the data covers, and each window's signal-to-noise ratio.
+
+    The ratio is the window's RMS over that of the noise before the event.
+    """
     step, placer = (
         _step(windows),
         WindowPlacer(cutter.channels, override(config, {"template.length": length / config.sampling_rate})),

@@ -1,4 +1,4 @@
-"""The speeds of a uniform medium, from picks or else from the onsets in the data."""
+"""This module estimates the wave speeds of a uniform medium, from picks or else from the onsets in the data."""
 
 from collections.abc import Sequence
 
@@ -16,21 +16,28 @@ from detector.templates.arrivals import arrivals_of, sensor_places
 from detector.templates.cutter import Cutter
 
 _CRUST_SPEED, _SPEED_RATIO = 5.8, 1.73
-_SPEEDS = np.geomspace(1.0, 9.0, 221)  # Of P, in km/s: from loose ground to the mantle, and what specimens are made of.
+# These P speeds in km/s are tried. They span loose ground, the mantle and the materials of laboratory specimens.
+_SPEEDS = np.geomspace(1.0, 9.0, 221)
 _LEAST_PICKS = 3
 _MOST_TRACES, _LONGEST_SAMPLES = 512, 2**14
-_LEAST_RISE = 0.3  # Of the log of the power, on average at an arrival.
+_LEAST_RISE = 0.3  # The logarithm of the power must rise by this much at the average arrival.
 
 
 def distances_km(events: Sequence[Event], channels: Sequence[str], stations: Stations) -> F64:
-    """[event, channel], or NaN. Some event must have a place."""
+    """Return the distance from each event (rows) to each channel's sensor (columns), or NaN where it is unknown.
+
+    At least one event must have a location.
+    """
     geographic = next(event.place.frame for event in events if event.place) == "geographic"
     sensors = points_km(sensor_places(channels, stations, geographic))
     return np.array([np.linalg.norm(sensors - at, axis=1) for at in points_km([event.place for event in events])])
 
 
 def medium_of_picks(events: Sequence[Event], channels: Sequence[str], km: F64) -> list[Key]:
-    """Empty if the picks give no speed."""
+    """Return the keys of `medium` from the median of distance over picked travel time, or none if picks are too few.
+
+    `km` holds the distances by event and channel.
+    """
     seconds = np.array([each.seconds for each in arrivals_of(events, channels)])
     with np.errstate(divide="ignore", invalid="ignore"):
         speeds = np.moveaxis(km[:, :, None] / seconds, 2, 0)
@@ -46,7 +53,11 @@ def medium_of_picks(events: Sequence[Event], channels: Sequence[str], km: F64) -
 
 
 def medium_of_onsets(events: Sequence[Event], cutter: Cutter, km: F64, rate: float, period: float) -> list[Key]:
-    """The speed at whose P and S times the power rises most. `period` is the band's longest, in samples."""
+    """Return the key of the P speed at whose predicted P and S times the data's power rises most.
+
+    If no speed fits clearly, the speed is guessed. `km` holds the distances by event and channel, and `period` is the
+    band's longest period in samples.
+    """
     nearest = np.argsort(km, axis=1)[:, : max(1, _MOST_TRACES // len(events))]
     km, span = np.take_along_axis(km, nearest, axis=1), max(2, round(period / 4))
     at = (np.nan_to_num(km, nan=np.inf)[:, :, None, None] * rate / _SPEEDS[:, None] * [1, _SPEED_RATIO]) + 2 * span
@@ -71,10 +82,12 @@ def medium_of_onsets(events: Sequence[Event], cutter: Cutter, km: F64, rate: flo
 
 
 def guessed_medium() -> list[Key]:
+    """Return the key of a P speed that is usual for the upper crust."""
     return [_p_key(_CRUST_SPEED, "km/s: a guess, that of the upper crust")]
 
 
 def as_medium(keys: list[Key]) -> MediumConfig:
+    """Return the `medium` section of a configuration with these keys."""
     return MediumConfig.model_validate({key.name.removeprefix("medium."): key.value for key in keys})
 
 

@@ -1,4 +1,4 @@
-"""The configuration that `init` writes."""
+"""This module puts together the configuration that `wavehash init` writes."""
 
 import json
 from collections import Counter
@@ -29,6 +29,7 @@ _PROBES, _MOST_LISTED = 32, 40
 
 
 def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
+    """Return the suggested keys for an archive. Without a catalogue, the windows and detection rules are guesses."""
     nominal = {(channel, rate if rate.is_integer() else float(f"{rate:.4g}")) for channel, rate in archive.rates}
     by_rate = Counter(rate for _, rate in nominal)
     rate = max(by_rate, key=lambda rate: (by_rate[rate], rate))
@@ -36,7 +37,7 @@ def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
     # A template has at most 1024 samples, so oversampled data would get too short a one.
     if factor := next((factor for factor in (10, 5, 4, 2) if rate / factor >= 8 * band.hertz[1]), None):
         rate /= factor
-        band = _band(archive, rate, catalogued)  # Now its low end is seen too.
+        band = _band(archive, rate, catalogued)  # At the lower rate, the spectra resolve the band's low end too.
     keys = [
         Key("sampling_rate", rate, "Hz; channels of other rates are resampled"),
         Key("band", band.hertz, f"Hz; {band.why}"),
@@ -51,7 +52,10 @@ def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
 
 
 def starting_config(archive: Archive, records: dict[str, object], keys: list[Key]) -> str:
-    """`records` are the keys of that section which it took to read the archive."""
+    """Return the text of a configuration file with these keys, headed by comments that describe the archive.
+
+    `records` holds the keys of the section `records` that were needed to read the archive.
+    """
     rates = dict(sorted(archive.rates))
     lines = [
         f"# Written by 'wavehash init'. {KEYS_ARE_DESCRIBED}",
@@ -72,6 +76,7 @@ def starting_config(archive: Archive, records: dict[str, object], keys: list[Key
 
 
 def _band(archive: Archive, rate: float, catalogued: Catalogued | None) -> Band:
+    """Return the band that suits the catalogue's events, or else the band that suits the data's loudest windows."""
     if catalogued and (band := catalogued.band(rate)):
         return band
     cutter = Cutter(archive, bare_config(rate))
@@ -80,7 +85,10 @@ def _band(archive: Archive, rate: float, catalogued: Catalogued | None) -> Band:
 
 
 def _is_continuous(archive: Archive, rate: float) -> bool:
-    """Records of single events hold too little noise, and what they hold is mostly the events."""
+    """Return whether the archive is mostly continuous data, from which a template's noise level can be measured.
+
+    Records of single events hold too little noise, and consist mostly of the events.
+    """
     spans = [(end - start) / NS * rate / WINDOW_SAMPLES for start, end in held_spans(archive.pieces)]
     if sum(windows for windows in spans if windows >= _CONTINUOUS_WINDOWS) <= sum(spans) / 2:
         return False
@@ -90,6 +98,7 @@ def _is_continuous(archive: Archive, rate: float) -> bool:
 
 
 def _usual_keys(rate: float, band: tuple[float, float], channels: int) -> list[Key]:
+    """Return guesses for the keys of `template` and `detection`, for use without a catalogue."""
     length = WHOLE_EVENT_SAMPLES / rate
     return [
         Key(
