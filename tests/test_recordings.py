@@ -1,6 +1,5 @@
-"""The real cases, scored against their matched-filter references."""
+"""These tests score searches of the real recordings against their matched-filter references."""
 
-import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -8,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.score import score
 from detector import load_config, load_library
 from detector.core.config.file import override
 from detector.search.plan import HashPlan
@@ -26,24 +26,24 @@ def replay(case, library, out, *flags, more_config=""):
     config = out.with_name("config.yaml")
     config.write_text((DATA / case / "config.yaml").read_text() + more_config)
     inside("replay", config, "--templates", library, "--data", DATA / case / "waveforms", "--out", out, *flags)
-    return json.loads(subprocess.check_output([sys.executable, DATA.parent / "score", DATA / case, out]))
+    return score(DATA / case, out)
 
 
 @pytest.mark.parametrize("case", EACH_CASE)
 def test_exhaustive_mode_is_the_matched_filter(case, case_library, tmp_path):
-    score = replay(case, case_library(case), tmp_path / "out", "--mode", "exhaustive")
-    assert min(score["recall"], score["precision"]) >= 0.99
-    assert score["templates"] == 1
-    assert score["ncc_error"] <= 0.005
+    result = replay(case, case_library(case), tmp_path / "out", "--mode", "exhaustive")
+    assert min(result.recall, result.precision) >= 0.99
+    assert result.templates == 1
+    assert result.ncc_error <= 0.005
 
 
 @pytest.mark.parametrize("more_config", ["", "search: {shortlist: 10}\n"], ids=["default", "shortlist"])
 @pytest.mark.parametrize("case", EACH_CASE)
 def test_the_cascade_keeps_the_catalogue(case, more_config, case_library, tmp_path):
-    score = replay(case, case_library(case), tmp_path / "out", more_config=more_config)
-    assert score["recall"] >= (0.95 if more_config else 0.99)
-    assert score["precision"] >= (0.98 if more_config else 0.99)
-    assert score["templates"] == 1
+    result = replay(case, case_library(case), tmp_path / "out", more_config=more_config)
+    assert result.recall >= (0.95 if more_config else 0.99)
+    assert result.precision >= (0.98 if more_config else 0.99)
+    assert result.templates == 1
 
 
 @pytest.mark.long
@@ -78,23 +78,23 @@ def test_waveforms_alone_give_the_catalogue(case, tmp_path):
     inputs = DATA / case / "config.yaml", "--data", DATA / case / "waveforms"
     inside("discover", *inputs, "--out", tmp_path / "catalog.csv")
     inside("templates", "build", *inputs, "--catalog", tmp_path / "catalog.csv", "--out", tmp_path / "library")
-    score = replay(case, tmp_path / "library", tmp_path / "out")
-    assert min(score["recall"], score["templates"]) >= 0.8
+    result = replay(case, tmp_path / "library", tmp_path / "out")
+    assert min(result.recall, result.templates) >= 0.8
 
 
 @pytest.mark.parametrize("case", ["st-helens", "sanetsch"])
 def test_real_repeats_lie_within_the_limits_of_the_templates_that_prune_best(case, case_library):
-    """Those are the ones that a plan would choose."""
+    """The templates that prune best are the ones for which the search would choose to use the hash."""
     config, library = load_config(DATA / case / "config.yaml"), load_library(case_library(case))
     config, archive = override(config, {"detection.threshold": 0.7}), Archive([DATA / case / "waveforms"])
     wanted = Census.take(Replay.of(config, library, archive)).matches
 
-    def kept(own):
-        search = Search(config, own)
-        pruning = Pruning(own, np.arange(len(own.ids)), search.geometry, search.workers)
+    def kept(searched):
+        search = Search(config, searched)
+        pruning = Pruning(searched, np.arange(len(searched.ids)), search.geometry, search.workers)
         search._cascade.plan = HashPlan("forced", pruning)
-        found = Census.take(Replay(search, Shard.of(config, own, archive, None, None))).matches
-        best = np.argsort(pruning.background_shares(), kind="stable")[: len(own.ids) // 2]
+        found = Census.take(Replay(search, Shard.of(config, searched, archive, None, None))).matches
+        best = np.argsort(pruning.background_shares(), kind="stable")[: len(searched.ids) // 2]
         return np.isin(found.template, best).sum() / np.isin(wanted.template, best).sum()
 
     assert kept(library) >= 0.99

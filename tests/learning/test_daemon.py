@@ -1,14 +1,12 @@
-import json
 import re
 import shutil
-import subprocess
-import sys
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from benchmarks.score import score
 from detector import load_config
 from detector.core.datatypes.timebase import format_time
 from detector.daemon.announcer import Announcer
@@ -225,9 +223,9 @@ def test_from_no_templates_over_seedlink_and_through_kills(case, least, tmp_path
     inside("export", state, "--format", "jsonl", "--out", tmp_path / "live")
     assert sources_of(state) == sources_of(tmp_path / "replayed")
     assert ids(read_lines(tmp_path / "live")) == ids(read_lines(tmp_path / "expected"))
-    score = json.loads(subprocess.check_output([sys.executable, DATA.parent / "score", DATA / case, tmp_path / "live"]))
-    print(len(sources_of(state)), score)
+    result = score(DATA / case, tmp_path / "live")
+    print(len(sources_of(state)), result)
     templates = len(read_rows(DATA / case / "catalog.csv"))
-    found = score["recall"] * score["new_events"] + score["templates"] * templates
-    assert found >= least * (score["new_events"] + templates)
-    assert score["precision"] >= 0.93
+    found = result.recall * result.new_events + result.templates * templates
+    assert found >= least * (result.new_events + templates)
+    assert result.precision >= 0.93
