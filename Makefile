@@ -5,13 +5,24 @@ OLDEST ?= build/oldest
 NEWEST ?= build/newest
 PYTEST_FLAGS ?= --numprocesses=logical --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-oldest test-newest lint docs benchmark peer
+.PHONY: demo test test-long test-oldest test-newest coverage lint docs benchmark peer
 
 demo: .venv/.base
 	$(BIN)/wavehash demo
 
 test: .venv/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS)
+
+test-long: .venv/.dev
+	$(BIN)/pytest -m long
+
+# TESTS chooses some of the tests, as in `make coverage TESTS=tests/analysis`. The report is build/coverage/index.html.
+coverage: .venv/.dev
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest $(PYTEST_FLAGS) $(TESTS)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage html
+	$(BIN)/coverage report
 
 # These two run without torch. Each keeps its compiled kernels apart, since they belong to one version of numba.
 test-oldest: $(OLDEST)/.done

@@ -4,6 +4,9 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 3 * * 0"  # This is every Sunday, at 03:17 UTC.
+  workflow_dispatch:
 
 permissions:
   contents: read
@@ -19,6 +22,19 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: .ci/run
+
+  long:
+    if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+    runs-on: ubuntu-latest
+    container:
+      image: python:3.11-bookworm
+      options: --init
+    timeout-minutes: 300
+    steps:
+      - uses: actions/checkout@v4
+      # .ci/run installs the programs that the long tests need too.
+      - run: .ci/run
+      - run: make test-long
 
   versions:
     runs-on: ubuntu-latest
