@@ -24,7 +24,7 @@ _MOST_STREAMS = 4  # Of one channel, such as its live data, a backlog, and their
 _MOST_BLANKS = 16  # A packet with more of them loses the samples between them too, where no window would fit.
 
 
-class Parted(NamedTuple):
+class SplitSamples(NamedTuple):
     real: list[Packet]
     not_finite: list[Packet]
     fill: list[Packet]
@@ -46,41 +46,43 @@ class BlankFilter:
         self._streams: dict[str, list[_Stream]] = {}
         self._holding: dict[_Stream, float] = {}  # With the monotonic time of each one's last packet.
 
-    def part(self, packet: Packet, config: Config, now: float = 0.0) -> Parted:
+    def split(self, packet: Packet, config: Config, now: float = 0.0) -> SplitSamples:
         """The packet's parts, and those of earlier packets that it decides. A few samples at its end may be held."""
-        parted = Parted([], [], [])
+        result = SplitSamples([], [], [])
         values, not_finite = _values(packet)
         fill, undecided = np.zeros(len(values), bool), 0
         if config.repair:
-            stream = self._stream_of(packet, parted)
+            stream = self._stream_of(packet, result)
             values, held = np.concatenate([stream.recent, values]), sum(len(part.samples) for part in stream.held)
             stream.due_ns, stream.recent, first = packet.end_ns, values[-_CONTEXT_SAMPLES:].copy(), len(stream.recent)
             fill, undecided = _fill(values)
             if held and undecided <= len(packet.samples):
-                (parted.fill if fill[first - 1] else parted.real).extend(self._let_go(stream))
+                (result.fill if fill[first - 1] else result.real).extend(self._release_stream(stream))
             fill, undecided = fill[first:], min(undecided, len(packet.samples))
             if undecided:
                 stream.held.append(packet.part(len(fill) - undecided, len(fill)))
                 self._holding[stream] = now
-        _divide(packet, not_finite, fill, len(fill) - undecided, config, parted)
-        return parted
+        _divide(packet, not_finite, fill, len(fill) - undecided, config, result)
+        return result
 
     def release(self, before: float = math.inf) -> list[Packet]:
         """Give up waiting on the streams whose last packet came by that time. Their held samples count as real."""
-        return [part for stream, at in list(self._holding.items()) if at <= before for part in self._let_go(stream)]
+        return [
+            part for stream, at in list(self._holding.items()) if at <= before for part in self._release_stream(stream)
+        ]
 
-    def _let_go(self, stream: _Stream) -> list[Packet]:
+    def _release_stream(self, stream: _Stream) -> list[Packet]:
         held, stream.held = stream.held, []
         self._holding.pop(stream, None)
         return held
 
-    def _stream_of(self, packet: Packet, parted: Parted) -> _Stream:
+    def _stream_of(self, packet: Packet, result: SplitSamples) -> _Stream:
         streams = self._streams.setdefault(packet.channel, [])
         gaps = ((one, (packet.start_ns - one.due_ns) * packet.rate / NS) for one in streams)
         if stream := next((one for one, gap in gaps if -0.5 <= gap < LONGEST_BRIDGED_GAP + 0.5), None):
             streams.remove(stream)
         elif len(streams) == _MOST_STREAMS:
-            parted.real.extend(self._let_go(streams.pop(0)))
+            result.real.extend(self._release_stream(streams.pop(0)))
         streams.append(stream := stream or _Stream(packet.start_ns))
         return stream
 
@@ -88,7 +90,7 @@ class BlankFilter:
 def without_blanks(packets: list[Packet], config: Config) -> list[Packet]:
     """The real parts of a finished recording."""
     blanks = BlankFilter()
-    return [part for packet in packets for part in blanks.part(packet, config).real] + blanks.release()
+    return [part for packet in packets for part in blanks.split(packet, config).real] + blanks.release()
 
 
 def _values(packet: Packet) -> tuple[F64, Bool]:
@@ -122,10 +124,10 @@ def _run_lengths(values: F64 | Bool) -> I64:
     return np.diff(np.flatnonzero(values[1:] != values[:-1]), prepend=-1, append=len(values) - 1)
 
 
-def _divide(packet: Packet, not_finite: Bool, fill: Bool, stop: int, config: Config, parted: Parted) -> None:
-    """Add the packet's samples up to `stop` to `parted`."""
+def _divide(packet: Packet, not_finite: Bool, fill: Bool, stop: int, config: Config, result: SplitSamples) -> None:
+    """Add the packet's samples up to `stop` to `result`."""
     if not (blank := (not_finite | fill)[:stop]).any():
-        parted.real.extend([packet.part(0, stop)] if stop else [])
+        result.real.extend([packet.part(0, stop)] if stop else [])
         return
     lengths = _run_lengths(blank)
     if len(lengths) > 2 * _MOST_BLANKS:
@@ -134,5 +136,5 @@ def _divide(packet: Packet, not_finite: Bool, fill: Bool, stop: int, config: Con
         blank |= np.repeat(is_short, lengths)
         lengths = _run_lengths(blank)
     for start, end in pairwise([0, *np.cumsum(lengths).tolist()]):
-        parts = parted.real if not blank[start] else parted.not_finite if not_finite[start] else parted.fill
+        parts = result.real if not blank[start] else result.not_finite if not_finite[start] else result.fill
         parts.append(packet.part(start, end))

@@ -12,13 +12,12 @@ from detector.catalog.stations import Stations
 from detector.core.config.schema import Config
 from detector.core.datatypes.timebase import format_time, to_ns
 from detector.core.io.errors import InputError, some
-from detector.daemon.announcer import Announcer
+from detector.daemon.announcer import Announcer, Publisher
 from detector.daemon.holes import HoleRequests
 from detector.daemon.monitoring.metrics import registry_of
 from detector.daemon.monitoring.monitor import Monitor
 from detector.daemon.monitoring.systemd import Notifier
 from detector.daemon.pipeline import Pipeline
-from detector.daemon.publisher import Publisher
 from detector.daemon.reloading import Reloads
 from detector.daemon.searches.horizon import pause_seconds
 from detector.daemon.searches.sweep import margin_ns
@@ -26,7 +25,7 @@ from detector.daemon.signals import Requests
 from detector.daemon.state.ledger import is_future
 from detector.daemon.state.spool import Bounds, Spool
 from detector.daemon.state.store import open_store
-from detector.daemon.subscriptions import as_the_sources_name, ids_of, streams
+from detector.daemon.subscriptions import ids_of, streams, with_source_names
 from detector.daemon.web.page import LivePage
 from detector.daemon.web.server import serve_web
 from detector.pages.panels.map import station_places
@@ -108,7 +107,7 @@ class _Daemon:
         self, load: Loader, pipeline: Pipeline, announcer: Announcer, state: Path, learning: "Learning | None"
     ) -> None:
         self._load, self._pipeline, self._announcer, self._learning = load, pipeline, announcer, learning
-        self._asked = streams(pipeline.config, learning.own if learning else pipeline.search)
+        self._asked = streams(pipeline.config, learning.user_search if learning else pipeline.search)
         self._sources = self._open_sources(self._asked, pipeline.search)
         self._notifier, self._reloads = Notifier(), Reloads(state)
         self._hole_requests = HoleRequests(pause_seconds(pipeline.config.latency_seconds))
@@ -162,7 +161,7 @@ class _Daemon:
         if horizon_ns > position_ns and not is_future(horizon_ns - to_ns(pipeline.config.latency_seconds)):
             self._sources.resume_ns = min(horizon_ns, time.time_ns())
         if self._hole_requests.is_due(self._sources.connections, now) and not self._sources.asking:
-            missing = as_the_sources_name(pipeline.missing(), pipeline.config)
+            missing = with_source_names(pipeline.missing(), pipeline.config)
             self._sources.ask_for(self._hole_requests.choose(missing, position_ns, now), missing)
 
     def _finish(self) -> None:
@@ -195,9 +194,9 @@ class _Daemon:
                 log.warning("learn.enabled or the keys under 'service' have changed, and take effect only at a restart")
             learn = config.learn.model_copy(update={"enabled": old.learn.enabled})
             config = config.model_copy(update={"service": old.service, "learn": learn})
-            own = Search(config, library) if library else None
-            search = self._learning.prepare(config, own) if self._learning else own
-            if (asked := streams(config, own)) != self._asked and any(map(is_seedlink, old.service.sources)):
+            user_search = Search(config, library) if library else None
+            search = self._learning.prepare(config, user_search) if self._learning else user_search
+            if (asked := streams(config, user_search)) != self._asked and any(map(is_seedlink, old.service.sources)):
                 sources = self._open_sources(asked, search)
         except Exception as error:  # Running out of memory is no more reason to stop than a bad file is.
             problem = str(error) or type(error).__name__
@@ -209,7 +208,7 @@ class _Daemon:
             if added:
                 self._pipeline.reopen()
             if self._learning:
-                self._learning.reloaded(own, added)
+                self._learning.reloaded(user_search, added)
             if sources is not self._sources:
                 self._sources.close()
                 self._sources = sources

@@ -16,7 +16,7 @@ from detector.core.datatypes.detection import Detection
 from detector.core.io.errors import RunError
 from detector.core.io.files import write_whole
 from detector.core.io.sockets import Subscriber
-from detector.daemon.publisher import TEMPLATE_TOPIC, TOPIC
+from detector.daemon.announcer import TEMPLATE_TOPIC, TOPIC
 from detector.hashing.encoder import Encoder
 from detector.simulation.scenario import Scenario
 from detector.templates.build import build_library

@@ -13,7 +13,7 @@ from detector.core.datatypes.timebase import DAY_NS, LIMIT_NS, Grid, format_time
 from detector.daemon.blanks import BlankFilter
 from detector.daemon.searches.horizon import Horizon
 from detector.daemon.state.segment import cut
-from detector.daemon.state.spool import Spool, Taken
+from detector.daemon.state.spool import NewSamples, Spool
 from detector.hashing.table import MOST_CHANNELS
 from detector.waveforms.conditioning.conditioner import LONGEST_BRIDGED_GAP, StreamCounts, fault_of, usable_rate
 
@@ -23,7 +23,7 @@ _FAR_AHEAD_NS = 30 * DAY_NS
 _BROKEN_PIECES = 4  # So many pieces in a row, each shorter than a window, show that a channel is of no use.
 
 
-class Arrival(NamedTuple):
+class IntakeResult(NamedTuple):
     packets: list[Packet]  # The real samples that the spool did not have.
     coverage: Coverage
     is_news: bool  # Blanks are news too, if they show that the stream goes on.
@@ -40,7 +40,7 @@ class Intake:
     def want(self, channels: Sequence[str]) -> None:
         self.newest_ns = {channel: self.newest_ns.get(channel) for channel in channels}
 
-    def strangers(self, packets: Sequence[Packet], config: Config) -> set[str]:
+    def further_channels(self, packets: Sequence[Packet], config: Config) -> set[str]:
         """The channels among these that are not wanted yet, although they are chosen and usable."""
         names = {
             renamed(name, config.channels)
@@ -50,7 +50,9 @@ class Intake:
         further = sorted(name for name in names if name not in self.newest_ns and is_chosen(name, config.channels))
         return set(further[: max(0, MOST_CHANNELS - len(self.newest_ns))])
 
-    def take(self, packets: Sequence[Packet], config: Config, horizon: Horizon, now: float, system_ns: int) -> Arrival:
+    def take(
+        self, packets: Sequence[Packet], config: Config, horizon: Horizon, now: float, system_ns: int
+    ) -> IntakeResult:
         horizon_ns, real, blanks = horizon.time_ns, list[Packet](), list[Packet]()
         for packet in packets:
             if config.channels.rename:
@@ -66,20 +68,20 @@ class Intake:
                 at = format_time(packet.start_ns)
                 log.warning("%s is at %s, ahead of the network; is its clock right?", packet.channel, at)
             if admitted and len(packet.samples):
-                parted = self._blanks.part(packet, config, now)
-                real += parted.real
-                blanks += parted.not_finite + parted.fill
-                self.counts.dropped_samples["not_finite"] += _samples(parted.not_finite)
-                self.counts.dropped_samples["fill"] += _samples(parted.fill)
+                parts = self._blanks.split(packet, config, now)
+                real += parts.real
+                blanks += parts.not_finite + parts.fill
+                self.counts.dropped_samples["not_finite"] += _samples(parts.not_finite)
+                self.counts.dropped_samples["fill"] += _samples(parts.fill)
                 if not config.repair:
                     self._note_if_constant(packet)
         taken = self._add(real)
         for packet in taken.packets:
             horizon.hear(packet, now)
         fresh = [blank for blank in blanks if horizon.hear_blank(blank, now)]
-        return Arrival(*taken, bool(taken.packets or fresh))
+        return IntakeResult(*taken, bool(taken.packets or fresh))
 
-    def release(self, before: float) -> Taken:
+    def release(self, before: float) -> NewSamples:
         """Spool the few samples that have been held since that time, in case they were the start of a fill."""
         return self._add([packet for packet in self._blanks.release(before) if packet.channel in self.newest_ns])
 
@@ -92,7 +94,7 @@ class Intake:
         is_broken = sum(end - start < window_ns for start, end in pieces) == _BROKEN_PIECES
         return not is_broken and (config.repair or self._constant.get(channel, (0, 0))[1] < config.template.length)
 
-    def _add(self, packets: list[Packet]) -> Taken:
+    def _add(self, packets: list[Packet]) -> NewSamples:
         taken = self._spool.add(packets)
         self.counts.dropped_samples["overlap"] += _samples(packets) - _samples(taken.packets)
         return taken

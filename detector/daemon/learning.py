@@ -66,18 +66,18 @@ class Learning:
         self._due_since, self._verified_at = math.inf, now
         self._reopened: set[str] = set()  # Those of the fresh templates that have the spool searched again.
         self._work: Steps[None] | None = None
-        self._far_back: Steps[None] | None = None
-        self._files, self._known = ExitStack(), Learnt()
-        self._memory: LearnerFiles | None = None  # None while the files cannot be opened.
+        self._archive_look_back: Steps[None] | None = None
+        self._closer, self._known = ExitStack(), Learnt()
+        self._files: LearnerFiles | None = None  # None while the files cannot be opened.
         self._learner: Learner | None = None  # None until the files have been opened again, after a failure.
         self._templates: list[Library] = []  # The learnt templates that are searched for.
         self._added: set[str] = set()  # The user's new templates, until the shelf has them down for a look back.
         self._unvisited = Spans()  # The times of the data that came while there was no learner.
-        self.own, pipeline.on_new = pipeline.search, self._on_new
+        self.user_search, pipeline.on_new = pipeline.search, self._on_new
         try:
-            memory = self._open()
-            self._templates, fresh = memory.templates(), memory.database.fresh()
-            for source in memory.database.sources():  # A kill may have come before the announcement.
+            files = self._open()
+            self._templates, fresh = files.templates(), files.database.fresh()
+            for source in files.database.sources():  # A kill may have come before the announcement.
                 if source.id in fresh and not source.removed:
                     announcer.announce_template(source)
         except Unsuitable:
@@ -85,36 +85,36 @@ class Learning:
         except Exception as error:
             with suppress(InputError):  # The first error names the cause.
                 self._templates = stored_templates(state)
-            if not self.own and not self._templates:  # There is no search that could go on.
+            if not self.user_search and not self._templates:  # There is no search that could go on.
                 raise
             self._pause(error)
-        if (search := self.prepare(pipeline.config, self.own)) is not self.own:
+        if (search := self.prepare(pipeline.config, self.user_search)) is not self.user_search:
             pipeline.use(search or pipeline.config, self._now)
 
     def close(self) -> None:
-        self._known = self._memory.learnt if self._memory else self._known
-        self._memory = self._learner = self._far_back = None
-        self._files.close()
+        self._known = self._files.learnt if self._files else self._known
+        self._files = self._learner = self._archive_look_back = None
+        self._closer.close()
 
     @property
     def provider(self) -> str:
         return learner.provider if (learner := self._learner) else ""
 
-    def prepare(self, config: Config, own: Search | None) -> Search | None:
+    def prepare(self, config: Config, user_search: Search | None) -> Search | None:
         """The search of the user's library and the learnt templates. Raises InputError."""
-        if self._memory:
-            self._memory.check_fits(config)
+        if self._files:
+            self._files.check_fits(config)
         check_templates_fit(self._templates, config)
-        return _search_of(config, own, self._templates)
+        return _search_of(config, user_search, self._templates)
 
-    def reloaded(self, own: Search | None, added: Collection[str]) -> None:
+    def reloaded(self, user_search: Search | None, added: Collection[str]) -> None:
         """The pipeline has what `prepare` gave, and has reopened the spool for the `added` templates."""
-        self.own, self._far_back, self._work, self._looked_at = own, None, None, -math.inf
+        self.user_search, self._archive_look_back, self._work, self._looked_at = user_search, None, None, -math.inf
         self._reopened |= set(added)
         self._added |= set(added)
-        if self._memory and self._learner:
+        if self._files and self._learner:
             try:
-                self._begin(self._memory)
+                self._begin(self._files)
             except Exception as error:
                 self._learner = None
                 self._pause(error)
@@ -129,10 +129,10 @@ class Learning:
             while not worked or time.perf_counter() - began < _STEP_SECONDS:
                 if work := self._work or self._next_work(now):
                     self._work = _advanced(work)
-                    if not self._work and self._far_back:  # A learner that is always busy must not starve it.
-                        self._far_back = _advanced(self._far_back)
-                elif self._far_back:
-                    self._far_back = _advanced(self._far_back)
+                    if not self._work and self._archive_look_back:  # A learner that is always busy must not starve it.
+                        self._archive_look_back = _advanced(self._archive_look_back)
+                elif self._archive_look_back:
+                    self._archive_look_back = _advanced(self._archive_look_back)
                 else:
                     break
                 worked = True
@@ -143,13 +143,13 @@ class Learning:
 
     def readings(self) -> dict[str, Any]:
         """For the metrics, from any thread."""
-        counters, memory = {"templates_learnt": self._learnt, "learning_errors": self._errors}, self._memory
-        gauges = {"learnt_templates": len(self._templates), "remembered_windows": memory.index.count if memory else 0}
+        counters, files = {"templates_learnt": self._learnt, "learning_errors": self._errors}, self._files
+        gauges = {"learnt_templates": len(self._templates), "remembered_windows": files.index.count if files else 0}
         return counters | gauges | {"unlearnt_seconds": self._behind_seconds}
 
     def _pause(self, error: Exception) -> None:
         self._pipeline.store.check_in_place()  # The loss of the whole state folder ends the daemon.
-        self._work = self._far_back = None
+        self._work = self._archive_look_back = None
         if not isinstance(error, OSError):  # The files may be damaged, so they will be opened and repaired again.
             self._learner = None
         self._errors, self._failed_at = self._errors + 1, self._now
@@ -159,34 +159,34 @@ class Learning:
     def _open(self) -> LearnerFiles:
         """Open the learner's files, which repairs them, and have the windows that they have lost coded again."""
         self.close()
-        own = self.own.library if self.own else None
-        memory = self._files.enter_context(
-            open_learner_files(self._state, self._pipeline.config, own, known=self._known)
+        user_library = self.user_search.library if self.user_search else None
+        files = self._closer.enter_context(
+            open_learner_files(self._state, self._pipeline.config, user_library, known=self._known)
         )
-        self._memory, self._errors = memory, self._errors + len(memory.damage)
-        learner = self._begin(memory)
-        for span in [*self._lost_times(memory, learner), *self._unvisited]:
+        self._files, self._errors = files, self._errors + len(files.damage)
+        learner = self._begin(files)
+        for span in [*self._lost_times(files, learner), *self._unvisited]:
             learner.revisit(*span)
         self._unvisited, self._looked_at = Spans(), -math.inf
-        return memory
+        return files
 
-    def _begin(self, memory: LearnerFiles) -> Learner:
+    def _begin(self, files: LearnerFiles) -> Learner:
         earliest_ns = None if self._has_archive else self._pipeline.store.earliest_ns
-        self._learner = Learner(self._pipeline.config, self._waveforms, memory, self.own, earliest_ns)
+        self._learner = Learner(self._pipeline.config, self._waveforms, files, self.user_search, earliest_ns)
         if self._added and self._has_archive:
-            self._pipeline.ledger.commit(lambda: memory.database.set_fresh(sorted(self._added), fresh=True))
+            self._pipeline.ledger.commit(lambda: files.database.set_fresh(sorted(self._added), fresh=True))
         self._added = set()
         return self._learner
 
-    def _lost_times(self, memory: LearnerFiles, learner: Learner) -> Spans:
+    def _lost_times(self, files: LearnerFiles, learner: Learner) -> Spans:
         """The times whose codes are lost, as far as the spool or the archive may still have their waveforms."""
-        index, grid, hop = memory.index, Grid(self._pipeline.config.sampling_rate), self._pipeline.config.hop_samples
+        index, grid, hop = files.index, Grid(self._pipeline.config.sampling_rate), self._pipeline.config.hop_samples
         lost = Spans((grid.time_ns(first * hop), grid.time_ns(stop * hop)) for first, stop in index.lost)
         position_ns = learner.position_ns
         counted_ns = -LIMIT_NS if index.counted_hop is None else grid.time_ns(index.counted_hop * hop)
         if position_ns is not None and counted_ns < position_ns:
             lost.add(grid.time_ns(index.hop(index.count - 1) * hop) if index.count else -LIMIT_NS, position_ns)
-            if not memory.damage and memory.database.again is None:
+            if not files.damage and files.database.again is None:
                 self._errors += 1
                 log.error(
                     "%s: damaged index: it counted too few rows for the data up to %s; it has been repaired",
@@ -203,13 +203,13 @@ class Learning:
     def _recover(self) -> Steps[None]:
         """Open the files again, after a failure or because another program has changed them."""
         self._pipeline.store.check_in_place()
-        self._learner, memory, path = None, self._memory, self._state / STATE_FILE
-        if memory and (loss := memory.held.loss()):
+        self._learner, files, path = None, self._files, self._state / STATE_FILE
+        if files and (loss := files.held.loss()):
             self._errors += 1
             log.error("%s while in use, so the learner opens its files again", loss)
-        if memory and not path.exists():
+        if files and not path.exists():
             with suppress(InputError, ValueError):  # The open file may be damaged too, or closed by an earlier failure.
-                yield from memory.index.widen([])  # This copies the open file to its name.
+                yield from files.index.widen([])  # This copies the open file to its name.
                 self._errors += 1
                 log.error("%s: has been deleted or moved while in use, and has been written again", path)
         self._open()
@@ -234,22 +234,22 @@ class Learning:
                 log.error("late data will have no codes: %s", error)
 
     def _next_work(self, now: float) -> Steps[None] | None:
-        memory, learner = self._memory, self._learner
-        if not memory or not learner or memory.held.loss() or memory.index.has_changed():
+        files, learner = self._files, self._learner
+        if not files or not learner or files.held.loss() or files.index.has_changed():
             return self._recover()
         if now - self._verified_at >= _VERIFY_SECONDS:
             self._verified_at = now
             return self._verify()
         step = self._due(learner, now)
         if now - self._looked_at >= _LOOK_SECONDS and (step is None or now - self._joined_at >= _GATHER_SECONDS):
-            memory.note()
-            self._looked_at, fresh, templates = now, memory.learnt.fresh, memory.templates()
+            files.note()
+            self._looked_at, fresh, templates = now, files.learnt.fresh, files.templates()
             if _names(templates) != _names(self._templates) or not self._reopened >= set(fresh):
                 self._joined_at = now
                 return self._join(templates, fresh)
-            if fresh and not self._far_back:
-                self._far_back = self._finish_look_back(memory, fresh)
-        return None if step is None else self._take(memory, learner, step)
+            if fresh and not self._archive_look_back:
+                self._archive_look_back = self._finish_look_back(files, fresh)
+        return None if step is None else self._take(files, learner, step)
 
     def _due(self, learner: Learner, now: float) -> int | None:
         """It lets a backlog come in first, for up to `max_latency`."""
@@ -263,9 +263,9 @@ class Learning:
         self._due_since = math.inf if step is None else min(self._due_since, now)
         return None if now - self._late_at < pause_seconds(latency) and now - self._due_since < latency else step
 
-    def _take(self, memory: LearnerFiles, learner: Learner, step: int) -> Steps[None]:
+    def _take(self, files: LearnerFiles, learner: Learner, step: int) -> Steps[None]:
         if sources := (yield from learner.take(step)):
-            memory.note()
+            files.note()
         for source in sources:
             self._learnt, self._looked_at = self._learnt + 1, -math.inf
             self._announcer.announce_template(source)
@@ -274,19 +274,21 @@ class Learning:
         """The live search goes on while its successor is prepared."""
         pipeline = self._pipeline
         if _names(templates) != _names(self._templates):
-            search = yield from aside(partial(_search_of, pipeline.config, self.own, templates))
+            search = yield from aside(partial(_search_of, pipeline.config, self.user_search, templates))
             pipeline.use(search or pipeline.config, self._now)
             if not set(_names(templates)) >= set(_names(self._templates)):
-                self._far_back = None  # Further templates do not interrupt it, but a removed one must find no more.
+                self._archive_look_back = (
+                    None  # Further templates do not interrupt it, but a removed one must find no more.
+                )
             self._templates = templates
         if not self._reopened >= set(fresh):
             pipeline.reopen()
         self._reopened, self._looked_at = set(fresh), -math.inf
 
-    def _finish_look_back(self, memory: LearnerFiles, fresh: list[str]) -> Steps[None]:
-        if self._has_archive and memory.index.count:
+    def _finish_look_back(self, files: LearnerFiles, fresh: list[str]) -> Steps[None]:
+        if self._has_archive and files.index.count:
             yield from look_back_in_archive(fresh, self._pipeline, self._waveforms, self._state)
-        memory.database.set_fresh(fresh, fresh=False)
+        files.database.set_fresh(fresh, fresh=False)
 
 
 def _names(templates: Sequence[Library]) -> list[str]:
@@ -298,6 +300,6 @@ def _advanced(steps: Steps[None]) -> Steps[None] | None:
     return steps if next(steps, True) is None else None
 
 
-def _search_of(config: Config, own: Search | None, learnt: Sequence[Library]) -> Search | None:
-    library = with_learnt(own.library if own else None, learnt)
-    return own if not library or (own and library is own.library) else Search(config, library)
+def _search_of(config: Config, user_search: Search | None, learnt: Sequence[Library]) -> Search | None:
+    library = with_learnt(user_search.library if user_search else None, learnt)
+    return user_search if not library or (user_search and library is user_search.library) else Search(config, library)

@@ -14,13 +14,13 @@ from detector.core.datatypes.timebase import LIMIT_NS, format_time, to_ns
 from detector.core.io.errors import RunError
 from detector.daemon.holes import HoleLog
 from detector.daemon.intake import Intake
-from detector.daemon.monitoring.tally import Tally
+from detector.daemon.monitoring.tally import WorkTally
 from detector.daemon.searches.horizon import Horizon
 from detector.daemon.searches.late_data import LateData
 from detector.daemon.searches.live_search import LiveSearch
 from detector.daemon.searches.sweep import margin_ns
 from detector.daemon.state.ledger import Ledger, is_future
-from detector.daemon.state.spool import Spool, Taken
+from detector.daemon.state.spool import NewSamples, Spool
 from detector.daemon.state.store import Store
 from detector.search.search import Search
 
@@ -62,7 +62,7 @@ class Pipeline:
         self._late: LateData | None = None
         self._ending: Iterator[Coverage] | None = None
         self._ended, self._heard_at, self._trimmed_at = False, now, -math.inf
-        self.tally = Tally(self.intake.counts)
+        self.tally = WorkTally(self.intake.counts)
         self._begin(search)
 
     def use(self, search: Search | Config, now: float) -> None:
@@ -75,13 +75,13 @@ class Pipeline:
 
     def take(self, packets: Sequence[Packet], now: float) -> None:
         began = time.perf_counter()
-        if self._any_channel and (further := self.intake.strangers(packets, self.config)):
+        if self._any_channel and (further := self.intake.further_channels(packets, self.config)):
             self._listen_to([*self.channels, *further])
         passed_ns = self.horizon.time_ns  # A packet may make the horizon leap.
         taken, new, is_news = self.intake.take(packets, self.config, self.horizon, now, time.time_ns())
         if is_news:
             self._heard_at = now
-            self._go_on(Taken(taken, new), passed_ns, now)
+            self._go_on(NewSamples(taken, new), passed_ns, now)
         self.intake.counts.packets += len(packets)
         self.tally.spent("spool", time.perf_counter() - began)
 
@@ -159,7 +159,7 @@ class Pipeline:
             return None
         return min(end_ns if self._ended or time_ns is None else time_ns, time.time_ns())
 
-    def _go_on(self, taken: Taken, passed_ns: int | None, now: float) -> None:
+    def _go_on(self, taken: NewSamples, passed_ns: int | None, now: float) -> None:
         """The stream has brought news. The horizon had `passed_ns` before that."""
         self._ended, new = False, taken.coverage
         if self._ending:
@@ -183,7 +183,7 @@ class Pipeline:
         self._margin_ns = margin_ns(self.search) if self.search else 0  # It takes a pass over the whole library.
         channels = self._searched_channels = self.search.library.channels if self.search else []
         if self.search:
-            self.ledger = Ledger(self.store, config, self.search.library, self._make_room)
+            self.ledger = Ledger(self.store, config, self.search.library, self._free_space)
         heard = [
             name for name in self.spool.received.channels if self._any_channel and is_chosen(name, config.channels)
         ]
@@ -264,10 +264,10 @@ class Pipeline:
         self._first_ns = None if self.position_ns and self.position_ns > latest_ns else self._first_ns
         return unasked
 
-    def _make_room(self) -> bool:
+    def _free_space(self) -> bool:
         """What is yet to be searched stays on disk, in case the daemon has to stop after all."""
         self._set_needed()
-        return self.spool.make_room(spare_needed=True)
+        return self.spool.free_space(spare_needed=True)
 
     def _trim(self, now: float) -> None:
         self._set_needed()

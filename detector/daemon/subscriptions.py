@@ -12,19 +12,19 @@ def ids_of(search: Search | None) -> set[str]:
     return set(search.library.ids if search else ())
 
 
-def as_the_sources_name(coverage: Coverage, config: Config) -> Coverage:
+def with_source_names(coverage: Coverage, config: Config) -> Coverage:
     """The same times under the ids that the channels have before `channels.rename`."""
     names = ((old, new) for new in coverage.channels for old in former_names([new], config.channels))
     return Coverage((old, *span) for old, new in names for span in coverage[new])
 
 
-def streams(config: Config, own: Search | None) -> list[str]:
+def streams(config: Config, user_search: Search | None) -> list[str]:
     """The channels of the user's library. Without one, patterns that SeedLink knows, for at least all that is chosen.
 
     A server goes by the first station that fits, so each station gets every selector.
     """
-    if own:
-        return former_names(own.library.channels, config.channels)
+    if user_search:
+        return former_names(user_search.library.channels, config.channels)
     patterns = [_selected(pattern) for pattern in (*(config.channels.include or ["*"]), *config.channels.rename)]
     stations, codes = (sorted(set(column)) for column in zip(*patterns, strict=True))
     return [

@@ -225,7 +225,7 @@ def test_a_locked_database_costs_nothing_of_the_spool(world, tmp_path, monkeypat
 
 
 def test_templates_that_keep_coming_starve_neither_the_look_back_nor_late_data(world, bench, monkeypatch, caplog):
-    monkeypatch.setattr("detector.daemon.searches.second_search._LONGEST_SAMPLES", 1)
+    monkeypatch.setattr("detector.daemon.searches.sweep._LONGEST_SAMPLES", 1)
     monkeypatch.setattr("detector.daemon.searches.late_data._STEP_SECONDS", 1e-9)  # One hop a step.
     rest, late = parted(world[1], {1}, 900, 950)
     bench.play(rest)

@@ -144,7 +144,7 @@ def test_a_file_that_made_room_no_longer_counts_as_received(tmp_path):
     fill(Spool(tmp_path, AMPLE), [TRACE]).close()
     spool = Spool(tmp_path, AMPLE)
     spool.needed = Spans()
-    assert (spool.make_room(), everything(spool), list(spool.received)) == (True, [], [])
+    assert (spool.free_space(), everything(spool), list(spool.received)) == (True, [], [])
 
 
 @pytest.mark.parametrize("finished", [False, True], ids=["open", "finished"])

@@ -7,7 +7,7 @@ from detector.search.stats import Stats, added
 from detector.waveforms.conditioning.conditioner import StreamCounts
 
 
-class Tally:
+class WorkTally:
     """The work of second searches is counted only as the stage `again`. Any thread may read it."""
 
     def __init__(self, intake: StreamCounts) -> None:

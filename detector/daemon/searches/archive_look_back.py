@@ -10,8 +10,7 @@ import numpy as np
 from detector.core.datatypes.spans import Coverage, Spans
 from detector.core.datatypes.timebase import LIMIT_NS
 from detector.daemon.pipeline import Pipeline
-from detector.daemon.searches.second_search import SecondSearch, stretches
-from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.searches.sweep import SecondSearch, margin_ns, stretches
 from detector.daemon.spool_and_archive import SpoolAndArchive
 from detector.daemon.state.spool import Spool
 from detector.hashing.encoder import Encoder

@@ -9,8 +9,7 @@ from detector.core.config.schema import Config
 from detector.core.datatypes.spans import Coverage, Span, Spans
 from detector.core.datatypes.timebase import LIMIT_NS
 from detector.daemon.blanks import without_blanks
-from detector.daemon.searches.second_search import SecondSearch, stretches
-from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.searches.sweep import SecondSearch, margin_ns, stretches
 from detector.daemon.state.ledger import Ledger
 from detector.daemon.state.spool import Spool
 from detector.daemon.state.store import Store
@@ -32,16 +31,16 @@ class BackfillCounts:
     doubtful_ns: int = 0  # Of holes that stay, because the archive lacks data that an earlier search had.
 
 
-def daemons_library(state: Path, config: Config, own: Library | None) -> Library | None:
+def daemons_library(state: Path, config: Config, user_library: Library | None) -> Library | None:
     """What a daemon with this configuration and this library searches for in that folder."""
     learnt = stored_templates(state)
     if not config.learn.enabled:
-        if unused := {template.ids[0] for template in learnt} - set(own.ids if own else ()):
+        if unused := {template.ids[0] for template in learnt} - set(user_library.ids if user_library else ()):
             log.warning("%s: its %d learnt templates are left out, as learn.enabled is not set", state, len(unused))
-        return own
+        return user_library
     for template in learnt[:1]:
         template.check_conditioning(config)
-    return with_learnt(own, learnt)
+    return with_learnt(user_library, learnt)
 
 
 def wanted(store: Store, search: Search, start_ns: int | None, end_ns: int | None, *, running: bool) -> Coverage:

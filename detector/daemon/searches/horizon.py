@@ -22,7 +22,7 @@ def pause_seconds(latency_seconds: float) -> float:
     return min(max(latency_seconds / 4, _SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
 
 
-class _Heard(NamedTuple):
+class _LastPacket(NamedTuple):
     end_ns: int
     length_ns: int  # Of the packet. The next one is not due before so much time has passed.
     at: float
@@ -46,7 +46,7 @@ class Horizon:
         self._pause_seconds = pause_seconds(latency_seconds)
         self._doubt_seconds = max(latency_seconds, _SHORTEST_DOUBT_SECONDS)
         self._station = dict(zip(channels, station_numbers(channels), strict=True))
-        never = _Heard(_UNKNOWN_NS if time_ns is None else time_ns, 0, -math.inf)
+        never = _LastPacket(_UNKNOWN_NS if time_ns is None else time_ns, 0, -math.inf)
         self._channels, self._stations = dict.fromkeys(channels, never), dict.fromkeys(self._station.values(), never)
         self._real = dict(self._channels)  # The same as `_channels`, but without the blanks.
         self._blanks = Coverage()
@@ -91,11 +91,11 @@ class Horizon:
             self._hear(packet, now)
         return is_news
 
-    def _hear(self, packet: Packet, now: float) -> _Heard:
+    def _hear(self, packet: Packet, now: float) -> _LastPacket:
         if now - self._heard_at > self._pause_seconds:  # After an outage, the first station back is not the network.
-            self._expected, self._expected_until = self._speaking(), now + self._pause_seconds
+            self._expected, self._expected_until = self._delivering(), now + self._pause_seconds
         self._heard_at, end_ns, station = now, packet.end_ns, self._station[packet.channel]
-        heard = _Heard(end_ns, end_ns - packet.start_ns, now)
+        heard = _LastPacket(end_ns, end_ns - packet.start_ns, now)
         if end_ns > self._wanted_ns:
             self._behind.discard(packet.channel)
         # Old data that is sent between the new does not set a station's time back.
@@ -171,7 +171,7 @@ class Horizon:
         return end_ns
 
     def _network_ns(self, now: float, system_ns: int) -> int:
-        stations = self._speaking() | (self._expected if now < self._expected_until else set())
+        stations = self._delivering() | (self._expected if now < self._expected_until else set())
         times = sorted(self._stations[station].end_ns for station in stations)
         self._lead_ns = min(self._lead_ns, times[-1])
         near_ns = system_ns if self.time_ns is None else self.time_ns
@@ -187,11 +187,11 @@ class Horizon:
         kept_up = self._heard_at - self._leaping_since >= self._doubt_seconds
         return network_ns if kept_up or self._are_most(agreeing) else self.time_ns
 
-    def _speaking(self) -> set[int]:
+    def _delivering(self) -> set[int]:
         """The stations that were delivering when the last packet came; at first, all."""
         return {station for station, heard in self._stations.items() if self._is_fresh(heard)}
 
-    def _is_fresh(self, heard: _Heard) -> bool:
+    def _is_fresh(self, heard: _LastPacket) -> bool:
         return heard.at + heard.length_ns / NS + self._pause_seconds >= self._heard_at
 
     def _is_ahead_of_most(self) -> bool:

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from detector.core.datatypes.spans import Coverage, Span
 from detector.core.datatypes.timebase import LIMIT_NS, NS, format_time
 from detector.daemon.searches.horizon import LOOK_SECONDS, pause_seconds
-from detector.daemon.searches.second_search import SecondSearch, stretches
-from detector.daemon.searches.sweep import margin_ns
+from detector.daemon.searches.sweep import SecondSearch, margin_ns, stretches
 from detector.daemon.state.ledger import Ledger
 from detector.daemon.state.spool import Spool
 from detector.search.search import Search
@@ -21,7 +20,7 @@ _STRANDED_SECONDS = 900.0  # A server has been asked, and has answered, by then.
 
 
 @dataclass
-class _UnderWay:
+class _RunningSearch:
     search: SecondSearch
     ledger: Ledger  # That of the library which the search began with.
     reopened: Coverage = field(default_factory=Coverage)  # Its data that further templates have yet to see.
@@ -43,7 +42,7 @@ class LateData:
         self._round: deque[Span] = deque()
         self._looking_back, self._looked_back_ns = Coverage(), -LIMIT_NS
         self._late_data_is_next = True
-        self._under_way: _UnderWay | None = None
+        self._under_way: _RunningSearch | None = None
         self._planned_at = self._begun_at = -math.inf
         self._came_at, self._waiting_since, self._newest_ns = -math.inf, math.inf, -LIMIT_NS
 
@@ -84,14 +83,16 @@ class LateData:
             if not (span := self._next_stretch(unsearched, before_ns - self._margin_ns, now, hurry)):
                 return False, 0
             if late := unsearched.within(*span):
-                self._under_way = _UnderWay(SecondSearch(self._search, self._spool, late, _STEP_SECONDS), self._ledger)
+                self._under_way = _RunningSearch(
+                    SecondSearch(self._search, self._spool, late, _STEP_SECONDS), self._ledger
+                )
             return True, 0
         for _ in self._under_way.search.steps:
             return True, 0
         done, self._under_way = self._under_way, None
         return True, self._enter(done, unsearched, now)
 
-    def _enter(self, done: _UnderWay, unsearched: Coverage, now: float) -> float:
+    def _enter(self, done: _RunningSearch, unsearched: Coverage, now: float) -> float:
         outcome, late = done.search.outcome(), done.search.late
         wanted = [found for found in outcome.detections if found.time_ns >= self._earliest_ns]
         entry = done.ledger.enter_second(outcome._replace(detections=wanted), late, done.reopened)

@@ -17,7 +17,7 @@ _SPAN_TABLES = ("searched", "holes")
 Row = tuple[int, int, list[Any]]
 
 
-class Digest:
+class StoreDigest:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 

@@ -12,7 +12,7 @@ from detector.core.datatypes.spans import Coverage, Spans
 from detector.core.datatypes.timebase import LIMIT_NS, Grid, to_ns
 from detector.daemon.searches.sweep import SweepResult
 from detector.daemon.state.revision import Revision, reconcile
-from detector.daemon.state.store import NoRoom, Store
+from detector.daemon.state.store import DiskFull, Store
 from detector.templates.library import Library
 
 Result = TypeVar("Result")
@@ -31,7 +31,7 @@ class LedgerEntry(NamedTuple):
     doubtful: Spans  # Where an earlier search had data that this one lacked. Events were added there, and no more.
 
 
-class Passage(NamedTuple):
+class LiveEntry(NamedTuple):
     """What the live search leaves behind."""
 
     settled: Coverage  # The data that needs no further search.
@@ -40,11 +40,11 @@ class Passage(NamedTuple):
 
 class Ledger:
     def __init__(
-        self, store: Store, config: Config, library: Library, make_room: Callable[[], bool] = lambda: False
+        self, store: Store, config: Config, library: Library, free_space: Callable[[], bool] = lambda: False
     ) -> None:
-        """`make_room` frees some of the disk, and says whether it could."""
+        """`free_space` frees some of the disk, and says whether it could."""
         self.polarity = PolarityWatch()
-        self._store, self._rules, self._make_room = store, config.detection, make_room
+        self._store, self._rules, self._free_space = store, config.detection, free_space
         self._channels, self._channel_set = library.channels, set(library.channels)
         least = library.thresholds(config.detection) - (math.inf if config.search.mode == "paper" else _ROUNDING)
         self._least_ncc = dict(zip(library.ids, least.tolist(), strict=True))
@@ -52,13 +52,13 @@ class Ledger:
 
     def enter_live(
         self, outcome: SweepResult, searched: Coverage, passed: Coverage, position_ns: int | None
-    ) -> Passage:
+    ) -> LiveEntry:
         """The live search has `searched` some of the time that it has `passed`. The rest becomes holes.
 
         Where the spool has lost data that was searched before, the live search lacked it. That time is reopened.
         """
 
-        def enter() -> Passage:
+        def enter() -> LiveEntry:
             doubted = searched.during(self._enter(outcome).doubtful)
             self._mark(searched)
             self._store.reopened.add(doubted)
@@ -69,7 +69,7 @@ class Ledger:
             # A position in the future comes from a wrong clock, and a restart would wait for it in silence.
             if position_ns is not None and not is_future(position_ns):
                 self._store.position_ns = position_ns
-            return Passage(searched - doubted, holes)
+            return LiveEntry(searched - doubted, holes)
 
         return self.commit(enter)
 
@@ -99,8 +99,8 @@ class Ledger:
             try:
                 with self._store.transaction():
                     return change()
-            except NoRoom:
-                if not self._make_room():
+            except DiskFull:
+                if not self._free_space():
                     raise
 
     def _enter(self, outcome: SweepResult) -> LedgerEntry:

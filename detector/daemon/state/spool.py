@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
     size_bytes: int
 
 
-class Taken(NamedTuple):
+class NewSamples(NamedTuple):
     packets: list[Packet]  # Without the samples that were there already.
     coverage: Coverage
 
@@ -63,13 +63,13 @@ class Spool:
     def size_bytes(self) -> int:
         return sum(segment.size_bytes for segment in self._segments)
 
-    def add(self, packets: Iterable[Packet]) -> Taken:
+    def add(self, packets: Iterable[Packet]) -> NewSamples:
         """Of two samples for one time the first stays."""
-        taken, groups = Taken([], Coverage()), dict[int, tuple[Taken, list[bytes]]]()
+        taken, groups = NewSamples([], Coverage()), dict[int, tuple[NewSamples, list[bytes]]]()
         writes = self._bounds and time.monotonic() - self._failed_at >= _RETRY_SECONDS
         for part in (part for packet in packets for part in self._new_parts(packet)):
             version, content = _encoded(part) if writes else (_IN_MEMORY, b"")
-            group, contents = groups.setdefault(version, (Taken([], Coverage()), []))
+            group, contents = groups.setdefault(version, (NewSamples([], Coverage()), []))
             for span in Spans([part.span_ns]) - self.received[part.channel]:
                 self.received.add(part.channel, *span)
                 group.coverage.add(part.channel, *span)
@@ -129,7 +129,7 @@ class Spool:
         self.received -= lost
         return lost
 
-    def make_room(self, *, spare_needed: bool = False) -> bool:
+    def free_space(self, *, spare_needed: bool = False) -> bool:
         """Delete the oldest file. Returns whether there was one."""
         files = (segment for segment in self._segments if segment.path)
         oldest = next((one for one in files if not (spare_needed and self._is_needed(one))), None)
@@ -164,7 +164,7 @@ class Spool:
             except OSError as error:
                 if version in self._open:
                     self._open.pop(version).finish()
-                if retried and not (error.errno in (errno.ENOSPC, errno.EDQUOT) and self.make_room()):
+                if retried and not (error.errno in (errno.ENOSPC, errno.EDQUOT) and self.free_space()):
                     self.errors, self._failed_at, version = self.errors + 1, time.monotonic(), _IN_MEMORY
                     log.warning("cannot write the spool, so late data may not be searched: %s", error.strerror)
                 retried = True
@@ -194,7 +194,7 @@ class Spool:
                 cause = "the disk is full"
             else:
                 cause = "service.spool_gigabytes is less than arrives at once"
-            if size > self._bounds.size_bytes or not self.make_room():
+            if size > self._bounds.size_bytes or not self.free_space():
                 raise OSError(errno.EFBIG, cause)
 
     def _begin(self, version: int, path: Path | None) -> Segment:

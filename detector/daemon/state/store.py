@@ -14,7 +14,7 @@ from detector.core.io.errors import InputError, RunError
 from detector.core.io.file_systems import network_file_system
 from detector.core.io.held_files import HeldFiles
 from detector.core.io.locks import is_locked, lock_file
-from detector.daemon.state.digest import Digest
+from detector.daemon.state.digest import StoreDigest
 from detector.daemon.state.revision import Revision
 from detector.daemon.state.segment import FOLDER
 from detector.daemon.state.span_table import SpanTable
@@ -53,7 +53,7 @@ _MIGRATIONS = (
 )
 
 
-class NoRoom(RunError):
+class DiskFull(RunError):
     """A write has failed as it does on a full disk, or over a quota."""
 
 
@@ -65,7 +65,7 @@ class Store:
         self.searched = SpanTable(connection, "searched")  # The data that the detections were found in.
         self.holes = SpanTable(connection, "holes")  # What the live search has passed, and no search has had.
         self.reopened = SpanTable(connection, "reopened")  # Searched, but to be searched again.
-        self.digest = Digest(connection)
+        self.digest = StoreDigest(connection)
 
     def check_in_place(self) -> None:
         """Raise RunError if the state folder, its database or its lock has been deleted, moved or replaced."""
@@ -88,7 +88,7 @@ class Store:
         except sqlite3.Error as error:
             self.check_in_place()
             full = getattr(error, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR"))
-            raise (NoRoom if full else RunError)(
+            raise (DiskFull if full else RunError)(
                 f"{self._path}: cannot store detections: {error}. What was stored before is safe;"
                 f" {'free some space or mend the disk' if full else 'mend that'}, and start again."
             ) from None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from detector.daemon.state.digest import Digest
+from detector.daemon.state.digest import StoreDigest
 from detector.pages.panels import Json
 from detector.pages.panels.coverage import coverage, held
 from detector.pages.panels.period import Period
@@ -10,7 +10,7 @@ from detector.pages.panels.period import Period
 _MEANING = "The colour is the share of the time that was searched. The rest are holes, for which no data has come."
 
 
-def searched_coverage(digest: Digest, channels: Iterable[str], period: Period) -> Json | None:
+def searched_coverage(digest: StoreDigest, channels: Iterable[str], period: Period) -> Json | None:
     had = {name: held(digest.spans("searched", name, *period), period) for name in channels}
     passed = {name: own + held(digest.spans("holes", name, *period), period) for name, own in had.items()}
     return coverage(had, passed, _MEANING)
