@@ -1,1 +1,1 @@
-"""The daemon's loop, store, publisher and metrics."""
+"""This package is the daemon, which receives live data, searches it, and stores and publishes the detections."""

@@ -1,4 +1,7 @@
-"""What has been stored goes out to the subscribers and the log. So whatever they have heard of survives a crash."""
+"""This module sends stored detections, revisions and learnt templates to ZeroMQ subscribers and to the log.
+
+Only what has been committed is sent, so whatever a subscriber has received survives a crash of the daemon.
+"""
 
 import json
 import logging
@@ -16,16 +19,20 @@ from detector.learning.database import LearntSource
 
 log = logging.getLogger(__name__)
 
-_MOST = 32  # Of each kind at a time, as live packets wait meanwhile.
-# A subscription is to a prefix, so no topic may begin with another.
+_MOST = 32  # At most this many detections, and as many revisions, are sent at once, as live packets wait meanwhile.
+# A ZeroMQ subscription matches a prefix, so no topic may begin with another topic.
 TOPIC, REVISION_TOPIC, TEMPLATE_TOPIC = b"detection", b"revision", b"template"
 
 
 class Publisher(Endpoint):
-    """It never waits for a subscriber, except for a second at the end."""
+    """A publisher is a ZeroMQ PUB socket. Sending never waits for a subscriber, and closing waits up to a second."""
 
     def __init__(self, endpoint: str, key: Path | None = None, clients: Path | None = None) -> None:
-        """With `key` it encrypts, and with `clients` it admits only the public keys in that folder."""
+        """Bind the socket to `endpoint`.
+
+        With the secret `key` the messages are encrypted. With `clients`, only subscribers whose public keys lie in that
+        folder are admitted.
+        """
         self._clients = clients
         self._authenticator: ThreadAuthenticator | None = None
         super().__init__(zmq.PUB, endpoint, {zmq.LINGER: 1000, zmq.SNDHWM: 10_000, **curve_server(key)}, bind=True)
@@ -49,7 +56,10 @@ class Publisher(Endpoint):
 
 
 class Announcer:
-    """It follows the store, and so also announces what `backfill` has found."""
+    """An announcer publishes and logs each detection and revision that appears in the store.
+
+    The announcer reads the store itself, and so also announces what `backfill` has found.
+    """
 
     def __init__(self, store: Store, publisher: Publisher | None) -> None:
         self.detections, self.revisions = 0, dict.fromkeys(ACTIONS, 0)
@@ -57,11 +67,14 @@ class Announcer:
         self._sequence, self._revision = store.last_sequence, store.last_revision
 
     def announce(self) -> bool:
-        """Return whether there was any news. Raise RunError if the store's files are gone, even if there was none."""
+        """Publish the next few revisions and detections, and return whether there were any.
+
+        Raises RunError if the store's files are gone, even if there was nothing to publish.
+        """
         try:
             found = self._store.after(self._sequence, _MOST)
             revisions = self._store.revisions_after(self._revision, _MOST)
-        finally:  # The check follows the reading, so that all that has been read lies in a file with a name.
+        finally:  # The check follows the reading, so that nothing is announced from a file that has been deleted.
             self._store.check_in_place()
         for text in revisions:
             self._publish(REVISION_TOPIC, text)

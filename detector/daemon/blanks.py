@@ -1,8 +1,8 @@
-"""Samples that cannot be searched, taken out of the packets before they reach the spool.
+"""This module takes the samples that cannot be searched out of the packets, before the packets reach the spool.
 
-A *blank* is a run of samples that are NaN, infinite or absurdly large, or that hold one value, as a dead channel does.
-The search would treat it as a gap. Keeping it out of the spool makes it a gap for the whole daemon: the time becomes a
-hole, the channel does not count as live, and the true samples can still take its place.
+A *blank* is a run of samples that are NaN, infinite or absurdly large, or a run of *fill*, which holds one value as a
+dead channel does. The search would treat a blank as a gap. Keeping blanks out of the spool makes them gaps for the
+whole daemon: the time becomes a hole, the channel does not count as live, and the true samples can still come.
 """
 
 import math
@@ -19,12 +19,17 @@ from detector.core.datatypes.timebase import NS
 from detector.waveforms.conditioning.conditioner import LONGEST_BRIDGED_GAP, is_real
 from detector.waveforms.conditioning.glitches import LONGEST_PLATEAU, SHORTEST_FILL, SHORTEST_HELD_FILL, GlitchScreen
 
-_CONTEXT_SAMPLES = 3 * (LONGEST_PLATEAU + 1)  # Room for a plateau, and for the steps that a leap is measured against.
-_MOST_STREAMS = 4  # Of one channel, such as its live data, a backlog, and their copies from a second server.
-_MOST_BLANKS = 16  # A packet with more of them loses the samples between them too, where no window would fit.
+# The context holds a plateau of equal samples, and the earlier steps with which the leap onto the plateau is compared.
+_CONTEXT_SAMPLES = 3 * (LONGEST_PLATEAU + 1)
+# A channel may have several streams, such as live data, a backlog, and their copies from a second server.
+_MOST_STREAMS = 4
+# A packet with more blanks than this also loses the pieces between them that are shorter than a window.
+_MOST_BLANKS = 16
 
 
 class SplitSamples(NamedTuple):
+    """These are the pieces of packets, sorted into real samples, samples that are not finite, and fill."""
+
     real: list[Packet]
     not_finite: list[Packet]
     fill: list[Packet]
@@ -32,22 +37,31 @@ class SplitSamples(NamedTuple):
 
 @dataclass(eq=False)
 class _Stream:
-    """Packets of one channel that follow each other."""
+    """A stream is a sequence of packets of one channel, of which each begins where the one before ended."""
 
     due_ns: int
     recent: F64 = field(default_factory=lambda: np.empty(0))
-    held: list[Packet] = field(default_factory=list)  # The last few samples, which are equal and may begin a fill.
+    # These last few samples are equal, and may be the beginning of a fill.
+    held: list[Packet] = field(default_factory=list)
 
 
 class BlankFilter:
-    """Tells fill from real samples by the glitch screen's rules, also where a fill runs through many short packets."""
+    """A blank filter separates real samples from blanks, also where a fill runs through many short packets.
+
+    Fill is recognised by the rules of the glitch screen, which the search applies too.
+    """
 
     def __init__(self) -> None:
         self._streams: dict[str, list[_Stream]] = {}
-        self._holding: dict[_Stream, float] = {}  # With the monotonic time of each one's last packet.
+        # These streams hold samples back. Each value is the monotonic time of the stream's last packet.
+        self._holding: dict[_Stream, float] = {}
 
     def split(self, packet: Packet, config: Config, now: float = 0.0) -> SplitSamples:
-        """The packet's parts, and those of earlier packets that it decides. A few samples at its end may be held."""
+        """Split the packet into real samples and blanks. `now` is in monotonic seconds.
+
+        Equal samples at the packet's end are held back until a later packet shows whether they are fill. The result
+        includes the held samples of earlier packets about which this packet decides.
+        """
         result = SplitSamples([], [], [])
         values, not_finite = _values(packet)
         fill, undecided = np.zeros(len(values), bool), 0
@@ -66,7 +80,7 @@ class BlankFilter:
         return result
 
     def release(self, before: float = math.inf) -> list[Packet]:
-        """Give up waiting on the streams whose last packet came by that time. Their held samples count as real."""
+        """Return as real the held samples of the streams whose last packet came by the monotonic time `before`."""
         return [
             part for stream, at in list(self._holding.items()) if at <= before for part in self._release_stream(stream)
         ]
@@ -88,13 +102,13 @@ class BlankFilter:
 
 
 def without_blanks(packets: list[Packet], config: Config) -> list[Packet]:
-    """The real parts of a finished recording."""
+    """Return the parts of a finished recording's packets that are neither fill nor runs of non-finite samples."""
     blanks = BlankFilter()
     return [part for packet in packets for part in blanks.split(packet, config).real] + blanks.release()
 
 
 def _values(packet: Packet) -> tuple[F64, Bool]:
-    """The samples with NaN for any that is not real, and which of those the conditioner would not bridge."""
+    """Return the samples with NaN in place of unusable values, and a mask of the NaNs that cannot be bridged."""
     with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
         values = packet.samples.astype(np.float64)
     if packet.samples.dtype.kind != "f":
@@ -108,11 +122,12 @@ def _values(packet: Packet) -> tuple[F64, Bool]:
 
 
 def _fill(values: F64) -> tuple[Bool, int]:
-    """Which samples are fill, and how many at the end may yet turn out to be."""
+    """Return a mask of the samples that are fill, and the number of samples at the end that may yet become fill."""
     repeats = values[1:] == values[:-1]
     if not (repeats[1:] & repeats[:-1]).any():
         return np.zeros(len(values), bool), 0
-    # The screen may take the first sample of a fill for real. Here it goes too, so that the true sample can replace it.
+    # The screen may take the first sample of a fill for real. Here that sample is removed too, so that the true sample
+    # can replace it.
     lengths, screened = _run_lengths(values), GlitchScreen()(values.copy(), last=True).samples
     is_fill = np.isnan(screened[np.cumsum(lengths) - 1]) & (lengths >= SHORTEST_FILL)
     # A stream may begin near the end of a fill, as when a server resumes, and then shows too little of it.
@@ -125,7 +140,7 @@ def _run_lengths(values: F64 | Bool) -> I64:
 
 
 def _divide(packet: Packet, not_finite: Bool, fill: Bool, stop: int, config: Config, result: SplitSamples) -> None:
-    """Add the packet's samples up to `stop` to `result`."""
+    """Cut the packet's first `stop` samples at the edges of the blanks, and add the pieces to `result`."""
     if not (blank := (not_finite | fill)[:stop]).any():
         result.real.extend([packet.part(0, stop)] if stop else [])
         return

@@ -1,4 +1,4 @@
-"""The daemon's loop: receive, search, publish."""
+"""This module starts the daemon and runs the main loop, which receives packets, searches and publishes."""
 
 import gc
 import logging
@@ -40,7 +40,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
-_QUIET_SECONDS = 0.5  # At a stop, a publisher that pauses for so long has sent all.
+# When the daemon stops, a ZeroMQ source that pauses for this long is taken to have sent everything.
+_QUIET_SECONDS = 0.5
 _LONGEST_DRAIN_SECONDS, _LONGEST_STOP_SECONDS = 10.0, 30.0
 
 Loader = Callable[[], tuple[Config, Library | None]]
@@ -54,15 +55,17 @@ def serve(
     archive: Sequence[Path] = (),
     stations: Stations | None = None,
 ) -> None:
-    """Run until asked to stop. `start_ns` is where to begin if the state folder has no position yet.
+    """Run the daemon until `requests` asks for a stop. `load` reads the configuration and the library.
 
-    `archive` holds waveforms from before the spool's, for learning. `stations` are for the live page's map.
+    `start_ns` is where to begin if the state folder has no position yet. `archive` holds waveforms that are older than
+    the spool's, for learning. `stations` are drawn on the live page's map.
     """
-    gc.freeze()  # Or each full collection would hold up the search, to look through all that the imports have made.
+    gc.freeze()  # Otherwise each full garbage collection would hold up the search to scan all objects of the imports.
     config, library = load()
     search, service = Search(config, library) if library else None, config.service
     if stations and library:
-        station_places(stations, library.channels, library.frame)  # Raises if they are another network's.
+        # This call raises an error if the stations are another network's.
+        station_places(stations, library.channels, library.frame)
     del library
     if not service.sources:
         raise InputError("no source: give --source, or service.source in the config")
@@ -90,7 +93,7 @@ def serve(
 
             learning = stack.enter_context(learning_in(state, pipeline, announcer, archive, time.monotonic()))
         daemon = stack.enter_context(closing(_Daemon(load, pipeline, announcer, state, learning)))
-        del search  # A reload must be able to free it.
+        del search  # A reload must be able to free the old search's memory.
         if service.metrics:
             checks = {"/healthz": daemon.monitor.unhealthy, "/readyz": daemon.monitor.unready}
             registry, page = registry_of(daemon.monitor.read), LivePage(pipeline, daemon.monitor, state, stations)
@@ -103,6 +106,8 @@ def serve(
 
 
 class _Daemon:
+    """This is the main loop, which connects the sources to the pipeline, and handles reloads and the stop."""
+
     def __init__(
         self, load: Loader, pipeline: Pipeline, announcer: Announcer, state: Path, learning: "Learning | None"
     ) -> None:
@@ -124,7 +129,7 @@ class _Daemon:
                 requests.reload = False
                 self._reload()
             self._receive(0 if busy else _POLL_SECONDS)
-            while self._search_live() and not requests.stop:  # A source waits meanwhile, or fills its queue.
+            while self._search_live() and not requests.stop:  # Meanwhile a source waits, or fills its queue.
                 pass
             busy = self._pipeline.search_again(time.monotonic())
             busy |= self._learn()
@@ -154,7 +159,7 @@ class _Daemon:
         return bool(self._learning and self._learning.step(time.monotonic()))
 
     def _keep_asking(self) -> None:
-        """Tell the servers where to go on after a break, and which holes they might fill."""
+        """Tell the SeedLink servers where to resume after a lost connection, and ask them for the holes' data."""
         pipeline, now = self._pipeline, time.monotonic()
         if (position_ns := pipeline.position_ns) is None or (horizon_ns := pipeline.horizon.time_ns) is None:
             return
@@ -165,7 +170,10 @@ class _Daemon:
             self._sources.ask_for(self._hole_requests.choose(missing, position_ns, now), missing)
 
     def _finish(self) -> None:
-        """A publisher cannot be asked again, so take what it has sent. What is left undone stays in the spool."""
+        """Search and store what can be finished before the daemon stops. What is left undone stays in the spool.
+
+        A ZeroMQ source cannot be asked again after a restart, so the packets that it has already sent are taken first.
+        """
         began, last = time.monotonic(), not self._sources.rewinds
         while last and self._receive(_QUIET_SECONDS) and time.monotonic() - began < _LONGEST_DRAIN_SECONDS:
             self._search_live()

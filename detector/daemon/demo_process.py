@@ -1,4 +1,4 @@
-"""A daemon in a process of its own, on loopback, with a feed and a subscriber: for the demo and the benchmarks."""
+"""This module runs a daemon in a child process with a feed and a subscriber, for the demo and the benchmarks."""
 
 import json
 import re
@@ -30,7 +30,7 @@ _PATIENCE_SECONDS = 300
 
 
 def prepare(story: Scenario, folder: Path, config_text: str) -> None:
-    """Write config.yaml, past.mseed, present.mseed and templates.whlib."""
+    """Write a simulated scenario into the folder as config.yaml, past.mseed, present.mseed and templates.whlib."""
     (folder / "config.yaml").write_text(config_text)
     mseed.write(folder / "past.mseed", story.past)
     mseed.write(folder / "present.mseed", story.present)
@@ -41,14 +41,17 @@ def prepare(story: Scenario, folder: Path, config_text: str) -> None:
 
 @dataclass(frozen=True)
 class Trial:
+    """A trial is a running daemon, with the loopback sockets that feed it data and receive its messages."""
+
     feed: Feed
     subscriber: Subscriber
     daemon: "subprocess.Popen[bytes]"
     log: Path
-    learnt: list[dict[str, Any]] = field(default_factory=list)  # The templates that `heard` has come across.
+    # `heard` collects the announcements of learnt templates here.
+    learnt: list[dict[str, Any]] = field(default_factory=list)
 
     def heard(self, timeout_seconds: float = 0) -> Iterator[Detection]:
-        """The detections that have been published, until none comes for that long."""
+        """Yield the detections that the daemon has published, until no message comes for `timeout_seconds`."""
         _check(self.daemon, self.log)
         while frames := self.subscriber.message(timeout_seconds):
             if frames[0] == TOPIC:
@@ -57,7 +60,7 @@ class Trial:
                 self.learnt.append(json.loads(frames[1]))
 
     def stop(self) -> Iterator[Detection]:
-        """End the daemon, and give its last detections."""
+        """Stop the daemon, and return the detections that have not been read yet."""
         self.daemon.terminate()
         self.daemon.wait(_PATIENCE_SECONDS)
         return self.heard(0.2)
@@ -65,7 +68,7 @@ class Trial:
 
 @contextmanager
 def start(folder: Path) -> Iterator[Trial]:
-    """Run `wavehash run` on a prepared folder, and wait until both sockets are connected."""
+    """Run `wavehash run` on a folder that `prepare` has written, and wait until feed and subscriber are connected."""
     log, deadline = folder / "daemon.log", time.monotonic() + _PATIENCE_SECONDS
     with ExitStack() as stack:
         feed, output = stack.enter_context(Feed(_ANY_PORT)), stack.enter_context(log.open("wb"))

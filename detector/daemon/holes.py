@@ -1,4 +1,7 @@
-"""Holes are counted, logged, and asked for."""
+"""This module counts and logs holes, and decides when to ask a server for their data.
+
+A hole is a stretch of one channel that the live search has passed without having the data.
+"""
 
 import logging
 import math
@@ -16,12 +19,15 @@ _RARER = 4
 
 
 class HoleLog:
+    """A hole log counts the holes that the live search leaves, and warns when a hole begins and when it ends."""
+
     def __init__(self) -> None:
-        self.count, self.seconds = 0, 0.0  # Both are summed over the channels.
-        self._open: dict[str, int] = {}  # Since when each silent channel has been so.
+        self.count, self.seconds = 0, 0.0  # Both numbers are summed over the channels.
+        # This gives the time, in nanoseconds, at which each silent channel fell silent.
+        self._open: dict[str, int] = {}
 
     def note(self, holes: Coverage, start_ns: int, end_ns: int) -> None:
-        """The holes in the time that the live search has just passed."""
+        """Count and log the holes in the time from `start_ns` to `end_ns`, which the live search has just passed."""
         earlier, self._open = {name: since for name, since in self._open.items() if since < start_ns}, {}
         silent, closed = list[tuple[str, int, int]](), list[tuple[str, int, int]]()
         for channel, start, end in holes:
@@ -52,14 +58,15 @@ def _summary(holes: Sequence[tuple[str, int, int]]) -> tuple[str, int, int]:
 class _Request(NamedTuple):
     holes: Coverage
     made_at: float
-    seconds: float  # Until it is made again.
+    seconds: float  # The request is repeated after this many seconds.
 
 
 class HoleRequests:
-    """Each hole is asked for when it has ended, and after each new connection.
+    """This is the schedule by which the servers are asked for the data of holes.
 
-    It is then asked for ever more rarely, as a station may send its backlog hours later, which not every server
-    passes on by itself. A link that keeps losing packets would keep the server busy, so all requests wait longer then.
+    Each hole is asked for when the hole has ended, and after each new connection. The request is then repeated ever
+    more rarely, because a station may send its backlog hours later, and not every server passes a backlog on unasked. A
+    link that keeps losing packets would keep the server busy, so all requests wait longer in that case.
     """
 
     def __init__(self, pause_seconds: float) -> None:
@@ -68,13 +75,14 @@ class HoleRequests:
         self._connections, self._fresh, self._looked_at = 0, False, -math.inf
 
     def is_due(self, connections: int, now: float) -> bool:
+        """Tell whether it is time to call `choose`. A change in the count of `connections` restarts the schedule."""
         if connections != self._connections:
             self._requests, self._connections, self._fresh = [], connections, True
             self._delay_seconds = self._pause_seconds
         return now - self._looked_at >= self._delay_seconds
 
     def choose(self, missing: Coverage, position_ns: int, now: float) -> Coverage:
-        """What to ask for, of all that is `missing`."""
+        """Return the part of the `missing` data to ask for now. A hole that reaches `position_ns` has not ended yet."""
         ended = Coverage(row for row in missing if row[2] != position_ns)
         new, chosen, waiting = Coverage(ended), Coverage(missing if self._fresh else ()), []
         for holes, made_at, seconds in self._requests:

@@ -1,4 +1,4 @@
-"""Packets from the sources into the spool, and the count of those that are of no use."""
+"""This module checks the packets that arrive, puts their new samples into the spool, and counts what is dropped."""
 
 import logging
 from collections.abc import Sequence
@@ -24,24 +24,31 @@ _BROKEN_PIECES = 4  # So many pieces in a row, each shorter than a window, show 
 
 
 class IntakeResult(NamedTuple):
-    packets: list[Packet]  # The real samples that the spool did not have.
+    """This is what a batch of packets has added to the spool."""
+
+    packets: list[Packet]  # These are the real samples that the spool did not have before.
     coverage: Coverage
-    is_news: bool  # Blanks are news too, if they show that the stream goes on.
+    is_news: bool  # New samples are news, and so are blanks (fill or NaN) that show that the stream goes on.
 
 
 class Intake:
+    """The intake lets the usable samples of the wanted channels into the spool, and counts all other samples."""
+
     def __init__(self, spool: Spool) -> None:
         self.counts = StreamCounts()
         self.counts.dropped_packets["clock_ahead"] = 0
-        self.newest_ns: dict[str, int | None] = {}  # Of each wanted channel; as stamped, believed or not.
+        # This is the end of each wanted channel's last packet, even if the time stamp is not believed.
+        self.newest_ns: dict[str, int | None] = {}
         self._spool, self._blanks = spool, BlankFilter()
-        self._constant: dict[str, tuple[float, float]] = {}  # Without `repair`: each last value, and its seconds.
+        # Without `repair`, this holds each channel's last value, and the seconds for which the value has not changed.
+        self._constant: dict[str, tuple[float, float]] = {}
 
     def want(self, channels: Sequence[str]) -> None:
+        """Accept packets of only these channels from now on."""
         self.newest_ns = {channel: self.newest_ns.get(channel) for channel in channels}
 
     def further_channels(self, packets: Sequence[Packet], config: Config) -> set[str]:
-        """The channels among these that are not wanted yet, although they are chosen and usable."""
+        """Return the packets' channels that are not wanted yet, but that the configuration chooses and can use."""
         names = {
             renamed(name, config.channels)
             for name, rate in {(p.channel, p.rate) for p in packets}
@@ -53,6 +60,10 @@ class Intake:
     def take(
         self, packets: Sequence[Packet], config: Config, horizon: Horizon, now: float, system_ns: int
     ) -> IntakeResult:
+        """Put the packets' new real samples into the spool, and report their arrival to the horizon.
+
+        `now` is in monotonic seconds, and `system_ns` is the computer's time of day.
+        """
         horizon_ns, real, blanks = horizon.time_ns, list[Packet](), list[Packet]()
         for packet in packets:
             if config.channels.rename:
@@ -61,7 +72,7 @@ class Intake:
                 self.counts.dropped_packets[fault] += 1
                 continue
             self.newest_ns[packet.channel] = packet.end_ns
-            # One that is far ahead, but not in the future, may be the first after a long outage. It is kept.
+            # A packet that is far ahead, but not in the future, may be the first after a long outage, and is kept.
             admitted = horizon.admits(packet, now, system_ns)
             if not admitted or (horizon_ns is not None and packet.start_ns > horizon_ns + _FAR_AHEAD_NS):
                 self.counts.dropped_packets["clock_ahead"] += 1
@@ -82,11 +93,11 @@ class Intake:
         return IntakeResult(*taken, bool(taken.packets or fresh))
 
     def release(self, before: float) -> NewSamples:
-        """Spool the few samples that have been held since that time, in case they were the start of a fill."""
+        """Spool the equal samples that were held back as a possible fill, if nothing has followed since `before`."""
         return self._add([packet for packet in self._blanks.release(before) if packet.channel in self.newest_ns])
 
     def is_searchable(self, channel: str, config: Config) -> bool:
-        """False if the channel's latest data is too broken to hold a template's window, or is constant."""
+        """Tell whether the channel's latest data varies, and comes in pieces long enough for a template's window."""
         bridged_ns = Grid(config.sampling_rate).time_ns(LONGEST_BRIDGED_GAP)
         until_ns, window_ns = self.newest_ns.get(channel) or LIMIT_NS, to_ns(config.template.length)
         spans = [span for span in self._spool.received[channel] if span[0] < until_ns]
@@ -105,7 +116,10 @@ class Intake:
         self._constant[packet.channel] = packet.samples[-1], seconds
 
     def count_passed(self, packets: Sequence[Packet], horizon_ns: int, unsearched: Coverage) -> None:
-        """After a restart, a server sends some searched data again. That is not late, even if the spool lacks it."""
+        """Count the samples before `horizon_ns` as late if their time is `unsearched`, and otherwise as overlap.
+
+        After a restart, a server sends some searched data again. Such data is not late, even if the spool lacks it.
+        """
         for packet in packets:
             reason = "late" if unsearched[packet.channel].touches(packet.start_ns, packet.end_ns) else "overlap"
             self.counts.dropped_samples[reason] += len(cut(packet, -LIMIT_NS, horizon_ns).samples)

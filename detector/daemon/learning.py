@@ -1,4 +1,7 @@
-"""The learner in the daemon: it works in the loop's spare time, and its templates join the search."""
+"""This module runs the learner in the main loop's spare time, and adds the learnt templates to the search.
+
+A learnt template is *fresh* until its *look back*, the search of earlier data for that template, is finished.
+"""
 
 import logging
 import math
@@ -36,24 +39,31 @@ from detector.templates.library import Library
 log = logging.getLogger(__name__)
 
 _STEP_SECONDS = 0.015
-_LOOK_SECONDS = 1.0  # Between two looks for templates that were removed.
+_LOOK_SECONDS = 1.0  # The database is checked this often for templates that were added or removed.
 _GATHER_SECONDS = 10.0  # While the learner catches up, its templates join the search together.
 _RETRY_SECONDS = 30.0
-_VERIFY_SECONDS = 3600.0  # Between two readings of all learnt templates, while whole copies are in memory.
-_MOST_ARCHIVE_HOPS = 2**17  # Of each lost stretch, so many are coded again from the archive. New data waits meanwhile.
+_VERIFY_SECONDS = 3600.0  # All stored templates are read this often, to find damage while intact copies are in memory.
+# At most this many hops of each lost stretch are encoded again from the archive, because new data waits meanwhile.
+_MOST_ARCHIVE_HOPS = 2**17
 
 
 @contextmanager
 def learning_in(
     state: Path, pipeline: Pipeline, announcer: Announcer, archive: Sequence[Path], now: float
 ) -> Iterator["Learning"]:
-    """The pipeline must have the search of the user's library, if there is one."""
+    """Open the learner's files in the state folder, and provide a `Learning` that is closed at the end.
+
+    The pipeline must already have the search of the user's library, if there is such a library.
+    """
     with closing(Learning(state, pipeline, announcer, archive, now)) as learning:
         yield learning
 
 
 class Learning:
-    """Whatever happens to the learner's files, the search goes on, with the learnt templates that are at hand."""
+    """This class drives the daemon's learner, and keeps the pipeline's search up to date with the learnt templates.
+
+    Whatever happens to the learner's files, the search goes on with the learnt templates that are in memory.
+    """
 
     def __init__(
         self, state: Path, pipeline: Pipeline, announcer: Announcer, archive: Sequence[Path], now: float
@@ -64,15 +74,16 @@ class Learning:
         self._behind_seconds = 0.0
         self._looked_at = self._joined_at = self._failed_at = self._late_at = -math.inf
         self._due_since, self._verified_at = math.inf, now
-        self._reopened: set[str] = set()  # Those of the fresh templates that have the spool searched again.
+        # The spool has already been reopened for the look back of these fresh templates.
+        self._reopened: set[str] = set()
         self._work: Steps[None] | None = None
         self._archive_look_back: Steps[None] | None = None
         self._closer, self._known = ExitStack(), Learnt()
-        self._files: LearnerFiles | None = None  # None while the files cannot be opened.
-        self._learner: Learner | None = None  # None until the files have been opened again, after a failure.
-        self._templates: list[Library] = []  # The learnt templates that are searched for.
-        self._added: set[str] = set()  # The user's new templates, until the shelf has them down for a look back.
-        self._unvisited = Spans()  # The times of the data that came while there was no learner.
+        self._files: LearnerFiles | None = None  # This is None while the files cannot be opened.
+        self._learner: Learner | None = None  # After a failure, this is None until the files are open again.
+        self._templates: list[Library] = []  # These learnt templates are being searched for.
+        self._added: set[str] = set()  # The user's new templates wait here until the database has marked them as fresh.
+        self._unvisited = Spans()  # Data came for these times while there was no learner.
         self.user_search, pipeline.on_new = pipeline.search, self._on_new
         try:
             files = self._open()
@@ -98,17 +109,24 @@ class Learning:
 
     @property
     def provider(self) -> str:
+        """Return the ONNX Runtime provider on which the learner's encoder runs, or "" while there is no learner."""
         return learner.provider if (learner := self._learner) else ""
 
     def prepare(self, config: Config, user_search: Search | None) -> Search | None:
-        """The search of the user's library and the learnt templates. Raises InputError."""
+        """Return a search for both the user's templates and the learnt templates, or None if there are none.
+
+        Raises InputError if the learner's files or templates do not fit the configuration.
+        """
         if self._files:
             self._files.check_fits(config)
         check_templates_fit(self._templates, config)
         return _search_of(config, user_search, self._templates)
 
     def reloaded(self, user_search: Search | None, added: Collection[str]) -> None:
-        """The pipeline has what `prepare` gave, and has reopened the spool for the `added` templates."""
+        """Restart the learner after a reload, in which the user's library has gained the `added` templates.
+
+        The pipeline must already use the search that `prepare` returned, and must have reopened the spool.
+        """
         self.user_search, self._archive_look_back, self._work, self._looked_at = user_search, None, None, -math.inf
         self._reopened |= set(added)
         self._added |= set(added)
@@ -120,7 +138,10 @@ class Learning:
                 self._pause(error)
 
     def step(self, now: float) -> bool:
-        """Work for a moment, if there is work. A failure costs learning, and never the search."""
+        """Learn or look back for a moment, and return whether there was work.
+
+        A failure pauses learning, and never stops the search. `now` is in monotonic seconds.
+        """
         self._now = now
         if now - self._failed_at < _RETRY_SECONDS:
             return False
@@ -129,7 +150,7 @@ class Learning:
             while not worked or time.perf_counter() - began < _STEP_SECONDS:
                 if work := self._work or self._next_work(now):
                     self._work = _advanced(work)
-                    if not self._work and self._archive_look_back:  # A learner that is always busy must not starve it.
+                    if not self._work and self._archive_look_back:  # A busy learner must not starve the look back.
                         self._archive_look_back = _advanced(self._archive_look_back)
                 elif self._archive_look_back:
                     self._archive_look_back = _advanced(self._archive_look_back)
@@ -142,7 +163,7 @@ class Learning:
         return worked
 
     def readings(self) -> dict[str, Any]:
-        """For the metrics, from any thread."""
+        """Return the values of the learning metrics. Any thread may call this."""
         counters, files = {"templates_learnt": self._learnt, "learning_errors": self._errors}, self._files
         gauges = {"learnt_templates": len(self._templates), "remembered_windows": files.index.count if files else 0}
         return counters | gauges | {"unlearnt_seconds": self._behind_seconds}
@@ -157,7 +178,7 @@ class Learning:
         log.error("learning pauses for %g s: %s", _RETRY_SECONDS, error, exc_info=not expected)
 
     def _open(self) -> LearnerFiles:
-        """Open the learner's files, which repairs them, and have the windows that they have lost coded again."""
+        """Open and repair the learner's files, and have the data windows whose codes were lost encoded again."""
         self.close()
         user_library = self.user_search.library if self.user_search else None
         files = self._closer.enter_context(
@@ -179,7 +200,7 @@ class Learning:
         return self._learner
 
     def _lost_times(self, files: LearnerFiles, learner: Learner) -> Spans:
-        """The times whose codes are lost, as far as the spool or the archive may still have their waveforms."""
+        """Return the times whose codes are lost, as far as the spool or the archive may still have the waveforms."""
         index, grid, hop = files.index, Grid(self._pipeline.config.sampling_rate), self._pipeline.config.hop_samples
         lost = Spans((grid.time_ns(first * hop), grid.time_ns(stop * hop)) for first, stop in index.lost)
         position_ns = learner.position_ns
@@ -201,7 +222,7 @@ class Learning:
         return at_hand
 
     def _recover(self) -> Steps[None]:
-        """Open the files again, after a failure or because another program has changed them."""
+        """Open the learner's files again, after a failure or because another program has changed the files."""
         self._pipeline.store.check_in_place()
         self._learner, files, path = None, self._files, self._state / STATE_FILE
         if files and (loss := files.held.loss()):
@@ -215,12 +236,16 @@ class Learning:
         self._open()
 
     def _verify(self) -> Steps[None]:
-        """Damage to a stored template shows only when the template is read, which the learner does only once."""
+        """Read all stored templates, and repair the learner's files if a template is damaged.
+
+        Damage shows only when a template is read, and the learner reads each template only once.
+        """
         _, damage = yield from aside(partial(read_learnt, self._state))
         if damage:
             yield from self._recover()
 
     def _on_new(self, new: Coverage) -> None:
+        """Have the learner read those times again for which data has come after the learner had passed."""
         if not self._learner:
             for span in new.times:
                 self._unvisited.add(*span)
@@ -234,6 +259,7 @@ class Learning:
                 log.error("late data will have no codes: %s", error)
 
     def _next_work(self, now: float) -> Steps[None] | None:
+        """Return the most urgent piece of work as a generator of short steps, or None if there is no work."""
         files, learner = self._files, self._learner
         if not files or not learner or files.held.loss() or files.index.has_changed():
             return self._recover()
@@ -252,13 +278,16 @@ class Learning:
         return None if step is None else self._take(files, learner, step)
 
     def _due(self, learner: Learner, now: float) -> int | None:
-        """It lets a backlog come in first, for up to `max_latency`."""
+        """Return the number of the stretch of data that the learner should read now, or None.
+
+        While a backlog of late data is arriving, the learner waits for up to `max_latency`.
+        """
         pipeline, position_ns = self._pipeline, learner.position_ns
         settled_ns, first_ns = pipeline.settled_ns, pipeline.spool.next_ns(position_ns or -LIMIT_NS)
         latency, step = pipeline.config.latency_seconds, None if settled_ns is None else learner.due(settled_ns)
         if step is not None:
             self._behind_seconds = max((settled_ns or 0) - (first_ns or 0), 1) / NS
-        elif self._looked_at > -math.inf:  # Else a new template has yet to join the search.
+        elif self._looked_at > -math.inf:  # Otherwise a new template has yet to join the search.
             self._behind_seconds = 0
         self._due_since = math.inf if step is None else min(self._due_since, now)
         return None if now - self._late_at < pause_seconds(latency) and now - self._due_since < latency else step
@@ -271,14 +300,17 @@ class Learning:
             self._announcer.announce_template(source)
 
     def _join(self, templates: list[Library], fresh: list[str]) -> Steps[None]:
-        """The live search goes on while its successor is prepared."""
+        """Switch the pipeline to a search with these learnt templates, and reopen the spool for the `fresh` names.
+
+        The live search goes on while the new search is prepared in another thread.
+        """
         pipeline = self._pipeline
         if _names(templates) != _names(self._templates):
             search = yield from aside(partial(_search_of, pipeline.config, self.user_search, templates))
             pipeline.use(search or pipeline.config, self._now)
             if not set(_names(templates)) >= set(_names(self._templates)):
                 self._archive_look_back = (
-                    None  # Further templates do not interrupt it, but a removed one must find no more.
+                    None  # Added templates let the look back go on, but a removed template must find no more.
                 )
             self._templates = templates
         if not self._reopened >= set(fresh):
@@ -296,7 +328,7 @@ def _names(templates: Sequence[Library]) -> list[str]:
 
 
 def _advanced(steps: Steps[None]) -> Steps[None] | None:
-    """By one step. None once they are all taken."""
+    """Take one step of the generator, and return the generator, or None if no step was left."""
     return steps if next(steps, True) is None else None
 
 

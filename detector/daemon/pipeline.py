@@ -1,4 +1,8 @@
-"""From packets to the store. Whatever is in the spool, and has not been searched, will be."""
+"""This module does the work of each turn of the daemon's loop, from arriving packets to stored detections.
+
+Whatever is in the spool, and is not on record as searched, will be searched. The *horizon* is the time up to which the
+live search may read, and the *position* is the time up to which the live search has stored its detections.
+"""
 
 import logging
 import math
@@ -31,9 +35,10 @@ _TRIM_SECONDS = 0.25
 
 
 class Pipeline:
-    """The caller brings the clock: `now` is monotonic seconds.
+    """The pipeline spools packets, searches live and late data, and commits the detections to the store.
 
-    While there is no template it has a configuration in place of a search, and only spools.
+    The caller supplies the clock: `now` is always in monotonic seconds. While there is no template, the pipeline has a
+    configuration in place of a search, and only spools.
     """
 
     def __init__(
@@ -46,18 +51,21 @@ class Pipeline:
         *,
         any_channel: bool = False,
     ) -> None:
-        """Data from before `earliest_ns` only warms the filters. `any_channel` takes in more than the library's."""
+        """Resume from the store's position. Data from before `earliest_ns` only warms up the filters.
+
+        With `any_channel`, all channels that the configuration chooses are spooled, and not only those of the library.
+        """
         self.spool, self.store = spool, store
         self.intake, self.holes = Intake(spool), HoleLog()
         self.on_new: Callable[[Coverage], object] = lambda new: None
-        self.in_use = Spans()  # Another reader's times, which the spool keeps loaded.
+        self.in_use = Spans()  # The learner is reading these times, so the spool keeps them in memory.
         self.channels: list[str] = []
         self._any_channel = any_channel
         self.position_ns = store.position_ns
         self.unsearched = Coverage()
         self.searched_again_seconds = 0.0
         self._earliest_ns = -LIMIT_NS if earliest_ns is None else earliest_ns
-        self._first_ns: int | None = None  # Where a new state folder's data began.
+        self._first_ns: int | None = None  # The data of a new state folder began at this time.
         self._live: LiveSearch | None = None
         self._late: LateData | None = None
         self._ending: Iterator[Coverage] | None = None
@@ -66,7 +74,7 @@ class Pipeline:
         self._begin(search)
 
     def use(self, search: Search | Config, now: float) -> None:
-        """Go on with another library or configuration."""
+        """Commit what is certain, and then go on with another library or configuration."""
         self.commit(now)
         polarity, channels = self.search and self.ledger.polarity, self.config.channels
         self._begin(search)
@@ -74,6 +82,7 @@ class Pipeline:
             self.ledger.polarity = polarity
 
     def take(self, packets: Sequence[Packet], now: float) -> None:
+        """Put the packets into the spool, and note their new samples as due for a search."""
         began = time.perf_counter()
         if self._any_channel and (further := self.intake.further_channels(packets, self.config)):
             self._listen_to([*self.channels, *further])
@@ -86,11 +95,14 @@ class Pipeline:
         self.tally.spent("spool", time.perf_counter() - began)
 
     def live_channels(self, now: float) -> list[str]:
-        """The channels that are delivering, in time, data in which a template could be found. Any thread may ask."""
+        """Return the channels that punctually deliver data in which a template could be found. Any thread may ask."""
         return [name for name in self.horizon.live_channels(now) if self.intake.is_searchable(name, self.config)]
 
     def search_live(self, now: float, *, last: bool = False) -> bool:
-        """Take one step, if there is one to take. `last` says that no more packets are expected."""
+        """Take one step of the live search, and return whether there was work.
+
+        `last` says that the stream has ended.
+        """
         if now - self._trimmed_at >= _TRIM_SECONDS:
             self._trim(now)
         silence_seconds = max(self.config.latency_seconds, _SHORTEST_SILENCE_SECONDS)
@@ -115,7 +127,10 @@ class Pipeline:
         return False
 
     def search_again(self, now: float, *, hurry: bool = False) -> bool:
-        """Take one short step, if there is one to take. In a `hurry` it does not wait for more late data."""
+        """Take one short step of the search of late or reopened data, and return whether there was work.
+
+        With `hurry`, the search does not wait for more late data.
+        """
         if not self._late or (not self._live and not self._ended):
             return False
         began, before_ns = time.perf_counter(), self._live.sweep.settled_ns if self._live else LIMIT_NS
@@ -125,7 +140,10 @@ class Pipeline:
         return worked
 
     def reopen(self, start_ns: int = -LIMIT_NS, end_ns: int = LIMIT_NS) -> None:
-        """Have what the spool holds of that time searched again, as for a new template. It outlasts a restart."""
+        """Mark the spool's data of this time as due for another search, as a new template needs.
+
+        The mark is stored, and so outlasts a restart.
+        """
         end_ns = min(end_ns, LIMIT_NS if self.position_ns is None or self._ended else self.position_ns)
         held = self.spool.received.within(max(start_ns, self._earliest_ns), end_ns).of(self._searched_channels)
         if held:
@@ -135,13 +153,16 @@ class Pipeline:
             self._late.look_back(held & self.store.searched.touching(held.channels, *held.bounds), held)
 
     def commit(self, now: float) -> None:
-        """Store what the live search is certain of."""
+        """Store the detections that the live search is certain of, and advance the position."""
         if self._live and not self._ending:
             self.unsearched -= self._live.commit(now, self.holes, self._unasked())
             self.position_ns = self._live.position_ns
 
     def missing(self) -> Coverage:
-        """What a server might still give: the recent holes, and what stranded data needs around it."""
+        """Return the data that is worth asking a server for.
+
+        That is the recent holes, and the context of late data whose surroundings the spool no longer holds.
+        """
         if not self.search or not self._late:
             return Coverage()
         channels, service = self.search.library.channels, self.config.service
@@ -153,14 +174,20 @@ class Pipeline:
 
     @property
     def settled_ns(self) -> int | None:
-        """No data before this time is waited for. A new stream first gives all its channels the time to begin."""
+        """Return the time before which no data is waited for any longer.
+
+        The result is None during the first `max_latency` of a new stream, which gives all channels the time to begin.
+        """
         (first_ns, end_ns), time_ns = self.spool.received.bounds, self.horizon.time_ns
         if not self._ended and (time_ns is None or time_ns - first_ns < to_ns(self.config.latency_seconds)):
             return None
         return min(end_ns if self._ended or time_ns is None else time_ns, time.time_ns())
 
     def _go_on(self, taken: NewSamples, passed_ns: int | None, now: float) -> None:
-        """The stream has brought news. The horizon had `passed_ns` before that."""
+        """Note that the stream goes on, and mark the new samples as unsearched.
+
+        `passed_ns` is where the horizon stood before the samples came.
+        """
         self._ended, new = False, taken.coverage
         if self._ending:
             self._set_live(None)
@@ -180,7 +207,8 @@ class Pipeline:
         self.search: Search | None = None if isinstance(search, Config) else search
         config = search if isinstance(search, Config) else search.config
         self.config: Config = config
-        self._margin_ns = margin_ns(self.search) if self.search else 0  # It takes a pass over the whole library.
+        # The margin is kept, because computing it takes a pass over the whole library.
+        self._margin_ns = margin_ns(self.search) if self.search else 0
         channels = self._searched_channels = self.search.library.channels if self.search else []
         if self.search:
             self.ledger = Ledger(self.store, config, self.search.library, self._free_space)
@@ -211,10 +239,10 @@ class Pipeline:
         self.intake.want(self.channels)
 
     def _follow_horizon(self) -> None:
-        """With nothing to search for, the position only says where a restart goes on."""
+        """Move the position along behind the horizon while there is no template, so that a restart resumes there."""
         time_ns, lag_ns = self.horizon.time_ns, to_ns(self.config.latency_seconds)
         if time_ns is not None and time_ns - lag_ns > (self.position_ns or -LIMIT_NS) + lag_ns:
-            self.position_ns = time_ns - lag_ns  # Channels that have yet to be heard of may begin behind the others.
+            self.position_ns = time_ns - lag_ns  # Channels that have sent nothing yet may begin behind the others.
             if not is_future(time_ns):
                 with suppress(RunError), self.store.transaction():
                     self.store.position_ns = self.position_ns
@@ -244,6 +272,7 @@ class Pipeline:
             self._set_live(None)
 
     def _end(self, now: float) -> None:
+        """Take one step of searching the remaining data as the end of the stream."""
         if self._live and not self._ending:
             self.commit(now)
             self._ending = self._live.end()
@@ -254,7 +283,10 @@ class Pipeline:
             self.unsearched -= searched
 
     def _unasked(self) -> Coverage:
-        """A new state folder begins with each channel's first record, if that comes in time."""
+        """Return the time before each channel's first record in a new state folder, which does not count as a hole.
+
+        At most `max_latency` is excused in this way.
+        """
         if self._first_ns is None:
             return Coverage()
         latest_ns, unasked = self._first_ns + to_ns(self.config.latency_seconds), Coverage()
@@ -265,7 +297,10 @@ class Pipeline:
         return unasked
 
     def _free_space(self) -> bool:
-        """What is yet to be searched stays on disk, in case the daemon has to stop after all."""
+        """Delete the spool's oldest file that is not needed, and return whether there was such a file.
+
+        Data that has yet to be searched stays on disk, in case the daemon has to stop after all.
+        """
         self._set_needed()
         return self.spool.free_space(spare_needed=True)
 

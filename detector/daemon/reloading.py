@@ -1,7 +1,7 @@
-"""How the command that asks for a reload learns the daemon's answer.
+"""This module lets `wavehash reload` signal the daemon, and learn whether the reload has succeeded.
 
-The daemon keeps a small file in its state folder, and overwrites it in place, which a full disk allows. Its lock on the
-file shows that it runs, and which process it is.
+The daemon answers in a small file in the state folder. The file is overwritten in place, which works on a full disk
+too. The daemon's lock on the file shows that the daemon is running, and gives the process id.
 """
 
 import json
@@ -25,7 +25,10 @@ _FILE_BYTES, _PROBLEM_CHARACTERS = 4096, 1000
 
 
 class Reloads:
-    """The daemon's side. Make it once the state folder is locked. Nothing here raises."""
+    """This class writes the daemon's answers to requests for a reload. None of the methods raises an error.
+
+    Create the instance only after the state folder has been locked.
+    """
 
     def __init__(self, state: Path) -> None:
         self._begun = self._ended = 0
@@ -43,6 +46,7 @@ class Reloads:
         self._write()
 
     def end(self, problem: str | None) -> None:
+        """Record that the reload is over. `problem` says why the reload was refused, and is None after a success."""
         self._ended, self._problem = self._begun, problem and problem[:_PROBLEM_CHARACTERS]
         self._write()
 
@@ -60,7 +64,7 @@ class Reloads:
 
 
 def request_reload(state: Path, timeout_seconds: float) -> str | None:
-    """Have the folder's daemon reload, and return why it refused, if it did."""
+    """Ask the state folder's daemon to reload. Return the reason if the daemon refuses, and otherwise None."""
     deadline = time.monotonic() + timeout_seconds
     try:
         file = (state / _NAME).open("rb", buffering=0)
@@ -72,7 +76,7 @@ def request_reload(state: Path, timeout_seconds: float) -> str | None:
             raise RunError(f"{state}: no daemon is running on this state folder")
         awaited = None
         while time.monotonic() < deadline:
-            with suppress(ValueError):  # It was read while it was being written.
+            with suppress(ValueError):  # The file may have been read while the daemon was writing.
                 file.seek(0)
                 facts = json.loads(file.read(_FILE_BYTES))
                 if awaited is None:  # A reload that is under way may have read the files before they were changed.
@@ -94,7 +98,7 @@ def _holder(file: BinaryIO, state: Path) -> int | None:
 
 
 def _hang_up(daemon: int, host: str | None, state: Path) -> None:
-    # Only Linux marks the id of a process on another machine, which could also be the id of a stranger on this one.
+    # Only Linux marks a process id as another machine's. Elsewhere the id could belong to an unrelated local process.
     if daemon <= 0 or (sys.platform != "linux" and host != socket.gethostname()):
         raise RunError(f"{state}: its daemon runs in another container or on another machine; run this command there")
     try:

@@ -1,4 +1,4 @@
-"""Signals as requests that the loop acts on between two packets."""
+"""This module turns Unix signals into requests, on which the daemon's loop acts between two packets."""
 
 import signal
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from detector.core.io.locks import UNIX_LOCKS
 
 @dataclass
 class Requests:
+    """These flags tell the daemon's loop that a signal has asked for a stop or for a reload."""
+
     stop: bool = False
     reload: bool = False
 
@@ -27,6 +29,7 @@ def check_can_run_daemon() -> None:
 
 
 def listen() -> Requests:
+    """Install handlers by which SIGTERM and SIGINT request a stop and SIGHUP a reload, and return the requests."""
     check_can_run_daemon()
     requests = Requests()
     for number, name in ((signal.SIGTERM, "stop"), (signal.SIGINT, "stop"), (signal.SIGHUP, "reload")):

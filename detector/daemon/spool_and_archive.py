@@ -1,4 +1,4 @@
-"""The waveforms that a daemon has at hand: its spool, and for older times the user's archive."""
+"""This module reads waveforms for the learner from the daemon's spool, and older ones from the user's archive."""
 
 import logging
 import time
@@ -19,12 +19,13 @@ from detector.waveforms.files.archive import Archive
 log = logging.getLogger(__name__)
 
 _LOADED_SPANS = 256
-_EDGE_SAMPLES = 100  # The period of the slowest channel that can be used.
-_SCANS, _SCAN_SECONDS = 16, 6 * 3600.0  # So many are kept, and for so long: an archive grows.
+_EDGE_SAMPLES = 100  # This many samples of the grid span one sample of the slowest usable channel.
+# This many scans of the archive are kept, and only for this long, because an archive grows.
+_SCANS, _SCAN_SECONDS = 16, 6 * 3600.0
 
 
 class SpoolAndArchive:
-    """A `Recording`."""
+    """This class presents the spool and the archive as one `Recording`, from which the learner reads packets."""
 
     def __init__(self, pipeline: Pipeline, archive: Sequence[Path]) -> None:
         self._pipeline, self._spool, self._archive = pipeline, pipeline.spool, archive
@@ -32,9 +33,11 @@ class SpoolAndArchive:
         self._scans: deque[tuple[Span, float, Files]] = deque(maxlen=_SCANS)
 
     def next_ns(self, time_ns: int) -> int | None:
+        """Return the first time from `time_ns` on for which the spool has data, or None. The archive is ignored."""
         return self._spool.next_ns(time_ns)
 
     def packets(self, start_ns: int, end_ns: int) -> Steps[list[Packet]]:
+        """Read the packets of this time in short steps, and return the spool's packets followed by the archive's."""
         edge_ns, old = Grid(self._pipeline.config.sampling_rate).time_ns(_EDGE_SAMPLES), []
         span = start_ns - edge_ns, end_ns + edge_ns
         if self._archive and start_ns < self._spool.received.bounds[0]:
@@ -45,7 +48,10 @@ class SpoolAndArchive:
         return self._spool.read(*span) + old
 
     def _files(self, time_ns: int) -> Steps[Files]:
-        """Of an SDS tree only the days around that time are opened. Of any other archive all is."""
+        """Return the archive's files for this time, from a recent scan if there is one.
+
+        Of an SDS tree, only the days around the time are opened. Of any other archive, all files are opened.
+        """
         now = time.monotonic()
         for (start_ns, end_ns), scanned_at, files in self._scans:
             if start_ns <= time_ns < end_ns and now - scanned_at < _SCAN_SECONDS:

@@ -1,4 +1,4 @@
-"""What a source is asked for."""
+"""This module works out which channels the daemon asks its sources for, and under which names."""
 
 import re
 
@@ -9,19 +9,22 @@ from detector.search.search import Search
 
 
 def ids_of(search: Search | None) -> set[str]:
+    """Return the ids of the templates that the search looks for. The set is empty if there is no search."""
     return set(search.library.ids if search else ())
 
 
 def with_source_names(coverage: Coverage, config: Config) -> Coverage:
-    """The same times under the ids that the channels have before `channels.rename`."""
+    """Return the same times under the ids that the channels have at the source, before `channels.rename`."""
     names = ((old, new) for new in coverage.channels for old in former_names([new], config.channels))
     return Coverage((old, *span) for old, new in names for span in coverage[new])
 
 
 def streams(config: Config, user_search: Search | None) -> list[str]:
-    """The channels of the user's library. Without one, patterns that SeedLink knows, for at least all that is chosen.
+    """Return the channel ids or patterns to request from a SeedLink server.
 
-    A server goes by the first station that fits, so each station gets every selector.
+    With a user's library, these are the library's channels. Without one, the patterns cover at least all channels that
+    the configuration chooses. A server applies only the first station pattern that fits, so each station pattern is
+    combined with every channel code.
     """
     if user_search:
         return former_names(user_search.library.channels, config.channels)
@@ -35,7 +38,7 @@ def streams(config: Config, user_search: Search | None) -> list[str]:
 
 
 def _selected(pattern: str) -> tuple[str, str]:
-    """NET.STA, and the channel code."""
+    """Return the NET.STA pattern and the channel code with which SeedLink selects at least this pattern's channels."""
     parts = re.sub(r"\[.+?\]", "?", pattern).split(".")
     if len(parts) != 4:  # A star may then stand for dots too, so only what comes before it is certain.
         network, station, *_ = f"{'.'.join(parts).partition('*')[0]}*.*".split(".")

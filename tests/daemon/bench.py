@@ -1,4 +1,4 @@
-"""A daemon's pipeline on a real state folder, with a clock that the test turns."""
+"""This module runs a daemon's pipeline on a real state folder, with a clock that the test advances."""
 
 import json
 from contextlib import ExitStack
@@ -28,20 +28,20 @@ class Bench:
         self._stack.close()
 
     def kill(self):
-        """And start again. Nothing is committed or finished first."""
+        """Imitate a kill and a restart of the daemon. Nothing is committed or finished first."""
         self._stack.close()
         self.store = self._stack.enter_context(open_store(self.state))
         self.pipeline = Pipeline(self.search, Spool(self.state, self.bounds), self.store, self.now)
 
     def take(self, packets, after=0.0, steps=10**6):
-        """They arrive after so many seconds, and so many steps of work follow."""
+        """Deliver the packets `after` so many seconds, and then do at most `steps` steps of work."""
         self.now += after
         self.pipeline.take(packets, self.now)
         while steps and (self.pipeline.search_live(self.now) or self.pipeline.search_again(self.now)):
             steps -= 1
 
     def play(self, packets):
-        """In real time."""
+        """Deliver the packets one by one, and advance the clock as if they came in real time."""
         for packet, before in zip(packets, [packets[0], *packets], strict=False):
             self.take([packet], max(0, packet.end_ns - before.end_ns) / 1e9)
 
@@ -65,7 +65,7 @@ def assert_same(found, expected):
 
 
 def parted(packets, stations, start, end):
-    """The other packets, and those of these stations from so many seconds into the data up to so many."""
+    """Return the other packets, and the packets of these stations from `start` to `end` seconds into the data."""
     first_ns, both = packets[0].start_ns, ([], [])
     for packet in packets:
         both[int(packet.channel[5]) in stations and start <= (packet.start_ns - first_ns) / NS < end].append(packet)
@@ -77,7 +77,7 @@ def revisions(bench):
 
 
 def whole(packets):
-    """One packet for each channel, from consecutive ones."""
+    """Join consecutive packets into one packet for each channel."""
     channels = {packet.channel: packet for packet in reversed(packets)}
     return [
         replace(first, samples=np.concatenate([one.samples for one in packets if one.channel == name]))

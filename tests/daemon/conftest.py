@@ -8,7 +8,7 @@ from tests.support import detect, make_config, make_library, split
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
-    """The search, twenty minutes in packets of five seconds, and their detections."""
+    """Return a search, twenty minutes of data in packets of five seconds, and the detections in that data."""
     story = scenario(stations=5, sources=10, repeats=30, seed=5)
     library = make_library(tmp_path_factory.mktemp("world"), make_config(), story.past, story.catalog)
     packets = split(story.present, 500)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-# Each is an offset in a miniSEED 2 record, and the bytes that make the record unreadable there.
+# Each value is an offset in a miniSEED 2 record, and the bytes that make the record unreadable there.
 MALFORMED = {
     "10000 in the field of 0.0001 s": (28, (10_000).to_bytes(2)),
     "day 0": (22, bytes(2)),
@@ -36,7 +36,7 @@ def malformed(record, kind):
 
 
 def garbled(frame, rng):
-    """Some bytes are changed, lost or added. Half of the time that strikes the headers."""
+    """Return the frame with some bytes changed, lost or added. Half of the time the damage strikes the headers."""
     at, size = rng.randrange(rng.choice([80, len(frame)])), rng.choice([1, 1, 2, 8, 100, 1000])
     other = rng.choice([rng.randbytes(size), bytes(size), b"\xff" * size, rng.choice(_INTRUDERS)])
     overwritten = (frame[:at] + other + frame[at + len(other) :])[: len(frame)]
@@ -45,14 +45,14 @@ def garbled(frame, rng):
 
 
 def drifting(trace, offset_ms, drift, record_samples=400):
-    """A trace's packets from a station whose clock is off the grid, and gains so many seconds a second."""
+    """Return a trace's packets from a station whose clock is off the grid, and gains `drift` seconds a second."""
     parts = (trace.part(at, at + record_samples) for at in range(0, len(trace.samples), record_samples))
     errors_us = ((part, 1000 * offset_ms + drift * (part.start_ns - trace.start_ns) / 1000) for part in parts)
     return [replace(part, start_ns=part.start_ns + 1000 * round(error)) for part, error in errors_us]
 
 
 def flattened(packet, start_ns, end_ns, value=0):
-    """The packet with one value in place of its samples of that time."""
+    """Return the packet with one constant value in place of the samples of that time."""
     times_ns = packet.start_ns + np.rint(np.arange(len(packet.samples)) * 1e9 / packet.rate).astype(np.int64)
     flat = (times_ns >= start_ns) & (times_ns < end_ns)
     return replace(packet, samples=np.where(flat, value, packet.samples)) if flat.any() else packet

@@ -17,15 +17,15 @@ YEAR_NS = 365 * 86400 * NS
 
 @dataclass
 class Network:
-    """Its outage lasts from `down_ns` to `up_ns`."""
+    """This is a simulated network whose outage lasts from `down_ns` to `up_ns`."""
 
     config: Path
     templates: Path
     packets: list
     down_ns: int
     up_ns: int
-    pause_seconds: float  # Between two stations' returns.
-    long_record_bytes: int  # Enough for more than max_latency.
+    pause_seconds: float  # This much time passes between the returns of two stations.
+    long_record_bytes: int  # A record of this size lasts longer than max_latency.
 
     def __post_init__(self):
         self.records = records_of(self.packets)
@@ -78,7 +78,7 @@ def simulated(folder, repeats, more):
 
 
 def differences(found, expected):
-    """Empty if the catalogues are the same."""
+    """Return the differences between two catalogues, which are empty if the catalogues agree."""
     ours, theirs = ({line["id"]: line for line in lines} for lines in (found, expected))
     changed = [
         (key, [(line["channels"], line["ncc"]) for line in (ours[key], theirs[key])])

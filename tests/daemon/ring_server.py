@@ -30,7 +30,7 @@ class Record(NamedTuple):
 
 
 def records_of(packets, record_bytes=512):
-    """In the order in which a healthy network delivers them."""
+    """Return the packets as records, in the order in which a healthy network delivers them."""
     contents = [content for packet in packets for content in mseed.encode(packet, record_bytes, 2)]
     held = zip(map(mseed.decode_record, contents), contents, strict=True)
     records = [Record(packet.channel, packet.start_ns, packet.end_ns, content) for packet, content in held]
@@ -49,14 +49,15 @@ class RingServer:
 
     def __init__(self, records=(), *, times="order", version=4, **options):
         self.times, self.version = times, version
-        self.capacity = None  # Records, beyond which the ring wraps.
-        self.bits_per_second = None  # Of each connection.
-        self.stations = None  # If given, it refuses all others.
-        self.secret = None  # What must follow AUTH.
-        self.refused = None  # A pattern of further commands that it refuses.
+        self.capacity = None  # The ring wraps after this many records.
+        self.bits_per_second = None  # This limits the speed of each connection.
+        self.stations = None  # If stations are given, the server refuses all other stations.
+        self.secret = None  # A client must send this text after AUTH.
+        self.refused = None  # The server also refuses the commands that match this pattern.
         self.dials_up = True
-        self.garble = lambda place, frame: frame  # What becomes of the frame of the record at a place in the ring.
-        self.cut_after = []  # For each coming dial-up connection, the records after which it breaks.
+        # This function may alter the frame of the record at a place in the ring.
+        self.garble = lambda place, frame: frame
+        self.cut_after = []  # Each coming dial-up connection breaks after so many records.
         self.up = True
         assert options.keys() <= vars(self).keys()
         vars(self).update(options)
@@ -81,12 +82,12 @@ class RingServer:
             self.oldest = max(self.oldest, len(self.ring) - self.capacity)
 
     def fall_silent(self):
-        """The open connections carry nothing more, and stay open."""
+        """Stop sending on the open connections, but leave the connections open."""
         for session in list(self.sessions):
             session.silent = True
 
     def stop(self):
-        """The port stays ours, so that no other test can take it."""
+        """Stop serving, but keep the port bound, so that no other test can take the port."""
         self.up = False
         for session in list(self.sessions):
             session.hang_up()
@@ -98,12 +99,12 @@ class RingServer:
 
     @property
     def streaming(self):
-        """The connections that wait for live data."""
+        """Return the connections that wait for live data."""
         return [one for one in list(self.sessions) if one.cursor is not None and not (one.dial_up or one.silent)]
 
     @property
     def drained(self):
-        """Whether someone listens, and all that listen have been sent everything."""
+        """Tell whether a client is listening, and every listening client has been sent everything."""
         return bool(listening := self.streaming) and all(one.cursor >= len(self.ring) for one in listening)
 
     def _accept(self):
@@ -115,7 +116,7 @@ class RingServer:
 @dataclass
 class _Request:
     selectors: list = field(default_factory=list)
-    first: int | str | None = None  # A sequence number, or ALL.
+    first: int | str | None = None  # This is a sequence number, or ALL.
     start_ns: int | None = None
     end_ns: int | None = None
 

@@ -33,7 +33,7 @@ def world(tmp_path_factory):
 
 
 def arrivals(traces, rng):
-    """(seconds, packet), with some stretches sent again in records of other lengths."""
+    """Return pairs of arrival time in seconds and packet. Some stretches are sent again in other records."""
     packets = [p for trace in traces for p in random_split(trace, rng, rng.choice([300, 2000, 30_000]))]
     for trace in traces:
         first, stop = np.sort(rng.integers(len(trace.samples), size=2))
@@ -59,7 +59,7 @@ def arrivals(traces, rng):
 
 
 def follow(heard, bench):
-    """What a subscriber makes of the detections and their revisions."""
+    """Apply the published detections and revisions as a subscriber would."""
     catalogue, seen = heard
     for found in bench.store.after(max(catalogue, default=0), 10**6):
         catalogue[found.sequence] = found

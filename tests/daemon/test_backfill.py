@@ -1,4 +1,4 @@
-"""`wavehash backfill`."""
+"""These tests check the command `wavehash backfill`."""
 
 import re
 import shutil

@@ -54,7 +54,7 @@ def test_a_fuzzed_stream_neither_stops_the_daemon_nor_makes_it_reconnect(network
 
 
 def check_flat_channels(network, folder, count, seconds):
-    """So many channels send zeros from so many seconds on. Their true samples come after all the rest."""
+    """Check a run in which `count` channels send zeros after `seconds`, and their true samples come last."""
     expected, start_ns = network.replay(folder, network.records), network.records[0].start_ns + seconds * NS
     channels = sorted({packet.channel for packet in network.packets})
     names, unready = channels[:count], f"{len(channels) - count} live channels, and detection needs"

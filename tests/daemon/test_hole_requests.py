@@ -1,11 +1,11 @@
-"""When a server is asked for the holes."""
+"""These tests check when a server is asked for the data of holes."""
 
 from detector.core.datatypes.spans import Coverage
 from detector.daemon.holes import HoleRequests
 
 
 def asked(connections, missing, seconds):
-    """The times and the holes of the requests. The position is the time, and both arguments depend on it."""
+    """Return the times and holes of the requests. `connections` and `missing` are functions of the time."""
     requests = HoleRequests(10)
     due = (now for now in range(seconds) if requests.is_due(connections(now), now))
     return [(now, list(chosen)) for now in due if (chosen := requests.choose(Coverage(missing(now)), now, now))]

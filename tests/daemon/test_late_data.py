@@ -1,4 +1,4 @@
-"""Who is waited for, and what late data changes."""
+"""These tests check which channels are waited for, and how late data changes the detections."""
 
 import re
 import shutil
@@ -22,7 +22,7 @@ from tests.support import detect, make_config, make_library, split
 
 
 def delays(bench, packets):
-    """For each detection, the data's time when it was stored."""
+    """Play the packets, and note for each detection how far the data had come when the detection was stored."""
     stored_ns = {}
     for packet, before in zip(packets, [packets[0], *packets], strict=False):
         bench.take([packet], (packet.end_ns - before.end_ns) / NS)

@@ -119,7 +119,7 @@ def test_what_the_server_cannot_deliver_is_a_hole_that_backfill_mends(network, e
 
 @pytest.mark.long
 def test_records_dated_next_year_lie_in_the_ring(network, expected, tmp_path):
-    """One is a year ahead of the data, and one a year ahead of this machine's clock."""
+    """One record is a year ahead of the data, and another is a year ahead of the computer's clock."""
     record = network.before[20]
     wrong = misdated(record, YEAR_NS) + misdated(record, (time.time_ns() - record.start_ns) // NS * NS + YEAR_NS)
     with RingServer(bits_per_second=2e6) as server:
@@ -176,7 +176,7 @@ def test_a_server_that_refuses_times_through_a_reload_and_a_kill(network, expect
 
 @pytest.mark.long
 def test_two_servers_stand_in_for_each_other(network, expected, tmp_path):
-    """The second is down at first, and has nothing of that time. The first fails for good."""
+    """The second server is down at first, and lacks the data of that time. The first server then fails for good."""
     with (
         RingServer(version=3, times="filter") as first,
         RingServer(up=False) as second,

@@ -144,7 +144,7 @@ def test_notifies_and_feeds_the_watchdog_from_the_loop(site, tmp_path, abstract)
 
 
 def reload_arguments(state):
-    """As the unit has them."""
+    """Return the arguments of the reload command as the systemd unit gives them."""
     line = re.search(r"(?m)^ExecReload=/usr/bin/env wavehash (.*)", (ROOT / "systemd/wavehash@.service").read_text())
     return [word.replace("%S/wavehash/%i", str(state)) for word in line[1].split()]
 

@@ -1,1 +1,1 @@
-"""What the daemon tells Prometheus, the journal and systemd."""
+"""This package reports the daemon's state to Prometheus, to the log and to systemd."""

@@ -1,4 +1,4 @@
-"""The daemon's log: one line a record, with the journal's priorities, and no floods."""
+"""This module sets up the daemon's log, with one line for each record and a limit on repeated warnings."""
 
 import logging
 import os
@@ -10,7 +10,10 @@ _PRIORITIES = {logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CR
 
 
 class RateLimit(logging.Filter):
-    """Lets a few warnings of each kind through a minute. A kind is a line of code, so there are only so many."""
+    """This filter lets only a few warnings of each kind through in a minute.
+
+    Warnings are of one kind if one line of code logs them, so the number of kinds is bounded.
+    """
 
     def __init__(self, interval_seconds: float = _INTERVAL_SECONDS) -> None:
         super().__init__()
@@ -36,7 +39,7 @@ class _Formatter(logging.Formatter):
         self._journal = journal
 
     def format(self, record: logging.LogRecord) -> str:
-        """The journal adds the time itself, and reads the priority from a prefix."""
+        """Return the record as one line, with a priority prefix for systemd's journal, or otherwise with the time."""
         text = " ".join(super().format(record).splitlines())
         if self._journal:
             return f"<{_PRIORITIES.get(record.levelno, 7)}>{text}"
@@ -44,6 +47,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure() -> None:
+    """Send the log to standard error, in the journal's format if standard error is systemd's journal."""
     status = os.fstat(2)
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"))

@@ -1,4 +1,4 @@
-"""The daemon's state, for Prometheus."""
+"""This module defines the daemon's Prometheus metrics."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from detector import __version__
 
-# Key: (label or None, help). A labelled value is a dict by that label.
+# Each metric has a label, or None, and a help text. The value of a labelled metric is a dict by label value.
 _COUNTERS = {
     "packets": (None, "Well-formed packets received."),
     "dropped_packets": ("reason", "Packets that were not used."),
@@ -56,7 +56,10 @@ _GAUGES = {
 
 @dataclass(frozen=True)
 class MetricValues:
-    """Values by the keys above. One that is None is not known yet, and those of learning may be absent."""
+    """These are the current values of the metrics by name, and the ONNX Runtime provider that runs the encoder.
+
+    A value of None is not known yet, and the metrics of learning may be absent.
+    """
 
     values: dict[str, Any]
     provider: str
@@ -80,6 +83,7 @@ class _Collector(Collector):
 
 
 def registry_of(read: Callable[[], MetricValues]) -> CollectorRegistry:
+    """Return a Prometheus registry that calls `read` at each scrape, and that also reports on the process."""
     registry = CollectorRegistry()
     registry.register(_Collector(read))
     ProcessCollector(registry=registry)

@@ -1,4 +1,4 @@
-"""What the daemon says about itself. The web server's threads read it while the loop runs."""
+"""This module gathers the daemon's metrics, and answers the checks of health and readiness."""
 
 import logging
 import time
@@ -26,11 +26,13 @@ _REPORT_SECONDS = 60.0
 
 
 class Monitor:
+    """A monitor reports on the running daemon. The web server's threads read the monitor while the loop runs."""
+
     def __init__(
         self, pipeline: Pipeline, sources: Sources, announcer: Announcer, state: Path, learning: "Learning | None"
     ) -> None:
         self._pipeline, self._announcer, self._state, self._learning = pipeline, announcer, state, learning
-        # One tuple, so that a reader never pairs new sources with the old totals.
+        # Sources and totals share one tuple, so that a reader never pairs new sources with old totals.
         self._watched: tuple[Sources, dict[str, Any]] = sources, {}
         self._reloads = {"success": 0, "failure": 0}
         self._reload_successful = True
@@ -38,16 +40,17 @@ class Monitor:
         self._reported_drops, self._reported_absent = "", list[str]()
 
     def watch(self, sources: Sources) -> None:
-        """In place of the last ones, whose counts carry on."""
+        """Report on these sources in place of the former sources, whose counts are carried over."""
         counts = self._source_counts()
         self._watched = sources, counts | {"reconnects": counts["reconnects"] + 1}
 
     def reloaded(self, successful: bool) -> None:
+        """Count a reload for the metrics."""
         self._reloads["success" if successful else "failure"] += 1
         self._reload_successful = successful
 
     def beat(self) -> None:
-        """The loop is turning. Now and then this logs what has changed."""
+        """Note that the loop is running, and once a minute log any change in the dropped data or the live channels."""
         self._beat_at = now = time.monotonic()
         if now - self._reported_at < _REPORT_SECONDS:
             return
@@ -63,10 +66,12 @@ class Monitor:
         self._reported_drops, self._reported_absent = drops, absent
 
     def unhealthy(self) -> str | None:
+        """Return a description of the problem if the loop is stuck, and otherwise None."""
         idle = time.monotonic() - self._beat_at
         return f"the processing loop has not turned for {idle:.0f} s" if idle > _STUCK_SECONDS else None
 
     def unready(self) -> str | None:
+        """Return the reason why the daemon could not detect an event now, or None if the daemon could."""
         sources, _ = self._watched
         live, rules = self._pipeline.live_channels(time.monotonic()), self._pipeline.config.detection
         if not sources.connected:
@@ -112,6 +117,7 @@ class Monitor:
 
     @property
     def provider(self) -> str:
+        """Return the ONNX Runtime provider on which the encoder runs, or "" if no encoder is loaded."""
         search = self._pipeline.search
         return search.encoder.provider if search else self._learning.provider if self._learning else ""
 
@@ -125,7 +131,7 @@ class Monitor:
         return None
 
     def _counts(self) -> dict[str, Any]:
-        """Totals since the start, through every reload."""
+        """Return the counts of the pipeline and the sources since the daemon's start, summed across reloads."""
         counts, of_sources = self._pipeline.tally.counts(), self._source_counts()
         return counts | of_sources | {"dropped_packets": counts["dropped_packets"] | of_sources["dropped_packets"]}
 

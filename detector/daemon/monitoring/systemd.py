@@ -1,4 +1,4 @@
-"""The service manager's notification socket. Outside systemd there is none, and all of this does nothing."""
+"""This module sends the daemon's state to systemd's notification socket."""
 
 import logging
 import os
@@ -9,6 +9,11 @@ log = logging.getLogger(__name__)
 
 
 class Notifier:
+    """A notifier tells systemd that the daemon is ready, reloading, stopping or alive.
+
+    Outside systemd it does nothing.
+    """
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = f"\0{address[1:]}" if address.startswith("@") else address
@@ -28,6 +33,7 @@ class Notifier:
             log.warning("cannot notify systemd: %s", error)
 
     def feed_watchdog(self) -> None:
+        """Tell systemd that the loop is alive, at most four times in each interval of the watchdog."""
         if self._feed_seconds is not None and time.monotonic() - self._fed_at >= self._feed_seconds:
             self._fed_at = time.monotonic()
             self.send("WATCHDOG=1")

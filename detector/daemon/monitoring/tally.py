@@ -1,4 +1,4 @@
-"""The counts of the daemon's work since its start, through every live search."""
+"""This module sums the counts of the daemon's work over all the live searches since the daemon's start."""
 
 from typing import Any
 
@@ -8,17 +8,23 @@ from detector.waveforms.conditioning.conditioner import StreamCounts
 
 
 class WorkTally:
-    """The work of second searches is counted only as the stage `again`. Any thread may read it."""
+    """A tally holds the daemon's counts of packets, windows and time spent. Any thread may read the counts.
+
+    The work of second searches is counted only as time in the stage `again`.
+    """
 
     def __init__(self, intake: StreamCounts) -> None:
         self._own = Stats(intake)
         self._own.seconds |= {"spool": 0.0, "again": 0.0}
-        self._counted: tuple[Detector | None, dict[str, Any]] = None, {}  # With the sum of its predecessors.
+        # This pairs the live detector with the summed counts of all earlier detectors.
+        self._counted: tuple[Detector | None, dict[str, Any]] = None, {}
 
     def spent(self, stage: str, seconds: float) -> None:
+        """Add these seconds to the time spent in a stage."""
         self._own.seconds = self._own.seconds | {stage: self._own.seconds.get(stage, 0) + seconds}
 
     def follow(self, live: Detector | None) -> None:
+        """Count the work of this detector from now on, and keep the totals of the former detector."""
         old, earlier = self._counted
         self._counted = live, added(earlier, _counts_of(old))
 
@@ -28,6 +34,6 @@ class WorkTally:
 
 
 def _counts_of(live: Detector | None) -> dict[str, Any]:
-    """Its packets are pieces of the spool, and no measure of what came."""
+    """Return a detector's counts without its count of packets, which are pieces of the spool and not arrivals."""
     summary = live.summary() if live else {}
     return {key: value for key, value in summary.items() if key not in ("plan", "packets")}

@@ -1,1 +1,1 @@
-"""The daemon's searches of live, late and archived data, and when each is due."""
+"""This package holds the daemon's searches of live, late and archived data, and decides when each is due."""

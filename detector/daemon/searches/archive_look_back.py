@@ -1,4 +1,7 @@
-"""A new template's look back beyond the spool: the codes say where, and the user's archive has the waveforms."""
+"""This module searches for new templates in data that is older than the spool.
+
+The index of hash codes says which times are worth searching, and the user's archive supplies the waveforms.
+"""
 
 import logging
 from collections.abc import Collection
@@ -23,16 +26,17 @@ from detector.waveforms.conditioning.conditioner import fault_of
 
 log = logging.getLogger(__name__)
 
-_WINDOWS = 1000  # For each template.
+_WINDOWS = 1000  # This many of the most similar data windows are searched for each template.
 _STEP_SECONDS = 0.015
 
 
 def look_back_in_archive(
     names: Collection[str], pipeline: Pipeline, waveforms: SpoolAndArchive, state: Path
 ) -> Steps[None]:
-    """Each stretch is searched with all templates, so that an event's best one is the one on record.
+    """Search the archive where the codes resemble the named templates, in short steps, and store the detections.
 
-    That includes the templates that join the search meanwhile.
+    Each stretch is searched with all templates, including those that join the search meanwhile, so that each event is
+    stored under its best template.
     """
     search, spooled_ns = pipeline.search, pipeline.spool.next_ns(-LIMIT_NS)
     if not search or spooled_ns is None:

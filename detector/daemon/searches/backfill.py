@@ -1,4 +1,4 @@
-"""A state folder's holes, searched from an archive. Its daemon may be running."""
+"""This module searches a state folder's holes in an archive, which is safe while the folder's daemon is running."""
 
 import logging
 from collections.abc import Callable
@@ -26,13 +26,15 @@ _PACKET_SAMPLES = 2**15
 
 @dataclass
 class BackfillCounts:
+    """These are the numbers of detections that a backfill has added and revised, and the time that stays a hole."""
+
     new: int = 0
     revised: int = 0
-    doubtful_ns: int = 0  # Of holes that stay, because the archive lacks data that an earlier search had.
+    doubtful_ns: int = 0  # This much time stays a hole, because the archive lacks data that an earlier search had.
 
 
 def daemons_library(state: Path, config: Config, user_library: Library | None) -> Library | None:
-    """What a daemon with this configuration and this library searches for in that folder."""
+    """Return the templates that a daemon would search for: the user's, and the learnt ones if learning is enabled."""
     learnt = stored_templates(state)
     if not config.learn.enabled:
         if unused := {template.ids[0] for template in learnt} - set(user_library.ids if user_library else ()):
@@ -44,9 +46,10 @@ def daemons_library(state: Path, config: Config, user_library: Library | None) -
 
 
 def wanted(store: Store, search: Search, start_ns: int | None, end_ns: int | None, *, running: bool) -> Coverage:
-    """The holes in that time. With a start it is all that is not on record as searched, also from before the daemon.
+    """Return the channels' times that a backfill should search, which are the holes before `end_ns`.
 
-    What a daemon that is `running` has yet to finish is left to it.
+    With `start_ns`, the result is all time from then on that is not on record as searched, even from before the daemon
+    first ran. If a daemon is `running`, the time that the daemon has yet to finish is left out.
     """
     channels, position_ns = search.library.channels, store.position_ns
     last_ns = LIMIT_NS if position_ns is None else position_ns - running * margin_ns(search)
@@ -59,7 +62,10 @@ def wanted(store: Store, search: Search, start_ns: int | None, end_ns: int | Non
 def backfill(
     store: Store, state: Path, search: Search, holes: Coverage, archive: Archive, on_share: Callable[[float], object]
 ) -> BackfillCounts:
-    """Each stretch is committed as it is done."""
+    """Search the archive's data for the holes, and commit each stretch as soon as that stretch is done.
+
+    `on_share` is called after each stretch with that stretch's share of the whole work.
+    """
     ledger, tally, spool = Ledger(store, search.config, search.library), BackfillCounts(), Spool(state)
     spool.needed = Spans()
     held = Coverage((name, piece.start_ns, piece.end_ns) for piece in archive.pieces for name, _ in piece.rates)
@@ -81,7 +87,7 @@ def backfill(
 
 
 def _gathered(spool: Spool, archive: Archive, search: Search, span: Span) -> Spool:
-    """What the daemon has received comes first, as it would have."""
+    """Return the span's data as a spool in memory. Samples that the daemon received win over the archive's."""
     data, config, channels = Spool(), search.config, set(search.library.channels)
     data.add(spool.read(*span))
     stream = packets(archive.select([span], channels), _PACKET_SAMPLES / config.sampling_rate)

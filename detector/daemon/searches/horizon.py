@@ -1,4 +1,7 @@
-"""How far the live search may go. What it decides affects the delay alone: late data is searched again."""
+"""This module decides how far the live search may go, and so for how long a missing packet is waited for.
+
+The decision affects only the delay of detections, because data that comes later is searched again.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -11,34 +14,39 @@ from detector.core.datatypes.timebase import LIMIT_NS, NS, to_ns
 
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 10.0
 _SHORTEST_DOUBT_SECONDS = 2.0
-LOOK_SECONDS = 0.25  # A look at all channels is too costly to take at each packet of a large network.
-_LEAP_NS = 3600 * NS  # A few stations must keep up a leap of this size to be believed.
+LOOK_SECONDS = 0.25  # Checking all channels at each packet is too costly for a large network.
+_LEAP_NS = 3600 * NS  # If only a few stations leap ahead this far, they must keep sending to be believed.
 _UNKNOWN_NS = -LIMIT_NS
-_MOST_BLANKS = 256  # That are remembered of one channel.
+_MOST_BLANKS = 256  # At most this many spans of blanks are remembered for each channel.
 
 
 def pause_seconds(latency_seconds: float) -> float:
-    """After a pause of this length, a backlog is taken to be complete."""
+    """Return the length of the pause after which a backlog is taken to be complete, for this `max_latency`."""
     return min(max(latency_seconds / 4, _SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
 
 
 class _LastPacket(NamedTuple):
+    """This describes the latest packet of a channel or a station. `at` is the monotonic time of its arrival."""
+
     end_ns: int
-    length_ns: int  # Of the packet. The next one is not due before so much time has passed.
+    length_ns: int  # The next packet is not due before this packet's length has passed.
     at: float
 
 
 class Horizon:
-    """It stops at the first missing sample of any channel that is still waited for.
+    """The horizon is the time of the first missing sample, on any channel, that is still being waited for.
 
-    A sample is waited for until the network's time is `max_latency` past it, and longer while a backlog arrives. The
-    network's time is the median of the stations' times, so a few wrong clocks do not move it.
+    A sample is waited for until the network's time is `max_latency` past the sample, and longer while a backlog
+    arrives. The network's time is the median of the stations' latest times, so a few wrong clocks do not move it.
     """
 
     def __init__(
         self, channels: Sequence[str], latency_seconds: float, time_ns: int | None, silent: Collection[str] = ()
     ) -> None:
-        """It begins at `time_ns`, or else where the data does. The `silent` channels have been given up before."""
+        """Begin at `time_ns`, or where the data begins if that is None.
+
+        The `silent` channels were already given up in an earlier run, and are not waited for at the start.
+        """
         self.time_ns = time_ns
         self._opening_ns = time_ns  # The channels that have no data yet are waited for here.
         self._silent = set(silent)
@@ -48,7 +56,7 @@ class Horizon:
         self._station = dict(zip(channels, station_numbers(channels), strict=True))
         never = _LastPacket(_UNKNOWN_NS if time_ns is None else time_ns, 0, -math.inf)
         self._channels, self._stations = dict.fromkeys(channels, never), dict.fromkeys(self._station.values(), never)
-        self._real = dict(self._channels)  # The same as `_channels`, but without the blanks.
+        self._real = dict(self._channels)  # This is like `_channels`, but leaves out blanks (fill and NaN).
         self._blanks = Coverage()
         self._heard_at = self._backlog_at = self._expected_until = -math.inf
         self._expected: set[int] = set()
@@ -59,12 +67,14 @@ class Horizon:
         self._wanted_ns, self._behind, self._looked_at = _UNKNOWN_NS, set[str](), -math.inf
 
     def fits(self, channels: Sequence[str], latency_seconds: float) -> bool:
+        """Tell whether the horizon was made for exactly these channels and this `max_latency`."""
         return (set(channels), latency_seconds) == (set(self._channels), self._latency_seconds)
 
     def admits(self, packet: Packet, now: float, system_ns: int) -> bool:
-        """Not one that leaps into the future, whose samples would take the place of the real ones.
+        """Tell whether to accept the packet. A packet that leaps beyond the computer's time, `system_ns`, is refused.
 
-        If most stations keep doing so, the system's clock must be wrong, and the horizon follows them.
+        The samples of such a packet would take the place of the real samples. If most stations keep leaping ahead, the
+        computer's clock must be wrong, and the horizon follows the stations.
         """
         station, future_ns = self._station[packet.channel], system_ns + self._latency_ns
         if self.time_ns is None or not self.time_ns <= future_ns < packet.start_ns:
@@ -78,13 +88,13 @@ class Horizon:
         return leaps
 
     def hear(self, packet: Packet, now: float) -> None:
-        """A packet with new samples. `now` is monotonic seconds."""
+        """Note that a packet with new real samples has arrived. `now` is in monotonic seconds."""
         heard = self._hear(packet, now)
         if heard.end_ns >= self._real[packet.channel].end_ns or not self._is_fresh(self._real[packet.channel]):
             self._real[packet.channel] = heard
 
     def hear_blank(self, packet: Packet, now: float) -> bool:
-        """Samples that cannot be searched. They are not waited for any longer. Returns whether they still were."""
+        """Stop waiting for the time of a packet of fill or NaN. Return whether the packet ends after the horizon."""
         if is_news := self.time_ns is None or packet.end_ns > self.time_ns:
             self._blanks.add(packet.channel, *packet.span_ns)
             self._blanks[packet.channel].coarsen(_MOST_BLANKS)
@@ -109,9 +119,10 @@ class Horizon:
         return heard
 
     def move(self, received: Coverage, now: float, system_ns: int, wanted_ns: int | None = None) -> None:
-        """Go on as far as the data allows, or back if most stations have been sending earlier data for `max_latency`.
+        """Advance the horizon as far as the `received` data allows.
 
-        A move that would not pass `wanted_ns` is of no use yet, and may be put off for a moment.
+        The horizon goes back if most stations have been sending earlier data for `max_latency`. A move that would not
+        pass `wanted_ns` is of no use to the search yet, and may be put off for a moment.
         """
         if self._behind and wanted_ns == self._wanted_ns and now - self._looked_at < LOOK_SECONDS:
             return
@@ -134,7 +145,7 @@ class Horizon:
             self.time_ns = self._first_missing_ns(received, self.time_ns, overdue_ns)
 
     def live_channels(self, now: float, *, with_blanks: bool = False) -> list[str]:
-        """The channels that are delivering in time. Blanks count as a delivery only if that is asked for."""
+        """Return the channels whose packets arrive in time. Packets of fill or NaN count only `with_blanks`."""
         return [
             channel
             for channel, heard in list((self._channels if with_blanks else self._real).items())
@@ -143,7 +154,11 @@ class Horizon:
         ]
 
     def _begin(self, received: Coverage, network_ns: int, now: float) -> None:
-        """While stations have yet to be heard, the median may be one with a wrong clock. So most must agree with it."""
+        """Place the horizon at the start of the first data that lies near the network's time.
+
+        While some stations have sent nothing, the median may come from a wrong clock. So most stations must agree with
+        the median, or a short pause must have passed.
+        """
         agreeing = sum(abs(one.end_ns - network_ns) <= _LEAP_NS for one in self._stations.values())
         if network_ns == _UNKNOWN_NS or (now < self._expected_until and not self._are_most(agreeing)):
             return
@@ -162,7 +177,7 @@ class Horizon:
         return min(ends.values(), default=time_ns)
 
     def _end_ns(self, received: Coverage, channel: str, time_ns: int) -> int | None:
-        """The end of the channel's first unbroken stretch of samples or blanks that reaches this time."""
+        """Return the end of the channel's first unbroken stretch of samples or blanks that reaches `time_ns`."""
         kinds, end_ns = (received[channel], self._blanks[channel]), None
         spans = [span for kind in kinds if (span := kind.reaching(time_ns))]
         while spans:
@@ -178,7 +193,10 @@ class Horizon:
         return min(times[len(times) // 2], times[(len(times) - 1) // 2], key=lambda time_ns: abs(time_ns - near_ns))
 
     def _believed_ns(self, network_ns: int) -> int:
-        """In an outage, one record with a wrong date may be all that comes."""
+        """Return the network's time, or the horizon's time if the network's has leapt ahead without confirmation.
+
+        In an outage, one record with a wrong date may be all that comes.
+        """
         if self.time_ns is None or network_ns <= self.time_ns + _LEAP_NS:
             self._leaping_since = math.inf
             return network_ns
@@ -188,7 +206,7 @@ class Horizon:
         return network_ns if kept_up or self._are_most(agreeing) else self.time_ns
 
     def _delivering(self) -> set[int]:
-        """The stations that were delivering when the last packet came; at first, all."""
+        """Return the stations that were delivering when the last packet came. At the start, all stations count."""
         return {station for station, heard in self._stations.items() if self._is_fresh(heard)}
 
     def _is_fresh(self, heard: _LastPacket) -> bool:
@@ -200,5 +218,8 @@ class Horizon:
         return self._are_most(sum(one.end_ns < late_ns for one in heard))
 
     def _are_most(self, stations: int) -> bool:
-        """Of all, and not only of those that deliver: in an outage, one with a wrong clock may be all that is left."""
+        """Tell whether this number of stations is more than half of all stations, including the silent ones.
+
+        In an outage, a station with a wrong clock may be the only one that still delivers.
+        """
         return 2 * stations > len(self._stations)

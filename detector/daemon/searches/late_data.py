@@ -1,4 +1,4 @@
-"""When to search again, and what."""
+"""This module schedules the second searches of times that the live search has already passed."""
 
 import logging
 import math
@@ -16,28 +16,33 @@ from detector.search.search import Search
 log = logging.getLogger(__name__)
 
 _STEP_SECONDS = 0.015  # A live packet waits for the step under way.
-_STRANDED_SECONDS = 900.0  # A server has been asked, and has answered, by then.
+# After this long, a server has been asked for the context of stranded data, and has answered.
+_STRANDED_SECONDS = 900.0
 
 
 @dataclass
 class _RunningSearch:
+    """This is a second search that has begun and is not finished yet."""
+
     search: SecondSearch
-    ledger: Ledger  # That of the library which the search began with.
-    reopened: Coverage = field(default_factory=Coverage)  # Its data that further templates have yet to see.
+    ledger: Ledger  # The ledger belongs to the library with which the search began.
+    # Templates that were added since the search began have yet to see this part of the data.
+    reopened: Coverage = field(default_factory=Coverage)
 
 
 class LateData:
-    """Works off the data that the live search has passed: late data, and data in which new templates look back.
+    """This class searches the data behind the live search: late data, and data in which new templates look back.
 
-    Late data is searched in rounds. A round waits until late data pauses, or for `max_latency`, so that a backlog is
-    not searched station by station. The look back goes round and round the spool, so new templates do not send it back
-    to the oldest data. The two kinds of work take turns, one stretch at a time.
+    Late data is searched in rounds. A round waits until the late data pauses, or for `max_latency`, so that a backlog
+    is not searched station by station. The look back cycles through the spool, so that each new template does not
+    restart the look back at the oldest data. The two kinds of work take turns, one stretch at a time.
     """
 
     def __init__(self, search: Search, spool: Spool, ledger: Ledger, earliest_ns: int) -> None:
         self._search, self._spool, self._ledger, self._earliest_ns = search, spool, ledger, earliest_ns
         self._margin_ns = margin_ns(search)
-        self.stranded = Coverage()  # Late data around which the spool lacks what the first search had.
+        # Late data is stranded if the spool lacks the surrounding data that the first search had.
+        self.stranded = Coverage()
         self._strandings: deque[tuple[float, Coverage]] = deque()
         self._round: deque[Span] = deque()
         self._looking_back, self._looked_back_ns = Coverage(), -LIMIT_NS
@@ -47,35 +52,38 @@ class LateData:
         self._came_at, self._waiting_since, self._newest_ns = -math.inf, math.inf, -LIMIT_NS
 
     def use(self, search: Search, ledger: Ledger) -> None:
-        """Go on with another search. If that only has more templates, the stretch under way is finished first."""
+        """Switch to another search. If the new search only adds templates, the stretch under way is finished first."""
         if search.config != self._search.config or not set(search.library.ids) >= set(self._search.library.ids):
             self._under_way = None
         self._search, self._ledger, self._margin_ns = search, ledger, margin_ns(search)
         self.stranded, self._strandings = Coverage(), deque()
 
     def look_back(self, searched: Coverage, reopened: Coverage) -> None:
-        """Data that was `searched` before is due again. A search under way does not settle what is `reopened` now."""
+        """Schedule data that was `searched` before for the look back.
+
+        Data that has just been `reopened` stays due even if the search under way covers that data.
+        """
         self._looking_back |= searched
         if self._under_way:
             self._under_way.reopened |= reopened & self._under_way.search.late
 
     def came(self, late: Coverage, now: float) -> Coverage:
-        """Returns the stranded data that is now worth another try."""
+        """Note the arrival of late data, and return the stranded data near it, which is now worth another search."""
         self._came_at, self._newest_ns = now, max(self._newest_ns, late.bounds[1])
         freed = self.stranded.during(late.times.widened(2 * self._margin_ns))
         self.stranded -= freed
         return freed
 
     def make_way(self, time_ns: int) -> None:
-        """The live search takes over from this time on."""
+        """Drop the planned and running searches that reach beyond `time_ns`, where the live search takes over."""
         self._round = deque(span for span in self._round if span[1] + self._margin_ns <= time_ns)
         if self._under_way and self._under_way.search.end_ns > time_ns:
             self._under_way = None
 
     def step(self, unsearched: Coverage, before_ns: int, now: float, *, hurry: bool) -> tuple[bool, float]:
-        """Search on, among the detections before that time, and take what is done out of `unsearched`.
+        """Take one step of searching for detections before `before_ns`, and remove finished data from `unsearched`.
 
-        Returns whether there was work, and the seconds of data that it has finished.
+        Returns whether there was work, and the seconds of data that the step has finished.
         """
         while self._strandings and now - self._strandings[0][0] > _STRANDED_SECONDS:
             self.stranded -= self._strandings.popleft()[1]
@@ -119,7 +127,10 @@ class LateData:
         return self._round.popleft() if self._round else None
 
     def _next_look_back(self, end_ns: int, hurry: bool) -> Span | None:
-        """A little data costs as much as its margins, so a short stretch waits while the live search is leaving it."""
+        """Return the next stretch of the look back before `end_ns`, or None.
+
+        A short stretch costs as much as its margins, so a short stretch that ends at `end_ns` is left to grow.
+        """
         for start_ns in (self._looked_back_ns, -LIMIT_NS) if self._looking_back else ():
             span = next(stretches(self._looking_back.within(start_ns, end_ns).times, self._search), None)
             if span and (hurry or span[1] < end_ns or span[1] - span[0] >= self._margin_ns):
@@ -127,13 +138,14 @@ class LateData:
         return None
 
     def _plan(self, late: Coverage, end_ns: int, now: float, hurry: bool) -> None:
+        """Begin a round of the late data before `end_ns`, unless it is better to wait for more late data."""
         if not late.begins_before(end_ns):
             self._waiting_since = math.inf
             return
         times, self._waiting_since = late.within(-LIMIT_NS, end_ns).times, min(self._waiting_since, now)
         latency_seconds = self._search.config.latency_seconds
         paused = now - self._came_at >= pause_seconds(latency_seconds)
-        # A little data costs as much as its margins. So it waits if more is about to follow, or keeps following.
+        # A little data costs as much as its margins, so the round waits if more data is about to come or keeps coming.
         alone = self._newest_ns <= end_ns and now - self._begun_at >= latency_seconds
         worth_it = alone or times.total_ns >= self._margin_ns
         if hurry or (paused and worth_it) or now - self._waiting_since >= latency_seconds:

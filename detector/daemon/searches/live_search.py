@@ -1,4 +1,4 @@
-"""The search that follows the horizon."""
+"""This module holds the live search, which searches the newest data as soon as all awaited channels have it."""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +15,14 @@ _COMMIT_SECONDS = 1.0
 
 
 class LiveSearch:
-    """It begins a margin before the position, so it has all that the data from the position on has a say in.
+    """A live search reads the spool up to the horizon, and commits detections and holes as it advances.
 
-    That is all there is to a restart, a reload, or the return of a stream that had ended.
+    The search begins a margin before the stored position, so it finds every detection that data after the position can
+    affect. A restart, a reload or the return of an ended stream therefore only needs a new `LiveSearch`.
     """
 
     def __init__(self, search: Search, spool: Spool, ledger: Ledger, position_ns: int, earliest_ns: int) -> None:
-        """It finds nothing before `earliest_ns`."""
+        """Prepare to search from `position_ns` on. No detection before `earliest_ns` is reported."""
         self.position_ns = position_ns
         self.sweep = Sweep(search, spool, max(position_ns - margin_ns(search), earliest_ns))
         first_hop = Grid(search.config.sampling_rate).index(position_ns) // search.config.hop_samples
@@ -31,19 +32,22 @@ class LiveSearch:
         ledger.forget_holes(position_ns)
 
     def step(self, horizon_ns: int) -> bool:
-        """Returns whether there was anything to search."""
+        """Search the next block of data before `horizon_ns`, and return whether there was anything to search."""
         if can_search := horizon_ns > self.sweep.wanted_ns:
             for _ in self.sweep.step(horizon_ns):
                 pass
         return can_search
 
     def is_due(self, now: float) -> bool:
-        """Whether to commit."""
+        """Tell whether to commit: more time has become certain, and a detection waits or a second has passed."""
         waited = now - self._committed_at >= _COMMIT_SECONDS
         return self.sweep.certain_ns > self.sweep.settled_ns and bool(self.sweep.found or waited)
 
     def commit(self, now: float, holes: HoleLog, unasked: Coverage) -> Coverage:
-        """Returns what is now searched. A channel has no holes in the time that it was `unasked` for."""
+        """Store the certain detections and the holes, and return the data that needs no further search.
+
+        The time for which a channel was `unasked`, before the channel's first record, does not become a hole.
+        """
         outcome, self._committed_at = self.sweep.outcome(), now
         span = self.position_ns, max(self.position_ns, outcome.end_ns)
         searched, passed = outcome.had.within(*span), Coverage.whole(self._channels, *span) - unasked
@@ -54,7 +58,10 @@ class LiveSearch:
         return settled
 
     def end(self) -> Iterator[Coverage]:
-        """Search what is left as the end of the stream, in steps. The position stays, for the stream may go on."""
+        """Search the remaining data as the end of the stream, in steps that each yield the data that is now done.
+
+        The position does not move, because the stream may still go on.
+        """
         for _ in self.sweep.to_the_end():
             yield Coverage()
         outcome = self.sweep.outcome()

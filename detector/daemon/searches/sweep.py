@@ -1,4 +1,4 @@
-"""A detector's pass over the spool. The live search is one, and so is each second search."""
+"""This module feeds a `Detector` from the spool in time order, for the live search and for second searches."""
 
 import time
 from collections.abc import Iterator
@@ -17,27 +17,29 @@ _LONGEST_SAMPLES, _LONGEST_SAMPLES_IN_ALL = 2**18, 2**24
 
 
 def margin_ns(search: Search) -> int:
-    """A sample has no say in detections further from it than this, nor in which of them stand for the same event."""
+    """Return the greatest distance in time at which a sample can affect a detection or its declustering."""
     return context_ns(search.config, search.library) + to_ns(search.config.detection.min_separation)
 
 
 class SweepResult(NamedTuple):
-    """What a search has found from `start_ns` up to `end_ns`."""
+    """This is what a sweep has found from `start_ns` up to `end_ns`, and the data that the sweep had."""
 
     start_ns: int
     end_ns: int
     detections: list[Detection]
-    had: Coverage  # The data that it had, of that time and of `context_ns` around it.
+    had: Coverage  # The sweep had this data, of the searched time and of `context_ns` around that time.
     context_ns: int
 
 
 class Sweep:
+    """A sweep is one pass of a `Detector` over the spool's data, forwards in time and in steps."""
+
     def __init__(self, search: Search, spool: Spool, start_ns: int, step_seconds: float | None = None) -> None:
-        """It finds the detections from `start_ns` on. With `step_seconds`, it sizes its steps to take that long."""
+        """Prepare to find the detections from `start_ns` on. With `step_seconds`, each step takes about that long."""
         self.detector = Detector.on(search, ordered=True)
         self.context_ns = context_ns(search.config, search.library)
-        self.settled_ns = start_ns  # The outcomes so far reach up to here.
-        self.read_ns = start_ns - self.context_ns  # It has read the spool up to here.
+        self.settled_ns = start_ns  # The results that `outcome` has returned reach up to this time.
+        self.read_ns = start_ns - self.context_ns  # The spool has been read up to this time.
         self.had = Coverage()
         self.found: list[Detection] = []
         self._spool, self._channels = spool, set(search.library.channels)
@@ -47,18 +49,18 @@ class Sweep:
 
     @property
     def certain_ns(self) -> int:
-        """Every detection before this time has been found."""
+        """Return the time before which every detection has been found."""
         certain_ns = LIMIT_NS if self._flushed else self.detector.certain_ns
         return self.settled_ns if certain_ns is None else max(certain_ns, self.settled_ns)
 
     @property
     def wanted_ns(self) -> int:
-        """It takes data beyond this time to complete another hop."""
+        """Return the time beyond which the data must reach before another hop can be searched."""
         awaited_ns = self.detector.awaited_ns
         return self.read_ns if awaited_ns is None else max(awaited_ns, self.read_ns)
 
     def step(self, end_ns: int) -> Iterator[None]:
-        """Search some more of the data before that time. It pauses while it reads files."""
+        """Search the next block of the data before `end_ns`. The generator yields while the spool's files are read."""
         next_ns = self._spool.next_ns(self.read_ns)
         stop_ns = end_ns if next_ns is None else min(end_ns, next_ns + self._step_hops * self._hop_ns)
         yield from self._spool.load(self.read_ns, stop_ns)
@@ -73,7 +75,7 @@ class Sweep:
             self._step_hops = max(1, min(round(fitting), 2 * self._step_hops, BLOCK_HOPS))
 
     def to_the_end(self, end_ns: int = LIMIT_NS) -> Iterator[None]:
-        """Search, in steps, as if the data ended there."""
+        """Search all remaining data as if the data ended at `end_ns`, and yield after each step."""
         while (next_ns := self._spool.next_ns(self.read_ns)) is not None and next_ns < end_ns:
             yield from self.step(end_ns)
             yield
@@ -81,12 +83,12 @@ class Sweep:
         self._flushed = True
 
     def outcome(self, end_ns: int = LIMIT_NS) -> SweepResult:
-        """What has become certain since the last outcome, up to that time at most."""
+        """Return the detections that have become certain since the last call, up to `end_ns` at most."""
         start_ns, self.settled_ns = self.settled_ns, min(end_ns, self.certain_ns)
         found = [detection for detection in self.found if detection.time_ns < self.settled_ns]
         had, self.found = self.had, self.found[len(found) :]
         self.had = had.within(self.settled_ns - self.context_ns, LIMIT_NS)
-        if not self._flushed:  # What it has yet to read has no say in what is certain.
+        if not self._flushed:  # Unread data cannot affect the certain detections, and so does not count as lacking.
             had |= Coverage.whole(self._channels, self.read_ns, LIMIT_NS)
         return SweepResult(start_ns, self.settled_ns, found, had, self.context_ns)
 
@@ -95,7 +97,10 @@ class Sweep:
 
 
 def stretches(times: Spans, search: Search) -> Iterator[Span]:
-    """Those that hold the times. Near ones are one, since each costs its margins, and a long one comes in parts."""
+    """Yield the stretches in which these times are to be searched.
+
+    Times that lie close together share a stretch, since each stretch costs two margins. A long stretch is divided.
+    """
     margin, samples = margin_ns(search), _LONGEST_SAMPLES_IN_ALL // len(search.library.channels)
     longest_ns = max(Grid(search.config.sampling_rate).time_ns(min(samples, _LONGEST_SAMPLES)), 4 * margin)
     for start, end in times.widened(2 * margin):
@@ -104,7 +109,10 @@ def stretches(times: Spans, search: Search) -> Iterator[Span]:
 
 
 class SecondSearch:
-    """Of all the detections in which the data of one stretch has a say."""
+    """A second search finds anew all the detections that one stretch of `late` data can affect.
+
+    The caller runs the search by exhausting the generator `steps`.
+    """
 
     def __init__(self, search: Search, spool: Spool, late: Coverage, step_seconds: float | None = None) -> None:
         self.late, times, margin = late, list(late.times), margin_ns(search)
@@ -113,5 +121,5 @@ class SecondSearch:
         self.steps = self._sweep.to_the_end(min(self.end_ns + self._sweep.context_ns, LIMIT_NS))
 
     def outcome(self) -> SweepResult:
-        """Once all `steps` are taken."""
+        """Return the detections of the search. All `steps` must have been taken first."""
         return self._sweep.outcome(self.end_ns)

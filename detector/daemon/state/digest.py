@@ -1,4 +1,7 @@
-"""Summaries of the store. SQLite makes them, which it does without the interpreter's lock, and hands over one text."""
+"""This module reads summaries of the store for the live page and the report.
+
+SQLite builds each summary as one JSON text, and does so without holding Python's interpreter lock.
+"""
 
 import json
 import sqlite3
@@ -13,31 +16,39 @@ _FIELDS = "'$.template', '$.ncc', '$.magnitude', '$.relative_magnitude', '$.chan
 _ROW = f"json_group_array(json_array(sequence, time_ns, json_extract(json, {_FIELDS})))"
 _SPAN_TABLES = ("searched", "holes")
 
-# The sequence number, the time, and [template, ncc, magnitude, relative magnitude, channels].
+# A row holds the sequence number, the time, and [template, ncc, magnitude, relative magnitude, channels].
 Row = tuple[int, int, list[Any]]
 
 
 class StoreDigest:
+    """A digest reads the main fields of many detections, revisions or spans from the store in a single query."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
     def after(self, sequence: int, limit: int) -> list[Row]:
+        """Return the rows of the first `limit` detections whose sequence numbers are greater than `sequence`."""
         return self._rows("WHERE sequence > ? ORDER BY sequence LIMIT ?", sequence, limit)
 
     def last(self, limit: int) -> list[Row]:
+        """Return the rows of the `limit` detections that were stored last, in the order of their sequence numbers."""
         return self._rows("ORDER BY sequence DESC LIMIT ?", limit)
 
     def numbered(self, sequences: Sequence[int]) -> list[Row]:
+        """Return the rows of the detections with these sequence numbers, except for retracted detections."""
         return self._rows("WHERE sequence IN (SELECT value FROM json_each(?))", json.dumps(list(sequences)))
 
     def revised(self, after: int, limit: int) -> list[tuple[int, str, str]]:
-        """The sequence number, the former id and the action of each revision that follows this one."""
+        """Return the sequence number, the former id and the action of up to `limit` revisions after number `after`."""
         fields = "json_extract(json, '$.sequence', '$.id', '$.action')"
         rows = self._list(f"json({fields})", "revisions WHERE revision > ? ORDER BY revision LIMIT ?", after, limit)
         return [(sequence, name, action) for sequence, name, action in rows]
 
     def record_bounds(self) -> tuple[int, int] | None:
-        """Of all that was searched or is a hole. None if nothing is, as in a database of version 1."""
+        """Return the first and last time that is on record as searched or as a hole.
+
+        The result is None if nothing is on record, as in a database of version 1.
+        """
         if not self._connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'searched'").fetchone():
             return None
         both = " UNION ALL ".join(f"SELECT min(start_ns) AS a, max(end_ns) AS b FROM {name}" for name in _SPAN_TABLES)
@@ -45,12 +56,15 @@ class StoreDigest:
         return None if start_ns is None else (start_ns, end_ns)
 
     def channels(self) -> list[str]:
-        """Those that are on record."""
+        """Return the channels that have any searched time or any hole on record."""
         both = " UNION ".join(f"SELECT channel FROM {name}" for name in _SPAN_TABLES)
         return sorted(self._list("channel", f"({both})"))
 
     def spans(self, table: str, channel: str, start_ns: int, end_ns: int) -> I64:
-        """[span, 2] in order: those of 'searched' or 'holes' that reach into that time."""
+        """Return the channel's spans in the table 'searched' or 'holes' that overlap this time.
+
+        The array has one row for each span, in time order, with the start and the end in nanoseconds.
+        """
         rows = f"{table} WHERE channel = ? AND end_ns > ? AND start_ns < ?"
         spans = np.array(self._list("json_array(start_ns, end_ns)", rows, channel, start_ns, end_ns), np.int64)
         return np.sort(spans.reshape(-1, 2), axis=0)

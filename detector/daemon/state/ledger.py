@@ -1,4 +1,7 @@
-"""The outcomes of searches into the store: detections, revisions, coverage and holes, all at once."""
+"""This module commits the result of a search to the store.
+
+The detections, the revisions, the searched times and the holes of one result are written in one transaction.
+"""
 
 import math
 import time
@@ -17,8 +20,9 @@ from detector.templates.library import Library
 
 Result = TypeVar("Result")
 
-_ROUNDING = 1e-6  # Of a stored ncc.
-_SLIVER_SAMPLES = 2  # So short a gap is bridged, and so much may differ where the same data comes in other records.
+_ROUNDING = 1e-6  # A stored ncc may have been rounded by this much.
+# A gap of this many samples is bridged, and the same data in other records may differ in extent by as much.
+_SLIVER_SAMPLES = 2
 
 
 def is_future(time_ns: int | None) -> bool:
@@ -26,23 +30,32 @@ def is_future(time_ns: int | None) -> bool:
 
 
 class LedgerEntry(NamedTuple):
+    """This is what the result of a search has changed in the stored detections."""
+
     new: list[Detection]
     revisions: list[Revision]
-    doubtful: Spans  # Where an earlier search had data that this one lacked. Events were added there, and no more.
+    # At these times an earlier search had data that this search lacked. Events may have been added there, but none was
+    # revised.
+    doubtful: Spans
 
 
 class LiveEntry(NamedTuple):
-    """What the live search leaves behind."""
+    """This is what a commit of the live search has put on record about the data."""
 
-    settled: Coverage  # The data that needs no further search.
+    settled: Coverage  # This data needs no further search.
     holes: Coverage
 
 
 class Ledger:
+    """A ledger compares the result of a search with the stored detections, and commits the difference."""
+
     def __init__(
         self, store: Store, config: Config, library: Library, free_space: Callable[[], bool] = lambda: False
     ) -> None:
-        """`free_space` frees some of the disk, and says whether it could."""
+        """Prepare to store detections of this library.
+
+        `free_space` is called when the disk is full, and returns whether it could free any space.
+        """
         self.polarity = PolarityWatch()
         self._store, self._rules, self._free_space = store, config.detection, free_space
         self._channels, self._channel_set = library.channels, set(library.channels)
@@ -53,9 +66,10 @@ class Ledger:
     def enter_live(
         self, outcome: SweepResult, searched: Coverage, passed: Coverage, position_ns: int | None
     ) -> LiveEntry:
-        """The live search has `searched` some of the time that it has `passed`. The rest becomes holes.
+        """Commit a result of the live search, and the new position unless that is None or lies in the future.
 
-        Where the spool has lost data that was searched before, the live search lacked it. That time is reopened.
+        Time that the search has `passed` but not `searched` becomes holes. Where the spool has lost data that was
+        searched before, the live search lacked that data, so the time is marked for another search.
         """
 
         def enter() -> LiveEntry:
@@ -74,9 +88,10 @@ class Ledger:
         return self.commit(enter)
 
     def enter_second(self, outcome: SweepResult, late: Coverage, still_due: Coverage | None = None) -> LedgerEntry:
-        """A search for the sake of `late` data. Where it is doubtful, the holes stay.
+        """Commit the result of a second search, which was made because of the `late` data.
 
-        What is `still_due` must be searched once more, for templates that have come since this search began.
+        Holes stay open where this search lacked data that an earlier search had. The data that is `still_due` is marked
+        for one more search, with the templates that were added since this search began.
         """
 
         def enter() -> LedgerEntry:
@@ -89,12 +104,15 @@ class Ledger:
         return self.commit(enter)
 
     def forget_holes(self, start_ns: int) -> None:
-        """Those from this time on, which the live search is about to pass. Only a wrong clock has taken it there."""
+        """Delete the holes from `start_ns` on, which the live search is about to pass again.
+
+        Such holes exist only if a wrong clock had taken the search ahead.
+        """
         if holes := self._store.holes.touching(self._channels, start_ns).within(start_ns, LIMIT_NS):
             self.commit(lambda: self._store.holes.remove(holes))
 
     def commit(self, change: Callable[[], Result]) -> Result:
-        """On a full disk, the spool gives way."""
+        """Run `change` in one transaction, and return its result. On a full disk, free some space and try again."""
         while True:
             try:
                 with self._store.transaction():
@@ -113,13 +131,13 @@ class Ledger:
         beginning_ns, separation_ns = self._store.beginning_ns, to_ns(self._rules.min_separation)
 
         def is_open(old: Detection) -> bool:
-            """A template or a channel that has been removed keeps its detections."""
+            """Tell whether a stored detection may be revised. Detections of a removed template or channel may not."""
             on_record = (beginning_ns is None or old.time_ns >= beginning_ns) and old.time_ns not in doubtful
             known = old.template in self._least_ncc and all(one.channel in self._channel_set for one in old.traces)
             return on_record and known
 
         def was_searched(old: Detection) -> bool:
-            """One that a raised threshold hides was not."""
+            """Tell whether this search could have found the detection again, which a raised threshold may prevent."""
             return start_ns <= old.time_ns < end_ns and old.ncc >= self._least_ncc[old.template]
 
         stored = self._store.between(max(start_ns - separation_ns, -LIMIT_NS), min(end_ns + separation_ns, LIMIT_NS))
@@ -130,7 +148,7 @@ class Ledger:
         return LedgerEntry(new, revisions, doubtful)
 
     def _affected(self, data: Coverage, context_ns: int) -> Spans:
-        """The times of the detections in which that data has a say."""
+        """Return the times at which this data can affect a detection. Slivers of a sample or two are ignored."""
         return Spans((start, end) for _, start, end in data if end - start > self._sliver_ns).widened(context_ns)
 
     def _mark(self, searched: Coverage) -> None:

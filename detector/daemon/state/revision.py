@@ -1,4 +1,4 @@
-"""What a new search of a stretch changes in the detections that are stored of it."""
+"""This module works out how a new search of a stretch changes the detections that are stored for that stretch."""
 
 import json
 import math
@@ -12,12 +12,12 @@ from detector.core.datatypes.timebase import to_ns
 
 FORMAT_VERSION = 1
 ACTIONS = ("changed", "retracted")
-# Two searches of the same data differ by this much, as their filters start at different times.
+# Two searches of the same data may differ by this much, as their filters start at different times.
 _SAME_NCC, _SAME_AMPLITUDE = 2e-5, 1e-3
 
 
 class Revision(NamedTuple):
-    """A stored detection goes, and another of the same event may take its place and its sequence number."""
+    """A revision retracts a stored detection, or replaces it by a `new` detection with the same sequence number."""
 
     old: Detection
     new: Detection | None
@@ -27,6 +27,7 @@ class Revision(NamedTuple):
         return "changed" if self.new else "retracted"
 
     def to_json(self, number: int) -> str:
+        """Return the message that announces this revision under the given revision number."""
         fields = {"v": FORMAT_VERSION, "revision": number, "action": self.action}
         fields |= {"sequence": self.old.sequence, "id": self.old.id, "detection": self.new and self.new.to_dict()}
         return json.dumps({key: value for key, value in fields.items() if value is not None})
@@ -39,9 +40,11 @@ def reconcile(
     is_open: Callable[[Detection], bool],
     was_searched: Callable[[Detection], bool],
 ) -> tuple[list[Detection], list[Revision]]:
-    """The new events, and the revisions. `stored` has those within `min_separation` of the stretch too.
+    """Compare the detections that a search has `found` with the `stored` ones, and return new events and revisions.
 
-    A stored detection changes only if it `is_open`. If it `was_searched` for as well, and not found again, it goes.
+    `stored` must include the detections within `min_separation` of the searched stretch. A stored detection is changed
+    only if `is_open` is true for it. If `was_searched` is true as well, and the event was not found again, the
+    detection is retracted.
     """
     separation_ns, ids = to_ns(rules.min_separation), {detection.id for detection in found}
     same = {old.id: old for old in stored if old.id in ids}

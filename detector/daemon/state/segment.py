@@ -1,4 +1,4 @@
-"""One file of the spool."""
+"""This module writes and reads a segment, which is one miniSEED file of the spool."""
 
 import json
 import logging
@@ -24,7 +24,7 @@ _RECORDS_A_STEP = 512
 
 
 def cut(packet: Packet, start_ns: int, end_ns: int) -> Packet:
-    """The samples whose periods have their middle from one time up to the other."""
+    """Return the part of the packet from `start_ns` up to `end_ns`. A sample counts by the middle of its period."""
     count = len(packet.samples)
     first, stop = (
         min(max(-int((0.5 - (at - packet.start_ns) * packet.rate / 1e9) // 1), 0), count) for at in (start_ns, end_ns)
@@ -33,24 +33,25 @@ def cut(packet: Packet, start_ns: int, end_ns: int) -> Packet:
 
 
 class Segment:
-    """Packets in the order of their arrival. They are in a file, in memory, or both.
+    """A segment holds packets in the order of their arrival, in a file, in memory, or in both.
 
-    Beside each finished file lies a summary of its times, so that a start need not read them all.
+    Each finished file has a summary of its channels' times, so that a starting daemon need not read every file.
     """
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.size_bytes = self.memory_bytes = 0
-        self.damaged_bytes = 0  # As many as have been found to be unreadable.
+        self.damaged_bytes = 0  # This many bytes have been found to be unreadable so far.
         self.begun_at = self.written_at = time.time()
-        self.times = Spans()  # Of any channel.
-        self._growing, self._summary = Coverage(), "[]"  # Once it is finished, text takes less room.
+        self.times = Spans()  # At these times, at least one channel has data.
+        # A finished segment keeps its coverage as JSON text, which takes less memory.
+        self._growing, self._summary = Coverage(), "[]"
         self._packets: list[Packet] | None = []
-        self._edges = array("q")  # Each packet's span.
+        self._edges = array("q")  # The start and the end of each packet alternate here.
 
     @classmethod
     def found(cls, path: Path) -> "Segment":
-        """A file of an earlier run, or of a daemon that is still writing it."""
+        """Return the segment of a file that an earlier run has left, or that a running daemon is still writing."""
         segment, status = cls(path), path.stat()
         segment.size_bytes, segment.written_at = status.st_size, status.st_mtime
         segment.unload()
@@ -74,10 +75,11 @@ class Segment:
 
     @property
     def coverage(self) -> Coverage:
+        """Return the times for which the segment has data on each channel."""
         return self._growing or Coverage(json.loads(self._summary))
 
     def write(self, content: bytes) -> None:
-        """All of it, or nothing. Raises OSError."""
+        """Append the bytes to the file. If that fails, restore the file's former length and raise OSError."""
         assert self.path
         with self.path.open("ab", buffering=0) as file:
             try:
@@ -90,7 +92,7 @@ class Segment:
         self.size_bytes += len(content)
 
     def hold(self, packets: list[Packet], coverage: Coverage) -> None:
-        """`coverage` is what the packets add to the spool's."""
+        """Keep new packets in memory. `coverage` gives the times that the packets add to the spool."""
         self._keep(packets)
         self._growing |= coverage
         self.written_at = time.time()
@@ -98,7 +100,10 @@ class Segment:
             self.times.add(start, end)
 
     def finish(self) -> None:
-        """Nothing more is added. A record that a kill has torn is cut off."""
+        """Close the segment to further packets, and write its summary.
+
+        A last record that a kill has torn is cut off.
+        """
         if self.path and not self.size_bytes:
             self.delete()
         if self._growing:
@@ -111,7 +116,10 @@ class Segment:
                     _summary_path(self.path).write_text(text)
 
     def load(self) -> Iterator[None]:
-        """Bring the packets into memory, in short steps."""
+        """Read the file's packets into memory, in short steps.
+
+        Damaged records are logged, and their times are dropped.
+        """
         if self._packets is not None:
             return
         packets, damage, content, coverage = [], [], b"", self.coverage
@@ -131,14 +139,14 @@ class Segment:
         if len(content) < self.size_bytes:
             damage.append(mseed.Damage(len(content), self.size_bytes, cause, True))
         self._report(damage)
-        if damage or not content:  # The file may have been deleted to make room.
+        if damage or not content:  # The file may have been deleted to free disk space.
             self._finish(coverage & Coverage((packet.channel, *packet.span_ns) for packet in packets))
         if self._packets is None:  # Another reader may have been quicker.
             self._packets = []
             self._keep(list(joined(packets)))
 
     def read(self, start_ns: int, end_ns: int) -> list[Packet]:
-        """The packets that reach into that time."""
+        """Return the whole packets that overlap this time, and load the file first if necessary."""
         for _ in self.load():
             pass
         packets, edges = self._packets or [], np.array(self._edges).reshape(-1, 2)
@@ -148,14 +156,14 @@ class Segment:
         self._packets, self._edges, self.memory_bytes = None, array("q"), 0
 
     def delete(self) -> None:
-        """The file goes. What is in memory stays."""
+        """Delete the file and its summary. Packets that are in memory stay there."""
         for path in (self.path, _summary_path(self.path)) if self.path else ():
             with suppress(OSError):
                 path.unlink()
         self.path, self.size_bytes = None, 0
 
     def _report(self, damage: list[mseed.Damage]) -> None:
-        """Damage is logged and counted once, however often the file is read."""
+        """Log and count the damaged bytes, but only once however often the file is read."""
         if (size := sum(part.end - part.start for part in damage)) > self.damaged_bytes:
             self.damaged_bytes, first = size, damage[0]
             said = "%s: %d bytes are damaged, and their data is lost; the first are bytes %d to %d: %s"

@@ -1,4 +1,4 @@
-"""A `Coverage` in the state folder's database."""
+"""This module stores a `Coverage`, which is a set of time spans for each channel, in a table of the database."""
 
 import sqlite3
 from collections.abc import Iterable
@@ -8,28 +8,31 @@ from detector.core.datatypes.timebase import LIMIT_NS
 
 
 class SpanTable:
+    """A span table holds time spans of channels in SQLite. Spans of one channel that touch are merged."""
+
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
         self._connection, self._name = connection, name
 
     @staticmethod
     def schema(name: str) -> str:
+        """Return the SQL statement that creates a span table of this name."""
         columns = "channel TEXT NOT NULL, start_ns INTEGER NOT NULL, end_ns INTEGER NOT NULL"
         return f"CREATE TABLE {name} ({columns}, PRIMARY KEY (channel, end_ns)) WITHOUT ROWID;"
 
     def touching(self, channels: Iterable[str], start_ns: int = -LIMIT_NS, end_ns: int = LIMIT_NS) -> Coverage:
-        """The whole spans that reach or adjoin that time."""
+        """Return the channels' spans that overlap or adjoin this time, without cutting the spans."""
         query = f"SELECT * FROM {self._name} WHERE channel = ? AND end_ns >= ? AND start_ns <= ?"
         bounds = max(start_ns, -LIMIT_NS), min(end_ns, LIMIT_NS)
         return Coverage(row for channel in channels for row in self._connection.execute(query, [channel, *bounds]))
 
     def latest(self, start_ns: int, end_ns: int, limit: int) -> list[tuple[str, int, int]]:
-        """The last spans of any channel that reach into that time, in the order of their ends."""
+        """Return the last `limit` spans of any channel that overlap this time, in the order of their ends."""
         query = f"SELECT * FROM {self._name} WHERE end_ns > ? AND start_ns < ? ORDER BY end_ns DESC, channel LIMIT ?"
         return self._connection.execute(query, [start_ns, end_ns, limit]).fetchall()[::-1]
 
     @property
     def seconds(self) -> float:
-        """Summed over the channels."""
+        """Return the length of all spans in seconds, summed over the channels."""
         return float(self._connection.execute(f"SELECT total(end_ns - start_ns) / 1e9 FROM {self._name}").fetchone()[0])
 
     def add(self, coverage: Coverage) -> None:

@@ -1,4 +1,4 @@
-"""The packets that have arrived, to be read by their time. No sample is in it twice."""
+"""This module holds the spool, the daemon's copy of the recent raw data, which can be read by time."""
 
 import errno
 import logging
@@ -19,34 +19,45 @@ from detector.waveforms.files import mseed
 log = logging.getLogger(__name__)
 
 _SEGMENT_BYTES, _SEGMENT_SECONDS = 2**21, 3600.0
-_LEAST_SEGMENTS = 16  # The bounds are kept by deleting whole files.
+_LEAST_SEGMENTS = 16  # Whole files are deleted to keep the bounds, so a file gets at most this fraction.
 _MEMORY_BYTES = 2**28
-_FREE_BYTES, _FREE_SHARE = 2**27, 0.05  # It leaves the smaller of these free on the disk.
+_FREE_BYTES, _FREE_SHARE = 2**27, 0.05  # The spool leaves the smaller of these two amounts free on the disk.
 _RETRY_SECONDS = 5.0
-_IN_MEMORY = 0  # In place of a miniSEED version.
+_IN_MEMORY = 0  # This stands in place of a miniSEED version for a segment that has no file.
 
 
 class Bounds(NamedTuple):
+    """These are the limits of the spool's files: the greatest age in seconds, and the greatest total size."""
+
     seconds: float
     size_bytes: int
 
 
 class NewSamples(NamedTuple):
-    packets: list[Packet]  # Without the samples that were there already.
+    """These are the samples that were added to the spool, and the times that the samples cover."""
+
+    packets: list[Packet]  # The packets lack the samples that the spool had already.
     coverage: Coverage
 
 
 class Spool:
-    """What is `needed` stays in memory too, so a search goes on without a disk, or with a full one."""
+    """The spool keeps the packets that have arrived in miniSEED files, and holds no sample twice.
+
+    The data of the times in `needed` stays in memory too, so that a search goes on without a disk, or with a full one.
+    """
 
     def __init__(self, state: Path | None = None, bounds: Bounds | None = None) -> None:
-        """Without `bounds` it writes nothing to the state folder, and deletes nothing there."""
+        """Open the spool of a state folder, or an empty spool in memory if `state` is None.
+
+        Without `bounds`, the spool neither writes nor deletes anything in the state folder.
+        """
         self.received = Coverage()
         self.needed = Spans([(-LIMIT_NS, LIMIT_NS)])
         self.errors = self.damaged_bytes = 0
         self._state, self._bounds = state, bounds
         self._segments: list[Segment] = []
-        self._open: dict[int, Segment] = {}  # One of each version, as few tools read a file that mixes them.
+        # One segment is open for each miniSEED version, as few tools read a file that mixes versions.
+        self._open: dict[int, Segment] = {}
         self._failed_at = -math.inf
         for path in sorted((state / FOLDER).glob("*.mseed")) if state else ():
             try:
@@ -64,7 +75,7 @@ class Spool:
         return sum(segment.size_bytes for segment in self._segments)
 
     def add(self, packets: Iterable[Packet]) -> NewSamples:
-        """Of two samples for one time the first stays."""
+        """Store the packets, and return the samples that were new. Of two samples for one time, the first is kept."""
         taken, groups = NewSamples([], Coverage()), dict[int, tuple[NewSamples, list[bytes]]]()
         writes = self._bounds and time.monotonic() - self._failed_at >= _RETRY_SECONDS
         for part in (part for packet in packets for part in self._new_parts(packet)):
@@ -82,18 +93,18 @@ class Spool:
         return taken
 
     def next_ns(self, time_ns: int) -> int | None:
-        """The first time from this one on at which it holds anything."""
+        """Return the first time from `time_ns` on at which any channel has data, or None."""
         spans = (self.received[channel].reaching(time_ns + 1) for channel in self.received.channels)
         return min((max(span[0], time_ns) for span in spans if span), default=None)
 
     def load(self, start_ns: int, end_ns: int) -> Iterator[None]:
-        """Do the slow part of `read` ahead, in short steps."""
+        """Bring the files of this time into memory in short steps, so that a later `read` is quick."""
         for segment in self._touching(start_ns, end_ns):
             if not segment.memory_bytes:
                 yield from self._load(segment)
 
     def read(self, start_ns: int, end_ns: int) -> list[Packet]:
-        """The samples of that time, in the order of the packets' starts."""
+        """Return the samples of this time, as packets in the order of their starts."""
         for _ in self.load(start_ns, end_ns):
             pass
         whole = (packet for segment in self._touching(start_ns, end_ns) for packet in segment.read(start_ns, end_ns))
@@ -101,7 +112,7 @@ class Spool:
         return sorted(joined(part for part in parts if len(part.samples)), key=_start_ns)
 
     def files(self, start_ns: int, end_ns: int) -> list[tuple[Path, int]]:
-        """Those with data of that time, each with its bytes of whole records. Any thread may ask."""
+        """Return each file with data of this time, and how many of its bytes are whole records. Any thread may ask."""
         known = [(segment.path, segment.size_bytes, segment.times) for segment in self._segments.copy()]
         return [
             (path, size_bytes)
@@ -110,7 +121,7 @@ class Spool:
         ]
 
     def trim(self) -> Coverage:
-        """Keep within the bounds. Returns what it no longer holds."""
+        """Delete expired files and unload packets from memory, and return the data that the spool no longer holds."""
         now, bounds, lost = time.time(), self._bounds or Bounds(math.inf, 0), Coverage()
         for version, segment in list(self._open.items()):
             if now - segment.begun_at > min(_SEGMENT_SECONDS, bounds.seconds / _LEAST_SEGMENTS):
@@ -130,7 +141,7 @@ class Spool:
         return lost
 
     def free_space(self, *, spare_needed: bool = False) -> bool:
-        """Delete the oldest file. Returns whether there was one."""
+        """Delete the oldest file, and return whether there was one. `spare_needed` protects files with needed data."""
         files = (segment for segment in self._segments if segment.path)
         oldest = next((one for one in files if not (spare_needed and self._is_needed(one))), None)
         if oldest:
@@ -144,7 +155,7 @@ class Spool:
     def _load(self, segment: Segment) -> Iterator[None]:
         before, counted = segment.coverage, segment.damaged_bytes
         yield from segment.load()
-        self.received -= before - segment.coverage  # What the file has lost.
+        self.received -= before - segment.coverage  # The times of damaged records no longer count as received.
         self.damaged_bytes += segment.damaged_bytes - counted
 
     def _new_parts(self, packet: Packet) -> list[Packet]:
@@ -156,7 +167,7 @@ class Spool:
         return [part for part in parts if len(part.samples)]
 
     def _written(self, version: int, content: bytes) -> Segment:
-        """The segment whose file has got these records, or else one in memory."""
+        """Write the records to a segment's file, and return that segment, or a segment in memory if writing fails."""
         retried = False
         while version != _IN_MEMORY:
             try:
@@ -175,7 +186,7 @@ class Spool:
         return self._open.get(version) or self._begin(version, None)
 
     def _segment_for(self, version: int, size: int) -> Segment:
-        """With room for that many bytes. Raises OSError."""
+        """Return an open segment with space for `size` more bytes. Raises OSError if no space can be freed."""
         assert self._state
         assert self._bounds
         most = max(size, min(_SEGMENT_BYTES, self._bounds.size_bytes // _LEAST_SEGMENTS))

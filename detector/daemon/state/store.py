@@ -1,4 +1,4 @@
-"""The state folder's database: detections, their revisions, and what has been searched. See docs/formats.md."""
+"""This module keeps the state folder's database of detections, revisions and searched times (docs/formats.md)."""
 
 import errno
 import logging
@@ -27,7 +27,7 @@ _DATABASE_FILES = DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm"
 _LOCK = "lock"
 _FORMAT = DatabaseFormat(b"WVHS", FORMAT_VERSION, "a wavehash database")
 _ONE_TIME = "(only INTEGER PRIMARY KEY CHECK (only = 1), time_ns INTEGER NOT NULL)"
-# Each takes a database to the next version.
+# Each script takes a database from one version to the next.
 _MIGRATIONS = (
     f"""
     CREATE TABLE detections (
@@ -58,13 +58,14 @@ class DiskFull(RunError):
 
 
 class Store:
-    """What changes it belongs into a `transaction`."""
+    """The store reads and writes the database of detections. Every change must be made inside a `transaction`."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path, held: HeldFiles | None = None) -> None:
         self._connection, self._path, self._held = connection, path, held or HeldFiles()
-        self.searched = SpanTable(connection, "searched")  # The data that the detections were found in.
-        self.holes = SpanTable(connection, "holes")  # What the live search has passed, and no search has had.
-        self.reopened = SpanTable(connection, "reopened")  # Searched, but to be searched again.
+        self.searched = SpanTable(connection, "searched")  # This data has been searched.
+        # The live search passed these times without data, and no search has had the data since.
+        self.holes = SpanTable(connection, "holes")
+        self.reopened = SpanTable(connection, "reopened")  # This data has been searched, but is due for another search.
         self.digest = StoreDigest(connection)
 
     def check_in_place(self) -> None:
@@ -79,7 +80,10 @@ class Store:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """All of it is committed, or nothing. Other writers wait."""
+        """Commit all the changes that are made inside the block, or none. Other writers wait meanwhile.
+
+        Raises DiskFull if the disk is full or failing, and RunError for any other failure of the database.
+        """
         self.check_in_place()
         try:
             self._connection.execute("BEGIN IMMEDIATE")
@@ -95,11 +99,12 @@ class Store:
         self.check_in_place()
 
     def add(self, detections: Sequence[Detection]) -> None:
-        """Each gets the next sequence number."""
+        """Insert the detections, and give each the next sequence number."""
         rows = [(found.id, found.time_ns, found.to_json()) for found in detections]
         self._connection.executemany("INSERT INTO detections (id, time_ns, json) VALUES (?, ?, ?)", rows)
 
     def revise(self, revision: Revision) -> None:
+        """Replace or delete a stored detection, and record the revision under the next revision number."""
         (old, new), number = revision, self.last_revision + 1
         self._connection.execute("DELETE FROM detections WHERE sequence = ?", [old.sequence])
         if new:
@@ -118,7 +123,10 @@ class Store:
         return list(self._detections("WHERE sequence > ? ORDER BY sequence LIMIT ?", [sequence, limit]))
 
     def revisions_after(self, number: int, limit: int) -> list[str]:
-        """As JSON. Their numbers have no gaps."""
+        """Return up to `limit` revisions that follow revision `number`, as JSON texts.
+
+        Revision numbers have no gaps.
+        """
         query = "SELECT json FROM revisions WHERE revision > ? ORDER BY revision LIMIT ?"
         return [text for (text,) in self._connection.execute(query, [number, limit])]
 
@@ -132,7 +140,7 @@ class Store:
 
     @property
     def position_ns(self) -> int | None:
-        """The live search has stored its detections up to this time."""
+        """Return the time up to which the live search has stored its detections, or None before the first search."""
         return self._value("SELECT time_ns FROM position")
 
     @position_ns.setter
@@ -141,7 +149,10 @@ class Store:
 
     @property
     def beginning_ns(self) -> int | None:
-        """What was searched before this time is not on record: it is `--start`, or where version 1 had got to."""
+        """Return the time at which the record of searched data begins, or None if the record is complete.
+
+        The time is that of `--start`, or the time that a daemon with version 1 of the database had reached.
+        """
         return self._value("SELECT time_ns FROM beginning")
 
     @beginning_ns.setter
@@ -150,7 +161,7 @@ class Store:
 
     @property
     def earliest_ns(self) -> int | None:
-        """A server's data from before this time is not news."""
+        """Return the time before which a server's data is not to be searched, or None if there is no such limit."""
         beginning_ns, position_ns = self.beginning_ns, self.position_ns
         return None if beginning_ns is None or position_ns is None else min(beginning_ns, position_ns)
 
@@ -165,7 +176,10 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
-    """For the folder's one daemon, which makes it if need be. A guest may write beside that."""
+    """Open the state folder's store for writing. The daemon locks the folder, and creates it if necessary.
+
+    With `as_guest`, an existing store is opened without the lock, so that `backfill` can write beside a running daemon.
+    """
     path = folder / DATABASE
     with ExitStack() as stack:
         try:
@@ -204,7 +218,10 @@ def open_store(folder: Path, *, as_guest: bool = False) -> Iterator[Store]:
 
 @contextmanager
 def reading(folder: Path) -> Iterator[Store | None]:
-    """None for a database that is still empty. One of version 1 has only detections. A daemon may be running."""
+    """Open the state folder's store for reading, also while a daemon is running. An empty database gives None.
+
+    A database of version 1 has only detections, and no revisions or searched times.
+    """
     path = folder / DATABASE
     try:
         _check_exists(path)
@@ -215,17 +232,18 @@ def reading(folder: Path) -> Iterator[Store | None]:
 
 
 def read_store(folder: Path) -> Iterator[Detection]:
-    """The settled catalogue, in time order."""
+    """Yield the state folder's detections in time order, with all revisions applied."""
     with reading(folder) as store:
         yield from store.in_time_order() if store else ()
 
 
 def is_in_use(folder: Path) -> bool:
-    """Whether a daemon is running on it."""
+    """Tell whether a daemon is running on this state folder."""
     return is_locked(folder / _LOCK)
 
 
 def state_files(folder: Path) -> list[Path]:
+    """Return the paths of the state folder's database, lock and spool files."""
     own = [folder / name for name in (*_DATABASE_FILES, _LOCK)]
     return [*own, *(folder / FOLDER).glob("*.mseed")]
 

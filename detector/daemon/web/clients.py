@@ -1,4 +1,4 @@
-"""The HTTP server's connections, of which slow and idle ones cannot keep a new one out.
+"""This module manages the HTTP server's connections, so that slow and idle clients cannot keep a new client out.
 
 Each connection has a thread, and the number of connections is limited. When all places are taken, a new connection
 takes the place of a connection that is only waiting. A health check is therefore always let in.
@@ -20,24 +20,24 @@ from detector.core.io.listener import Listener
 Result = TypeVar("Result")
 
 _MOST_CLIENTS = 128
-_MOST_REQUEST_BYTES = 2**17  # The request line and all headers together.
+_MOST_REQUEST_BYTES = 2**17  # This limits the request line and all headers together.
 _SEND_BUFFER_BYTES = 2**17  # The kernel would otherwise hold megabytes for each client that does not read.
 _SLICE_BYTES = 2**16  # The socket's timeout applies to each slice, so that a slow link can take a long answer.
 
 
 class Client(io.BufferedIOBase):
-    """One connection, as the file from which the handler reads the request and to which it writes the answer."""
+    """A client is one connection, as a file from which the handler reads a request and to which the answer goes."""
 
     def __init__(self, connection: socket.socket, changed: threading.Condition, worker: ThreadPoolExecutor) -> None:
         self._connection, self._changed, self._worker = connection, changed, worker
         self._reader, self._request_bytes = connection.makefile("rb"), 0
         self._work: Future[Any] | None = None
         self.has_asked = self.is_dropped = False
-        self.waiting_since: float | None = time.monotonic()  # None while the client's thread is computing.
+        self.waiting_since: float | None = time.monotonic()  # This is None while the client's thread is computing.
 
     @property
     def is_waiting(self) -> bool:
-        """Whether nothing is being computed for this client, so that dropping the client frees a place at once."""
+        """Tell whether nothing is being computed for this client, so that dropping the client frees a place at once."""
         return self.waiting_since is not None and not (self._work and self._work.running())
 
     def readline(self, size: int | None = -1) -> bytes:
@@ -48,7 +48,7 @@ class Client(io.BufferedIOBase):
         return line
 
     def end_request(self) -> None:
-        """Notes that the whole request has arrived. Raises OSError if the client has been dropped."""
+        """Note that the whole request has arrived. Raises OSError if the client has been dropped."""
         with self._changed:
             self.has_asked, self.waiting_since = True, None
             self._check()
@@ -61,7 +61,7 @@ class Client(io.BufferedIOBase):
         return len(view)
 
     def in_turn(self, work: Callable[[], Result]) -> Result:
-        """Runs the work on the one thread that all clients share. Raises OSError if the client is dropped meanwhile."""
+        """Run the work on the one thread that all clients share. Raises OSError if the client is dropped meanwhile."""
         with self._changed:
             self._check()
             future = self._worker.submit(work)
@@ -73,7 +73,7 @@ class Client(io.BufferedIOBase):
                 raise ConnectionAbortedError from None
 
     def drop(self) -> None:
-        """Ends the connection, and wakes the client's thread. The caller must hold the server's condition."""
+        """End the connection, and wake the client's thread. The caller must hold the server's condition variable."""
         self.is_dropped = True
         with suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)
@@ -101,6 +101,8 @@ class Client(io.BufferedIOBase):
 
 
 class WebListener(Listener):
+    """This is the HTTP server's listening socket, which keeps the number of open connections within a limit."""
+
     request_queue_size = socket.SOMAXCONN
 
     def __init__(self, host: str, port: int, handler: Callable[..., BaseRequestHandler]) -> None:
@@ -109,6 +111,7 @@ class WebListener(Listener):
         super().__init__(host, port, handler)
 
     def admit(self, connection: socket.socket) -> bool:
+        """Accept a new connection. If all places are taken, first drop a waiting client and wait for its place."""
         with suppress(OSError):  # Some systems refuse this if the client has already gone.
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         with self._changed:
@@ -133,7 +136,7 @@ class WebListener(Listener):
         super().server_close()
 
     def _drop_one(self) -> None:
-        """Drops the client that has waited longest, among the slow senders or the slow readers, whichever are more.
+        """Drop the client that has waited longest, among the slow senders or the slow readers, whichever are more.
 
         Thus a crowd of idle connections cannot end a download, and a crowd of downloads cannot end a connection whose
         request is still on its way.

@@ -1,4 +1,4 @@
-"""The live page's panels over time, its map and its learnt templates."""
+"""This module computes the live page's time series, its map and its table of learnt templates."""
 
 import math
 import time
@@ -28,23 +28,31 @@ from detector.pages.panels.timeline import timeline
 from detector.templates.edit import only_traces
 from detector.templates.library import Library
 
-_MOST_COMPARED, _REGROUP_SECONDS = 1000, 600.0  # Of a larger library only the busiest templates are compared.
+# In a larger library, only the templates with the most detections are grouped into families.
+_MOST_COMPARED, _REGROUP_SECONDS = 1000, 600.0
 _MOST_LEARNT = 100
 _RECEIVED = "The colour is the share of the time that the spool holds. Nothing is searched until there is a template."
 
 
 class History:
-    """One thread at a time may ask for its `panels`. Any may read `mirror` and `family_of`."""
+    """This class computes the live page's panels that summarise all stored detections.
+
+    Only one thread at a time may call `panels`. Any thread may read `mirror` and `family_of`.
+    """
 
     def __init__(self, pipeline: Pipeline, state: Path, stations: Stations | None) -> None:
         self.mirror, self.family_of = Mirror(), dict[str, str]()
         self._pipeline, self._state, self._stations = pipeline, state, stations
-        self._known: Callable[[], Library | None] = lambda: None  # A reload must be able to free it.
+        # The reference is weak, so that a reload can free the library.
+        self._known: Callable[[], Library | None] = lambda: None
         self._numbers: dict[str, int] = {}
         self._grouped_at = -math.inf
 
     def panels(self, store: Store, seconds: float | None) -> Json:
-        """Of the last so many seconds of the data, or of all of it."""
+        """Return the data of the panels for the last `seconds` of the data, or for all data if that is None.
+
+        While the stored detections are still being read, the answer holds only the number read so far.
+        """
         complete, (_, events) = self.mirror.follow(store), self.mirror.held
         if not complete:
             return {"read": len(events)}
@@ -59,7 +67,10 @@ class History:
         return answer | {"map": station_map(self._station_places(library), self._sources(library, events))}
 
     def _whole(self, store: Store, events: Events) -> Period | None:
-        """It ends with the data, and not with the computer's clock, so that a feed of old data shows too."""
+        """Return the period that all data and detections span, or None if there are none.
+
+        The period ends with the data, and not with the computer's clock, so that a feed of old data shows too.
+        """
         edges = [*(store.digest.record_bounds() or ())]
         edges += [int(events.time_ns.min()), int(events.time_ns.max())] if len(events) else []
         if not self._pipeline.search:
@@ -89,12 +100,15 @@ class History:
             self.family_of, self._grouped_at = family_names(only_traces(library, traces), Workers(1)), time.monotonic()
 
     def _busiest(self, events: Events) -> dict[int, int]:
-        """The detections of the library's busiest templates, by their numbers there."""
+        """Return the numbers of detections of the most active templates, by each template's index in the library."""
         own = ((self._numbers.get(events.names[n]), int(events.counts[n])) for n in events.busiest(MOST_TEMPLATES))
         return {number: count for number, count in own if number is not None}
 
     def _sources(self, library: Library | None, events: Events) -> list[tuple[str, Place, int]]:
-        """An even sample of the idle templates fills the room that the busy ones leave."""
+        """Return the name, the place and the number of detections of the templates for the map.
+
+        The most active templates come first, followed by an even sample of the whole library.
+        """
         if not library or not library.frame:
             return []
         counts = self._busiest(events)
@@ -103,7 +117,7 @@ class History:
         return [(library.ids[number], place, counts.get(number, 0)) for number, place in places.items() if place]
 
     def _station_places(self, library: Library | None) -> dict[str, Place]:
-        with suppress(InputError):  # They were checked at the start, but a reload may have brought another network.
+        with suppress(InputError):  # The stations were checked at the start, but a reload may bring another network.
             if self._stations:
                 return station_places(self._stations, self._pipeline.channels, library.frame if library else None)
         return {}

@@ -1,7 +1,8 @@
-"""The routes that list a part of the store. Each takes a query, or raises ValueError, and gives a `Listing`.
+"""This module serves the HTTP routes that list detections, revisions, searched times and holes.
 
-A listing is read and sent in parts, so that a client costs little memory however long its answer is. The database is
-opened anew for each part, because a read that stayed open for a slow client would make the write-ahead log grow.
+Each route turns a query into a `Listing`, or raises ValueError. A listing is read and sent in parts, so that a client
+costs little memory however long the answer is. The database is opened anew for each part, because a read that stayed
+open for a slow client would make the write-ahead log grow.
 """
 
 import json
@@ -21,12 +22,17 @@ _ROWS_A_READ = 4  # A detection on hundreds of channels is as large as a whole p
 _SPANS_A_PART = 500
 
 Query = dict[str, str]
-Listing = Callable[[Path], Iterator[list[str]]]  # Takes the state folder, and yields JSON objects a part at a time.
-_Rows = Callable[[Store, int, int], list[tuple[int, str]]]  # Gives so many rows after a number, each with its number.
+# A listing takes the state folder, and yields JSON objects a part at a time.
+Listing = Callable[[Path], Iterator[list[str]]]
+# Such a function returns a limited number of rows after a given row number, each with its number.
+_Rows = Callable[[Store, int, int], list[tuple[int, str]]]
 
 
 def json_array(listing: Listing, state: Path) -> Iterator[tuple[bytes, bool]]:
-    """Yields the parts of a JSON array, each with whether it is the last. Raises InputError."""
+    """Yield the listing as the parts of one JSON array, each with a flag that marks the last part.
+
+    Raises InputError if the state folder cannot be read.
+    """
     parts, opening = (", ".join(items) for items in listing(state) if items), "["
     text = next(parts, "")
     for following in parts:
@@ -70,7 +76,10 @@ def _spans(table: Callable[[Store], SpanTable], query: Query) -> Listing:
     end_ns = parse_time(query["end"]) if "end" in query else LIMIT_NS
 
     def columns(state: Path) -> tuple[list[str], "array[int]", "array[int]"]:
-        """Spans merge as the search goes on, so all are read at one moment. Columns hold them in little memory."""
+        """Return the spans' channels, starts and ends as three columns, which take little memory.
+
+        Spans merge as the search goes on, so all spans are read at one moment.
+        """
         with reading(state) as store:
             rows = table(store).latest(start_ns, end_ns, _MOST) if store else []
         names: dict[str, str] = {}

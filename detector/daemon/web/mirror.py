@@ -1,4 +1,4 @@
-"""The stored detections as columns in memory, which follow the store by its sequence and revision numbers."""
+"""This module keeps a copy of the stored detections in memory, as columns from which the live page is drawn."""
 
 import numpy as np
 
@@ -12,17 +12,20 @@ _ROWS_A_STEP, _STEPS = 500, 40  # A step holds the interpreter's lock for about 
 
 
 class Mirror:
-    """Nothing is read until somebody opens the page. One thread at a time may `follow`; any may read `held`."""
+    """A mirror is a copy of the latest stored detections, which follows the store by sequence and revision numbers.
+
+    Nothing is read until somebody opens the page. Only one thread at a time may call `follow`, but any may read `held`.
+    """
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
         self._sequence = 0
         self._revision: int | None = None
-        self.held = self._columns([])  # The detections' sequence numbers, and themselves.
+        self.held = self._columns([])  # This pairs the sequence numbers with the detections' columns.
 
     def follow(self, store: Store) -> bool:
-        """Take a bounded step towards the store's state, and return whether that has been reached."""
-        if self._revision is None:  # What is read from now on has the earlier revisions in it.
+        """Read a limited number of new detections and revisions, and return whether the copy is now up to date."""
+        if self._revision is None:  # Detections that are read from now on include all earlier revisions.
             self._revision = store.last_revision
             self._sequence = max(0, store.last_sequence - MOST_DETECTIONS)
         revised = store.digest.revised(self._revision, _ROWS_A_STEP)

@@ -1,4 +1,4 @@
-"""The waveforms of a detection, or of a family's detections, over their templates'."""
+"""This module prepares the live page's plots of detected waveforms over the waveforms of their templates."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from detector.search.search import Search
 
 
 def detection_overlay(found: Detection, search: Search | None, spool: Spool) -> Json:
-    """Its best windows, in the order of their starts."""
+    """Return the plot data of a detection's best-correlating windows, in the order of the windows' starts."""
     if not search or (template := _template_of(found, search)) is None:
         return {"windows": [], "lacks": "template"}
     ranked = _ranked(found, search, template)
@@ -21,7 +21,10 @@ def detection_overlay(found: Detection, search: Search | None, spool: Spool) -> 
 
 
 def family_overlay(members: Sequence[Detection], search: Search | None, spool: Spool) -> Json:
-    """One window of each, on the channel where they correlate best in sum. One that lacks it is left out."""
+    """Return the plot data of one window of each detection, on the channel with the highest sum of correlations.
+
+    A detection that lacks that channel is left out.
+    """
     known = [(found, n) for found in members if search and (n := _template_of(found, search)) is not None]
     if not search or not known:
         return {"windows": [], "lacks": "template"}
@@ -37,11 +40,12 @@ def family_overlay(members: Sequence[Detection], search: Search | None, spool: S
     return _overlay(windows, search) | {"channel": best}
 
 
-_Ranked = list[tuple[int, str, float | None]]  # A trace of the library, its name, and the detection's ncc on it.
+# Each item holds a trace's index in the library, the trace's name, and the detection's ncc on that trace.
+_Ranked = list[tuple[int, str, float | None]]
 
 
 def _template_of(found: Detection, search: Search) -> int | None:
-    """None if it has left the library, or another event has taken its name."""
+    """Return the index of the detection's template, or None if that was removed or another event has its name."""
     try:
         template = search.library.ids.index(found.template)
     except ValueError:
@@ -50,7 +54,7 @@ def _template_of(found: Detection, search: Search) -> int | None:
 
 
 def _ranked(found: Detection, search: Search, template: int) -> _Ranked:
-    """The template's windows that were live, from the best down."""
+    """Return the template's windows that had data in this detection, from the highest correlation down."""
     library, nccs = search.library, {window_name(trace.channel, trace.phase): trace.ncc for trace in found.traces}
     own = library.traces(template)
     names = {trace: window_name(*library.window_of(trace)) for trace in range(own.start, own.stop)}

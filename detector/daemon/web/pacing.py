@@ -1,30 +1,30 @@
-"""Keeps the live page from taking the processor, or the interpreter's lock, from the search."""
+"""This module keeps the live page from taking the processor, or Python's interpreter lock, from the search."""
 
 import threading
 import time
 from collections.abc import Callable, Hashable
 
-_REST = 4  # Times as long as it has worked, so that a lane takes a fifth of a core at most.
+_REST = 4  # A lane rests this many times as long as it has worked, and so takes a fifth of a core at most.
 _MOST_WAITING = 8  # The server's other places stay free for the health checks.
 _KEPT_ANSWERS = 16
 
 
 class Busy(Exception):
-    """Too many requests are waiting."""
+    """This error says that too many requests are already waiting for their answers."""
 
 
 class Lane:
-    """It works for one request at a time, and rests after each, however many people are watching."""
+    """A lane computes one answer at a time and rests after each, however many people are watching the page."""
 
     def __init__(self, fresh_seconds: float = 0) -> None:
-        """An answer serves all who ask the same for so long."""
+        """Create a lane that reuses each answer for `fresh_seconds`, for all who ask the same question."""
         self._fresh_seconds = fresh_seconds
         self._places, self._turn = threading.Semaphore(_MOST_WAITING), threading.Lock()
         self._rested_at = 0.0
         self._answers: dict[Hashable, tuple[float, bytes]] = {}
 
     def answer(self, question: Hashable, work: Callable[[], bytes]) -> bytes:
-        """Raises Busy."""
+        """Return a recent answer to the question, or else the result of `work`. Raises Busy if too many are waiting."""
         if not self._places.acquire(blocking=False):
             raise Busy
         try:

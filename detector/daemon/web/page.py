@@ -1,4 +1,7 @@
-"""The live page, and the routes that it reads. They serve the page alone, and may change with any release."""
+"""This module serves the live page, and the routes from which the page gets its data.
+
+Those routes are meant for the page alone, and may change with any release.
+"""
 
 import re
 from collections.abc import Callable
@@ -25,17 +28,21 @@ _SCRIPTS = ("polling", "channels", "detections", "history", "live")
 
 
 class BadQuery(Exception):
-    """It says what the parameters are."""
+    """This error says that a request has wrong parameters. The message names the right parameters."""
 
 
 class LivePage:
-    """It runs in the web server's threads. It takes no lock that the loop takes, and changes nothing of the loop's."""
+    """This class supplies the live page's HTML, and answers the page's requests for data.
+
+    The methods run in the web server's threads. They take no lock that the main loop takes, and change none of its
+    state.
+    """
 
     def __init__(self, pipeline: Pipeline, monitor: Monitor, state: Path, stations: Stations | None) -> None:
         self._pipeline, self._state = pipeline, state
         self._history = History(pipeline, state, stations)
         self._status = Status(pipeline, monitor, self._history)
-        # Each has a lane of its own, so that a new detection never waits for a long history.
+        # Each route has a separate lane, so that a new detection never waits for a long history.
         self._routes: dict[str, tuple[Lane, set[str], Callable[[Store, Query], Json]]] = {
             "/page/status": (Lane(0.2), {"group"}, self._read_status),
             "/page/history": (Lane(0.2), {"seconds"}, self._read_history),
@@ -52,7 +59,10 @@ class LivePage:
         return route in self._routes
 
     def answer(self, route: str, query: Query) -> bytes:
-        """JSON. Raises BadQuery, Busy, or InputError if the state folder cannot be read."""
+        """Return the JSON answer to a request on one of the page's routes.
+
+        Raises BadQuery, Busy, or InputError if the state folder cannot be read.
+        """
         lane, parameters, read = self._routes[route]
         numbers = (text for key, text in query.items() if key != "group")
         if query.keys() - parameters or not all(re.fullmatch("[1-9][0-9]{0,17}", text) for text in numbers):

@@ -1,4 +1,4 @@
-"""The coverage panel of a state folder, from its record of what was searched and what is a hole."""
+"""This module makes the panel that shows which times of a state folder were searched, and which are holes."""
 
 from collections.abc import Iterable
 
@@ -11,6 +11,7 @@ _MEANING = "The colour is the share of the time that was searched. The rest are 
 
 
 def searched_coverage(digest: StoreDigest, channels: Iterable[str], period: Period) -> Json | None:
+    """Return the plot data of the share of time that was searched on each channel during the period."""
     had = {name: held(digest.spans("searched", name, *period), period) for name in channels}
     passed = {name: own + held(digest.spans("holes", name, *period), period) for name, own in had.items()}
     return coverage(had, passed, _MEANING)

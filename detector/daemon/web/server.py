@@ -1,4 +1,4 @@
-"""The daemon's HTTP routes."""
+"""This module runs the daemon's HTTP server, and passes each request to the code of its route."""
 
 import re
 import threading
@@ -20,7 +20,7 @@ from detector.daemon.web.listings import ROUTES, Query, json_array
 from detector.daemon.web.pacing import Busy
 from detector.daemon.web.page import BadQuery, LivePage
 
-Check = Callable[[], str | None]  # Gives what is wrong, or None.
+Check = Callable[[], str | None]  # A check returns a description of the problem, or None.
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -38,7 +38,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.rfile = self.wfile = self._client = self.server.clients[self.request]
 
     def finish(self) -> None:
-        """The listener closes the client."""
+        """Do nothing, because the listener closes the client's connection."""
 
     def do_GET(self) -> None:
         self._client.end_request()
@@ -91,7 +91,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._stream(part, parts)
 
     def _stream(self, part: bytes, later: Iterator[tuple[bytes, bool]]) -> None:
-        """Sends an array of unknown length. HTTP/1.1's chunks let the client notice an answer that breaks off."""
+        """Send a JSON array of unknown length. HTTP/1.1's chunks let the client notice an answer that breaks off."""
         if in_chunks := self.request_version >= "HTTP/1.1":
             self.protocol_version = "HTTP/1.1"
         headers = {"Transfer-Encoding": "chunked", "Connection": "close"} if in_chunks else {}
@@ -120,14 +120,14 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
 
     def log_message(self, *_: Any) -> None:
-        """A scrape every few seconds would fill the journal."""
+        """Log nothing, because a scrape every few seconds would fill the journal."""
 
 
 @contextmanager
 def serve_web(
     address: str, registry: CollectorRegistry, checks: dict[str, Check], state: Path, page: LivePage
 ) -> Iterator[str]:
-    """Serve on HOST:PORT, or on loopback if there is no host. Gives the URL."""
+    """Serve HTTP in a background thread on HOST:PORT, or on loopback if there is no host, and provide the URL."""
     match = re.fullmatch(r"(?:([^/]*):)?(\d{1,5})", address)
     if not match or int(match[2]) >= 2**16:
         raise InputError(f"{address}: not a metrics address like 127.0.0.1:9464")

@@ -1,4 +1,4 @@
-"""Conditioned samples from the spool's files, for a thread that must not touch the spool itself."""
+"""This module reads filtered waveforms from the spool's files, for threads that must not use the spool's memory."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,10 @@ from detector.waveforms.files.mseed import Record, records_in, seed_id
 
 
 def spooled_windows(spool: Spool, config: Config, windows: Sequence[tuple[str, int]]) -> list[F32 | None]:
-    """Each window is a channel and its first sample. It is None unless the files hold all of it."""
+    """Return the conditioned samples of each window, or None for a window that the files do not hold in full.
+
+    A window is given as a channel and the index of its first sample on the time grid, and is as long as a template.
+    """
     grid, length, margin_ns = Grid(config.sampling_rate), config.template_samples, warm_up_ns(config)
     starts = [start for _, start in windows]
     span = grid.time_ns(min(starts)) - margin_ns, grid.time_ns(max(starts) + length) + margin_ns
@@ -27,12 +30,15 @@ def spooled_windows(spool: Spool, config: Config, windows: Sequence[tuple[str, i
 
 
 def _packets(spool: Spool, channels: set[str], start_ns: int, end_ns: int) -> Iterator[Packet]:
-    """libmseed picks the records, without the interpreter's lock. A file may be deleted at any moment."""
+    """Yield the channels' packets of this time from the spool's files, skipping any file that has been deleted.
+
+    libmseed picks the records, and does so without holding Python's interpreter lock.
+    """
     start, end = (format_time(time_ns) for time_ns in (start_ns, end_ns))
     for path, size_bytes in spool.files(start_ns, end_ns):
         try:
             with path.open("rb") as file:
-                content = file.read(size_bytes)  # What lies beyond may be half written.
+                content = file.read(size_bytes)  # Any later bytes may be half written.
             with pymseed.MS3TraceList.from_buffer(content, unpack_data=True, starttime=start, endtime=end) as traces:
                 packets = [
                     Packet(seed_id(trace.sourceid), part.starttime, part.samprate, np.array(part.np_datasamples))

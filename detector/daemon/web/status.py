@@ -1,4 +1,4 @@
-"""What the live page asks for twice a second: the channels' states, and the latest detections and revisions."""
+"""This module answers the live page's frequent request for the channels' states and the latest detections."""
 
 import math
 import statistics
@@ -19,16 +19,20 @@ _MOST_DETECTIONS, _MOST_REVISIONS = 50, 200
 
 
 class Status:
-    """For one thread at a time."""
+    """This class computes the live page's status. Only one thread at a time may call `read`."""
 
     def __init__(self, pipeline: Pipeline, monitor: Monitor, history: History) -> None:
         self._pipeline, self._monitor, self._history = pipeline, monitor, history
-        self._newest: dict[str, int | None] = {}  # Each channel's newest time at the last look.
+        self._newest: dict[str, int | None] = {}  # This holds each channel's newest time at the last request.
         self._looked_at = -math.inf
-        self._in_vain_at: dict[str, float] = {}  # When a channel was last seen to send, and yet was not live.
+        # This holds when each channel was last seen to send data without being live.
+        self._in_vain_at: dict[str, float] = {}
 
     def read(self, store: Store, group: str | None) -> Json:
-        """With a `group`, the detections are those of that family or template."""
+        """Return the daemon's state, the channels' states and the latest detections.
+
+        With a `group`, only the detections of the family or template of that name are listed.
+        """
         pipeline, digest, last_revision = self._pipeline, store.digest, store.last_revision
         search, position_ns, family_of = pipeline.search, pipeline.position_ns, self._history.family_of
         rows = (
@@ -53,7 +57,7 @@ class Status:
         }
 
     def members(self, group: str, most: int) -> list[int]:
-        """The last sequence numbers of a family or a template. Any thread may ask."""
+        """Return the sequence numbers of the last `most` detections of a family or a template. Any thread may ask."""
         (sequences, events), family_of = self._history.mirror.held, self._history.family_of
         names = {group, *(name for name, family in family_of.items() if family == group)}
         own = np.isin(events.template, [number for number, name in enumerate(events.names) if name in names])
@@ -95,6 +99,6 @@ def _listed(row: Row) -> Json:
 
 
 def _retracted(sequence: int, name: str) -> Json:
-    """Its id is all that is left of it."""
+    """Return the table row of a retracted detection, from its id `name`, which is all that is left of the detection."""
     at, _, template = name.partition("-")
     return {"sequence": sequence, "time": format_time(parse_time(at)), "template": template, "fate": "retracted"}

@@ -1,4 +1,4 @@
-// Each channel's state and delay. Those in trouble come first.
+// This script shows each channel's state and delay. Channels in trouble come first.
 "use strict";
 
 const CHANNEL_STATES = {
@@ -25,7 +25,7 @@ function showChannels(channels) {
     : "No channel has sent data yet.";
 }
 
-// Such as "7 live, 2 stalled".
+// Return a summary of the channels' states, such as "7 live, 2 stalled".
 function channelSummary(channels) {
   const counts = d3.rollup(
     channels,

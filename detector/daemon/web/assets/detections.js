@@ -1,7 +1,7 @@
-// The latest detections, and the waveforms of the one that is chosen.
+// This script shows the latest detections, and the waveforms of the chosen detection.
 "use strict";
 
-// What the reader has clicked: a family or a template, and a detection. With neither, the page follows the newest.
+// The reader may have clicked a family or template, and a detection. With neither, the page shows the newest detection.
 const choice = { group: null, row: null };
 const FATE = { title: "", key: "fate", badge: (fate) => (fate === "retracted" ? "bad" : "doubtful") };
 const LACKS = {

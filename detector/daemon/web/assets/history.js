@@ -1,4 +1,4 @@
-// The panels over time, the map and the learnt templates.
+// This script shows the time series, the map and the learnt templates.
 "use strict";
 
 const PERIODS = [
@@ -31,7 +31,7 @@ function showHistory(history, chooseGroup) {
   byId("reading").textContent = period && !rates && history.detections ? "Nothing was detected in this time." : "";
 }
 
-// Those that are shorter than all of the data, and not vanishingly so.
+// Offer the periods that are shorter than all of the data, but not vanishingly short beside it.
 function offerPeriods(wholeSeconds) {
   const select = byId("period"),
     chosen = select.value;

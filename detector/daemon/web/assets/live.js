@@ -1,4 +1,4 @@
-// The live page: three questions to the daemon, each at its own pace.
+// This script runs the live page, which polls the daemon for status, history and waveforms at three different paces.
 "use strict";
 
 const { name: folder, version } = embedded();

@@ -1,4 +1,4 @@
-// Asking the daemon. The addresses are relative, so that the page also works behind a proxy's prefix.
+// This script polls the daemon. The addresses are relative, so that the page also works behind a proxy's prefix.
 "use strict";
 
 const PATIENCE_MS = 30000;
@@ -11,7 +11,7 @@ async function ask(route, parameters = {}) {
   return response.json();
 }
 
-// Asks again and again while the page is visible. `question()` gives a `route` and its `parameters`, or nothing.
+// A poller repeats a request while the page is visible. `question()` returns a `route` and its `parameters`, or null.
 // `show(answer, question)` and `fail(error)` return how many milliseconds to pause.
 class Poller {
   #outdated = false;
@@ -22,13 +22,13 @@ class Poller {
     this.#run(question, show, fail);
   }
 
-  // Cuts the pause short.
+  // Cut the pause short, and ask again at once.
   hurry() {
     this.#hurried = true;
     this.#wake();
   }
 
-  // The reader wants something else, so an answer that is on its way is dropped.
+  // Ask again and drop any answer that is on its way, because the reader now wants something else.
   restart() {
     this.#outdated = true;
     this.hurry();
@@ -49,7 +49,7 @@ class Poller {
   }
 }
 
-// Whether `value` differs from what it was at the last call with this key. What has not changed is not drawn again.
+// `hasChanged` tells whether a value differs from the last value with that key, so that only changes are drawn again.
 const lastSeen = new Map();
 function hasChanged(key, value) {
   const text = JSON.stringify(value),
