@@ -12,9 +12,11 @@ import numpy as np
 
 from detector.core.datatypes.spans import Coverage, Spans
 from detector.core.datatypes.timebase import LIMIT_NS
+from detector.daemon.blanks import without_blanks
 from detector.daemon.pipeline import Pipeline
 from detector.daemon.searches.sweep import SecondSearch, margin_ns, stretches
 from detector.daemon.spool_and_archive import SpoolAndArchive
+from detector.daemon.state.segment import cut
 from detector.daemon.state.spool import Spool
 from detector.hashing.encoder import Encoder
 from detector.learning.discovery.index import open_index
@@ -46,7 +48,10 @@ def look_back_in_archive(
     for span in stretches(spans.within(-LIMIT_NS, spooled_ns + margin), search):
         data = Spool()
         packets = yield from waveforms.packets(span[0] - 2 * margin, span[1] + 2 * margin)
-        data.add(packet for packet in packets if not fault_of(packet, search.config, channels))
+        usable = (packet for packet in packets if not fault_of(packet, search.config, channels))
+        near = (cut(packet, span[0] - 3 * margin, span[1] + 3 * margin) for packet in usable)
+        # Fill must not count as data, or this search would revise the events that were found in the true samples.
+        data.add(without_blanks([packet for packet in near if len(packet.samples)], search.config))
         if late := data.received.within(*span):
             second, ledger = SecondSearch(pipeline.search or search, data, late, _STEP_SECONDS), pipeline.ledger
             yield from second.steps
