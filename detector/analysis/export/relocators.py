@@ -29,7 +29,7 @@ _Readings = dict[tuple[str, str], tuple[float, float]]  # By station and phase: 
 _Picks = dict[tuple[str, str], TravelTime]
 
 
-class Layout(NamedTuple):
+class RelocatorFormat(NamedTuple):
     times: str
     events: str
     stations: str
@@ -42,21 +42,23 @@ class Layout(NamedTuple):
 
 _SPACED_TIME = "{} {} {} {} {} {}.{}"
 LAYOUTS = {
-    "hypodd": Layout("dt.cc", "event.dat", "station.dat", r"\w{1,7}", "weight", 2, "{}{}{} {}{}{}{}", True),
+    "hypodd": RelocatorFormat("dt.cc", "event.dat", "station.dat", r"\w{1,7}", "weight", 2, "{}{}{} {}{}{}{}", True),
     # GrowClust takes two letters for a network.
-    "growclust": Layout("xcordata.txt", "evlist.txt", "stlist.txt", r"\w|\w{3,5}", "ncc", 6, _SPACED_TIME, False),
+    "growclust": RelocatorFormat(
+        "xcordata.txt", "evlist.txt", "stlist.txt", r"\w|\w{3,5}", "ncc", 6, _SPACED_TIME, False
+    ),
 }
 
 
 def relocator_files(
-    pairing: Pairing, layout: Layout, stations: Stations | None, travel: TravelTimes | None
+    pairing: Pairing, layout: RelocatorFormat, stations: Stations | None, travel: TravelTimes | None
 ) -> dict[str, bytes]:
     """By name. Events are numbered from 1, and `NAMES` says what each number and station stands for."""
     nodes, plane = pairing.nodes, pairing.plane
     if plane.frame in ("m", "mm"):
         raise InputError(f"hypoDD and GrowClust take no specimen in {plane.frame}; use 'wavehash relocate'")
     picks = [travel.of(node) for node in nodes] if travel else []
-    channels = sorted({*pairing.channels, *(time.channel for own in picks for time in own)})
+    channels = sorted({*pairing.channels, *(time.channel for entries in picks for time in entries)})
     names = _short_names(sorted({sensor_of(channel) for channel in channels}), layout.name_pattern)
     if stations:  # GrowClust stops at a time whose station is not listed.
         known = np.isfinite(sensors_km(channels, stations, plane)[:, 0])
@@ -71,20 +73,20 @@ def relocator_files(
     links = links._replace(seconds=links.seconds + gains[links.first] - gains[links.second])
     pairs = _correlated(links, [name_of.get(channel, "") for channel in pairing.channels], layout.quality)
     lines: dict[str, Iterable[str]] = {
-        layout.times: (line for (a, b), own in pairs for line in _block(f"# {a + 1} {b + 1} 0.0", own)),
+        layout.times: (line for (a, b), entries in pairs for line in _block(f"# {a + 1} {b + 1} 0.0", entries)),
         layout.events: (_event(n, node, layout.time_format, layout.decimals) for n, node in enumerate(rounded)),
     }
     if travel:
-        readings = [_readings(own, name_of, gain) for own, gain in zip(picks, gains.tolist(), strict=True)]
+        readings = [_readings(entries, name_of, gain) for entries, gain in zip(picks, gains.tolist(), strict=True)]
         headers = (f"# {_event(n, node, _SPACED_TIME, layout.decimals)}" for n, node in enumerate(rounded))
         lines["dt.ct"] = _catalogue_times(_catalogue_pairs(pairing, links), readings, pairing.is_template)
-        weighted = ({key: (time.seconds, time.weight) for key, time in own.items()} for own in readings)
+        weighted = ({key: (time.seconds, time.weight) for key, time in entries.items()} for entries in readings)
         lines["phase.dat"] = (line for each in zip(headers, weighted, strict=True) for line in _block(*each))
     if stations:
         places = {name: stations.of(channel) for channel, name in name_of.items()}
         spots = ((name, *_geographic(place)) for name, place in sorted(places.items()) if place)
         lines[layout.stations] = (f"{name} {lat:.6f} {lon:.6f} {-1000 * down:z.0f}" for name, lat, lon, down in spots)
-    files = {name: "".join(f"{line}\n" for line in own).encode() for name, own in lines.items()}
+    files = {name: "".join(f"{line}\n" for line in entries).encode() for name, entries in lines.items()}
     return files | {NAMES: _key(nodes, names)}
 
 
@@ -111,10 +113,10 @@ def _correlated(links: Links, stations: list[str], quality: str) -> Iterator[tup
     seen = set()
     columns = links.first, links.second, links.channel, links.phase, links.seconds, getattr(links, quality)
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    for (first, second), own in groupby(rows, key=lambda row: row[:2]):
+    for (first, second), of_pair in groupby(rows, key=lambda row: row[:2]):
         if (second, first) not in seen:  # Two templates may each have measured the other.
             seen.add((first, second))
-            ranked = sorted(own, key=lambda row: row[5])
+            ranked = sorted(of_pair, key=lambda row: row[5])
             yield (first, second), {(stations[c], PHASES[p]): (dt, value) for _, _, c, p, dt, value in ranked}
 
 
@@ -129,8 +131,8 @@ def _catalogue_pairs(pairing: Pairing, links: Links) -> list[tuple[int, int]]:
     templates = np.flatnonzero(pairing.is_template)
     km = pairing.km()[templates]
     nearest = scipy.spatial.KDTree(km).query(km, _NEIGHBOURS + 1, distance_upper_bound=_NEIGHBOUR_KM)[1]
-    own, rank = np.nonzero(nearest < len(templates))
-    pairs += np.column_stack([templates[own], templates[nearest[own, rank]]]).tolist()
+    rows, rank = np.nonzero(nearest < len(templates))
+    pairs += np.column_stack([templates[rows], templates[nearest[rows, rank]]]).tolist()
     return sorted({(max(a, b), min(a, b)) for a, b in pairs if a != b})
 
 

@@ -69,7 +69,9 @@ def _check_origins(config: Config, events: Sequence[Event], stations: Stations |
         end = config.template.length - config.template.before
         arrivals = arrivals_of(origins, list(stations.places), stations, config.medium)
         origins = [
-            event for event, own in zip(origins, arrivals, strict=True) if np.mean(own.seconds[:, 1] >= end) >= 0.5
+            event
+            for event, predicted in zip(origins, arrivals, strict=True)
+            if np.mean(predicted.seconds[:, 1] >= end) >= 0.5
         ]
     if origins:
         cause = f"without picks, {some([event.id for event in origins])} would be cut at the origin time"

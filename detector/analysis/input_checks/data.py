@@ -56,15 +56,15 @@ def check_rates(
     what: str, rates: Collection[tuple[str, float]], config: Config, library: Library | None
 ) -> Iterator[Finding]:
     there = sorted({channel for channel, _ in rates})
-    own = sorted((channel, rate) for channel, rate in rates if not library or channel in library.channels)
-    usable = {channel for channel, rate in own if usable_rate(rate, config)}
-    if bad := [f"{channel} ({rate:g} Hz)" for channel, rate in own if not usable_rate(rate, config)]:
+    wanted = sorted((channel, rate) for channel, rate in rates if not library or channel in library.channels)
+    usable = {channel for channel, rate in wanted if usable_rate(rate, config)}
+    if bad := [f"{channel} ({rate:g} Hz)" for channel, rate in wanted if not usable_rate(rate, config)]:
         yield Finding("warning", f"{what}: the rate does not suit the band and sampling_rate: {some(bad)}")
-    if short := [f"{name} ({rate:g} Hz)" for name, rate in own if name in usable and rate < 2 * config.band[1]]:
+    if short := [f"{name} ({rate:g} Hz)" for name, rate in wanted if name in usable and rate < 2 * config.band[1]]:
         yield Finding("warning", f"{what}: these hold only a part of the band: {some(short)}")
     if other := [
         channel
-        for channel, rate in own
+        for channel, rate in wanted
         if channel in usable and not math.isclose(rate, config.sampling_rate, rel_tol=1e-6)
     ]:
         yield Finding("ok", f"{what}: these are resampled: {some(other)}")

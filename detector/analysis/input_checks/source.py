@@ -62,13 +62,13 @@ def _check_delivery(
         yield Finding("warning", f"{name}: more than max_latency from the other channels' time: {some(sorted(apart))}")
 
 
-def _try_rewind(url: str, service: ServiceConfig, heard: Mapping[str, Packet], seconds: float) -> Finding:
+def _try_rewind(url: str, service: ServiceConfig, received: Mapping[str, Packet], seconds: float) -> Finding:
     """The server has just sent these packets, so it holds them. Asked for an earlier time, it must send them again."""
-    starts = sorted(packet.start_ns for packet in heard.values())
+    starts = sorted(packet.start_ns for packet in received.values())
     asked_ns, deadline = min(starts[len(starts) // 2], time.time_ns()) - _REWIND_NS, time.monotonic() + seconds
-    due = {channel: packet.start_ns for channel, packet in heard.items() if packet.end_ns > asked_ns}
+    due = {channel: packet.start_ns for channel, packet in received.items() if packet.end_ns > asked_ns}
     again: dict[str, bool] = {}
-    with closing(SeedLinkSource(url, service, list(heard), asked_ns)) as source:
+    with closing(SeedLinkSource(url, service, list(received), asked_ns)) as source:
         while time.monotonic() < deadline and not (
             source.refuses_times or any(again.values()) or len(again) == len(due)
         ):

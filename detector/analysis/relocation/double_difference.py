@@ -9,9 +9,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from detector.analysis.relocation.links import Links, Pairing
-from detector.analysis.relocation.reasons import REASONS, reasons
 from detector.catalog.stations import Stations
-from detector.core.datatypes.arrays import F64, I64
+from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.place import KEYS
 from detector.core.datatypes.timebase import format_time, to_ns
 from detector.core.io.errors import some
@@ -23,6 +22,17 @@ _OUTLIER_DEVIATIONS = 4.685  # Tukey's biweight, at its usual width.
 # A detection is expected to move by twice what its differential times amount to. They say little about where a whole
 # family lies, so a template's move costs ten times as much as a residual of the time that S takes for it.
 _EXPECTED_MOVE, _TEMPLATE_DAMPING = 2.0, 10.0
+LEAST_TIMES, LEAST_STATIONS = 6, 4
+# In the order in which an event loses its times. The key goes into the catalogue, and both into the summary.
+REASONS = {
+    "no times": "no P or S arrival could be compared with another event's",
+    "few stations": f"it has arrivals at fewer than {LEAST_STATIONS} stations",
+    "few times": f"it has fewer than {LEAST_TIMES} arrivals",
+    "unmeasured": "too many arrivals lie outside the template, or have no clear peak",
+    "low correlation": "too many times have a correlation under --min-ncc",
+    "unlisted stations": "too many times are at stations that --stations lacks",
+    "outliers": "too many times did not fit the others",
+}
 
 
 @dataclass(frozen=True)
@@ -118,3 +128,36 @@ def _residuals(km: F64, shifts: F64, links: Links, sensors: F64, speeds: F64) ->
     columns = np.hstack([4 * events[:, None] + np.arange(4) for events in (links.first, links.second)])
     layout = np.hstack(slopes).ravel(), columns.ravel(), 8 * np.arange(len(residuals) + 1)
     return residuals, scipy.sparse.csr_array(layout, shape=(len(residuals), 4 * len(km)))
+
+
+def reasons(pairing: Pairing, sensors: F64, used: Links) -> list[str | None]:
+    """[event] the first step that left it too few times, or None if the `used` ones are enough.
+
+    `sensors` is [channel, axis], NaN where it is unknown. Sensors at one place count as one station.
+    """
+    count, listed = len(pairing.nodes), np.isfinite(sensors[:, 0])
+    keys = [tuple(km) if has else name for km, has, name in zip(sensors, listed, pairing.stations, strict=True)]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    station = np.array([numbers[key] for key in keys], np.int64)
+
+    def tally(links: Links) -> tuple[I64, I64]:
+        events = np.concatenate([links.first, links.second])
+        seen = np.unique(events * len(numbers) + np.tile(station[links.channel], 2)) // len(numbers)
+        return np.bincount(events, minlength=count), np.bincount(seen, minlength=count)
+
+    def lacking(links: Links) -> Bool:
+        times, stations = tally(links)
+        return (times < LEAST_TIMES) | (stations < LEAST_STATIONS)
+
+    offered = Links._make(map(np.concatenate, zip(pairing.links, pairing.rejected, strict=True)))
+    times, stations = tally(offered)
+    steps = [
+        times == 0,
+        stations < LEAST_STATIONS,
+        times < LEAST_TIMES,
+        lacking(offered.where(np.isfinite(offered.ncc))),
+        lacking(pairing.links),
+        lacking(pairing.links.where(listed[pairing.links.channel])),
+        lacking(used),
+    ]
+    return [reason or None for reason in np.select(steps, list(REASONS), "").tolist()]

@@ -92,11 +92,11 @@ class PairingBuilder:
         self, first: Node, second: Node, times: Iterable[tuple[str, str, float, float | None]], trust: float = 1.0
     ) -> None:
         """`times` are (channel, phase, seconds, ncc). A time weighs the square of its ncc times `trust`."""
-        other, own = self.number(second), self.number(first)
+        second_number, first_number = self.number(second), self.number(first)
         rows = [
-            (own, other, self._channel(channel), PHASES.index(phase), seconds, trust, ncc)
+            (first_number, second_number, self._channel(channel), PHASES.index(phase), seconds, trust, ncc)
             for channel, phase, seconds, ncc in times
-            if own != other
+            if first_number != second_number
         ]
         self._parts.append(np.array(rows, np.float64).reshape(-1, 7))
 

@@ -38,7 +38,7 @@ def measured_pairing(
     timed = bool(np.isfinite(library.arrival).any())
     if nodes and timed:
         places = [node.place for node in nodes.values()]
-        tree, measure = scipy.spatial.KDTree(Plane(places[0]).km(places)), _Measure(library)
+        tree, measure = scipy.spatial.KDTree(Plane(places[0]).km(places)), _NeighbourTimes(library)
         distrusted = list(PolarityWatch().distrusted(matched.detections))
         for row, cut in matched.cuts(config, archive, measure.lead, library.waveform.shape[1] + 2 * measure.lead):
             if (template := int(matched.templates[row])) in nodes:
@@ -68,7 +68,7 @@ def _node(library: Library, number: int) -> Node | None:
     )
 
 
-class _Measure:
+class _NeighbourTimes:
     def __init__(self, library: Library) -> None:
         self._library, self._radius = library, lag_radius(library.conditioning)
         self.lead = _MOST_MOVEOUT + 2 * self._radius
@@ -98,8 +98,8 @@ class _Measure:
 
     def _align(self, template: int, other: int) -> tuple[I64, I64, I64]:
         """The rows of the cut, the other's traces on the same channels, and where in the cut those start."""
-        own, traces = shared_traces(self._library, template, other)
-        moveout = self._library.offset[traces] - self._library.offset[own]
+        detected, traces = shared_traces(self._library, template, other)
+        moveout = self._library.offset[traces] - self._library.offset[detected]
         moveout -= np.sort(moveout)[len(moveout) // 2] if len(moveout) else 0
         near = abs(moveout) <= _MOST_MOVEOUT
-        return own[near] - self._library.first_trace[template], traces[near], self.lead + moveout[near]
+        return detected[near] - self._library.first_trace[template], traces[near], self.lead + moveout[near]

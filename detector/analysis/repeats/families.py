@@ -58,9 +58,9 @@ def families(library: Library, most_bits: float, least_ncc: float | None, min_ch
     """By single linkage. With `least_ncc`, a link also needs that mean correlation."""
     count, owners = len(library.ids), library.template_of_trace
     slot, slots = library.slots.of_trace, len(library.slots.channel)
-    table = CodeTable(own := onset_codes(library, workers), owners, slot, 0 * owners, slots)
+    table = CodeTable(trace_codes := onset_codes(library, workers), owners, slot, 0 * owners, slots)
     codes, live = np.zeros((count, slots), np.uint64), np.zeros((count, slots), bool)
-    codes[owners, slot], live[owners, slot] = own, True
+    codes[owners, slot], live[owners, slot] = trace_codes, True
     groups, labels = DisjointSet(range(count)), np.arange(count)
     for first in range(0, count, _CHUNK_TEMPLATES):
         some = slice(first, first + _CHUNK_TEMPLATES)

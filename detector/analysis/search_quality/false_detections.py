@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from detector.analysis.search_quality.tail import Tail
 from detector.core.config.file import WITHOUT_HASH, override
 from detector.core.config.schema import WINDOW_SAMPLES, Config, DetectionConfig
 from detector.core.datatypes.arrays import F64, I64, Bool
@@ -38,6 +37,50 @@ _BESIDE_EVENTS = 0.2  # False detections for each reversed one that an event cau
 _LEAST_QUIET_SHARE = 0.1
 _LOWER, _TRIES = 0.82, 5
 _MADS_A_DEVIATION = 1.4826
+_COUNTED_PEAKS = 20  # A level that so many peaks reach needs no extrapolation.
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The count of a Gaussian process's peaks falls exponentially with the square of their height.
+
+    Noise that changes with time, and templates that differ, make it a mixture of such processes, which falls more
+    slowly. So the power of the height is taken as 1.5.
+    """
+
+    peaks: F64  # From the highest down.
+    weights: F64  # What each counts for.
+    fitted: int  # How many of them give the slope.
+
+    POWER = 1.5
+
+    @property
+    def _slope(self) -> float:
+        heights = self.peaks[: self.fitted + 1] ** self.POWER
+        # A few outliers, such as glitches, must not flatten it.
+        spared = self.fitted // 20
+        excess = np.minimum(heights[:-1], heights[spared]) - heights[-1]
+        return (self.fitted - spared) / max(float(excess.sum()), 1e-9)
+
+    @property
+    def _anchor(self) -> tuple[float, float]:
+        """The count and the height from which it extrapolates."""
+        count = min(_COUNTED_PEAKS, self.fitted)
+        return float(self.weights[:count].sum()), float(self.peaks[count - 1])
+
+    def count(self, level: float) -> float:
+        """Of the peaks that are to be expected at or above it, in as much data as the sample."""
+        count, height = self._anchor
+        if level <= height:
+            return float(self.weights[self.peaks >= level].sum())
+        return count * math.exp(-self._slope * (level**self.POWER - height**self.POWER))
+
+    def level(self, count: float) -> float:
+        """That so many peaks reach."""
+        known, height = self._anchor
+        if count >= known:
+            return float(np.interp(count, np.cumsum(self.weights), self.peaks))
+        return float((height**self.POWER + math.log(known / count) / self._slope) ** (1 / self.POWER))
 
 
 @dataclass(frozen=True)
@@ -68,24 +111,24 @@ def estimate(config: Config, library: Library, archive: Archive) -> Estimate | N
     hops = min(_MOST_TRACE_HOPS // len(library.channel), _MOST_CHANNEL_HOPS // len(library.channels))
     shards = _stretches(config, library, archive, max(hops, _LEAST_STRETCH_HOPS))
     span = min(archive.held_ns / NS, hops * config.hop_samples / config.sampling_rate)
-    room = _CROWDED / (2 * config.detection.min_separation)  # Peaks a second.
+    most_rate = _CROWDED / (2 * config.detection.min_separation)  # Peaks a second.
 
     # The hash is not asked, so the codes may stay.
     backwards = replace(library, waveform=library.waveform.reversed())
-    floor = _floor(config, library, archive, min(_WANTED_PEAKS / span, room))
+    floor = _floor(config, library, archive, min(_WANTED_PEAKS / span, most_rate))
     floor = float(np.clip(1, _LOWER * floor, floor))  # Where it can be counted, the configured level is.
     for _ in range(_TRIES):
-        chance = _Trial(config, backwards, shards, floor)
-        if len(chance.levels) >= min(_WANTED_PEAKS / 2, room * chance.seconds):
+        chance = _TrialSearch(config, backwards, shards, floor)
+        if len(chance.levels) >= min(_WANTED_PEAKS / 2, most_rate * chance.seconds):
             break
         floor *= _LOWER
-    real = _Trial(config, library, shards, chance.floor)
+    real = _TrialSearch(config, library, shards, chance.floor)
 
     # A reversed match does not count where a higher one of the real templates would hide it.
     shown = np.flatnonzero([not real.hides(found, shard) for _, found, shard in chance.found])
     sure = chance.levels[shown][:_SURE_RANK].min() if len(shown) else 0.0
     events = sorted((found for level, found, _ in real.found if level > sure), key=lambda found: found.time_ns)
-    if (fitted := min(_FITTED_PEAKS, len(shown) - 1, int(2 * room * chance.seconds))) < _LEAST_PEAKS:
+    if (fitted := min(_FITTED_PEAKS, len(shown) - 1, int(2 * most_rate * chance.seconds))) < _LEAST_PEAKS:
         return Estimate(None, chance.seconds, len(library.ids), 1.0, events)
     peaks = [chance.found[place][1] for place in shown]
     weights = _weights(peaks, events, _EVENT_SPANS * _usual_span(library), chance.seconds)
@@ -99,7 +142,7 @@ def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: flo
     Those in quiet time stand for the noise at all times. Beside an event there are more, as when a template's S fits
     the event's P; but reversed templates overstate that excess.
     """
-    peaks_ns, events_ns = (np.array([found.time_ns for found in own], np.int64) for own in (peaks, events))
+    peaks_ns, events_ns = (np.array([found.time_ns for found in group], np.int64) for group in (peaks, events))
     reach_ns = to_ns(reach)
     beside = np.searchsorted(events_ns, peaks_ns + reach_ns) > np.searchsorted(events_ns, peaks_ns - reach_ns)
     busy = np.minimum(np.diff(events_ns) / NS, 2 * reach).sum() + 2 * reach * bool(events)
@@ -108,7 +151,7 @@ def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: flo
     return np.where(beside, _BESIDE_EVENTS, _BESIDE_EVENTS + (1 - _BESIDE_EVENTS) / quiet_share)
 
 
-class _Trial:
+class _TrialSearch:
     """A search of the stretches at a level. Its detections go from the highest level down."""
 
     def __init__(self, config: Config, library: Library, shards: Sequence[Shard], level: float) -> None:

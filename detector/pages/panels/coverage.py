@@ -29,11 +29,11 @@ def held(spans_ns: I64, period: Period) -> F64:
 def coverage(had: Mapping[str, F64], expected: Mapping[str, F64] | None, meaning: str) -> Json | None:
     """By channel, the share of each bin that it `had` data in, and that data was `expected` in; by default all."""
     rows, most_due = [], BINS if expected is None else max((due.sum() for due in expected.values()), default=0)
-    for channel, own in sorted(had.items()):
+    for channel, with_data in sorted(had.items()):
         due = np.ones(BINS) if expected is None else expected[channel]
-        shares = (own / np.maximum(due, 1e-12)).clip(0, 1)
+        shares = (with_data / np.maximum(due, 1e-12)).clip(0, 1)
         classes = np.where(due > 1e-9, np.searchsorted(list(_CLASSES.values()), shares, "right") - 1, len(_CLASSES))
-        share = min(1.0, float(own.sum() / most_due)) if most_due else None
+        share = min(1.0, float(with_data.sum() / most_due)) if most_due else None
         rows.append({"channel": channel, "share": share, "classes": (48 + classes).astype(np.uint8).tobytes().decode()})
     known = any(row["share"] is not None for row in rows)
     return {"rows": rows, "classes": [*_CLASSES, _UNKNOWN], "meaning": meaning} if known else None

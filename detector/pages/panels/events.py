@@ -47,8 +47,8 @@ class Events:
     def groups(self, family_of: Mapping[str, str]) -> tuple[list[str], I64]:
         """The groups' names, and each detection's group: its template's family, or else its template."""
         numbers: dict[str, int] = {}
-        own = [numbers.setdefault(family_of.get(name, name), len(numbers)) for name in self.names]
-        return list(numbers), np.array(own, np.int64)[self.template]
+        of_template = [numbers.setdefault(family_of.get(name, name), len(numbers)) for name in self.names]
+        return list(numbers), np.array(of_template, np.int64)[self.template]
 
 
 def family_names(library: Library, workers: Workers) -> dict[str, str]:

@@ -22,8 +22,8 @@ def station_places(stations: Stations, channels: Iterable[str], frame: str | Non
     places = {_station(name): place for name, place in reversed(listed) if place}
     if not places:
         raise InputError(f"{stations.name}: has none of the channels' stations: {some(channels)}")
-    if frame and (frame == "geographic") != ((own := next(iter(places.values())).frame) == "geographic"):
-        raise InputError(f"{stations.name}: its coordinates are {own}, and the templates' {frame}")
+    if frame and (frame == "geographic") != ((station_frame := next(iter(places.values())).frame) == "geographic"):
+        raise InputError(f"{stations.name}: its coordinates are {station_frame}, and the templates' {frame}")
     return places
 
 

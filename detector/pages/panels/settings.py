@@ -31,8 +31,8 @@ def _rules(config: Config, library: Library | None) -> Facts:
     limits = [f"ncc {rules.threshold:g}"] if rules.threshold else []
     limits += [f"{rules.mad_multiple:g} times the noise's MAD"] if rules.mad_multiple else []
     threshold = " and ".join(limits)
-    if library and rules.mad_multiple and np.isfinite(own := library.thresholds(rules)).all():
-        threshold += f", which is ncc {own.min():.2f} to {own.max():.2f}"
+    if library and rules.mad_multiple and np.isfinite(thresholds := library.thresholds(rules)).all():
+        threshold += f", which is ncc {thresholds.min():.2f} to {thresholds.max():.2f}"
     if search.mode == "paper":
         threshold = f"a Hamming distance {search.paper_deviations:g} standard deviations under its mean"
     needs = _count(rules.min_channels, "window" if config.template.phases else "channel")

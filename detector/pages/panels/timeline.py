@@ -19,7 +19,9 @@ def timeline(events: Events, period: Period, family_of: Mapping[str, str]) -> Js
     edges_ns, width = period.bins(min(_MOST_BINS, 30 + len(events) // 4))
     bins, count = np.searchsorted(edges_ns, events.time_ns, "right") - 1, len(edges_ns) - 1
     axis = {"edges": period.seconds(edges_ns.clip(*period)).tolist(), "bin": width}
-    new, own = (np.bincount(bins[part], minlength=count).tolist() for part in (~events.is_template, events.is_template))
+    new, self_matches = (
+        np.bincount(bins[part], minlength=count).tolist() for part in (~events.is_template, events.is_template)
+    )
     names, groups = events.groups(family_of)
     sizes = np.bincount(groups)
     largest = np.argsort(-sizes, kind="stable")[: min(_MOST_GROUPS, np.count_nonzero(sizes > 1))].tolist()
@@ -29,7 +31,7 @@ def timeline(events: Events, period: Period, family_of: Mapping[str, str]) -> Js
     ]
     others = {"groups": int(np.count_nonzero(sizes)) - len(rows), "detections": len(events) - int(sizes[largest].sum())}
     return {
-        "rates": axis | {"new": new, "own": own},
+        "rates": axis | {"new": new, "own": self_matches},
         "magnitudes": _magnitudes(events.only(np.isfinite(events.magnitude)), period),
         "families": axis | {"rows": rows, "others": others} if rows else None,
     }

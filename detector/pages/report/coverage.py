@@ -38,5 +38,5 @@ def data_coverage(channels: list[str], period: Period, config: Config, archive: 
     ):
         if not np.isnan(samples[0]):  # Each is widened by a sample, for the files' own times lie off the grid.
             spans[channel].append((grid.time_ns(index - 1), grid.time_ns(index + len(samples) + 1)))
-    whole = {channel: np.array(list(Spans(own)), np.int64).reshape(-1, 2) for channel, own in spans.items()}
-    return coverage({channel: held(own, period) for channel, own in whole.items()}, None, _MEANING)
+    whole = {channel: np.array(list(Spans(spans_ns)), np.int64).reshape(-1, 2) for channel, spans_ns in spans.items()}
+    return coverage({channel: held(spans_ns, period) for channel, spans_ns in whole.items()}, None, _MEANING)

@@ -25,7 +25,7 @@ def waves(run: Run, library: Library, config: Config, archive: Archive, on_share
     known = set(library.ids)
     rows = [row for row in chosen if run.detections[row].template in known]
     # [detection] its best windows: the template's trace, the correlation, and its own samples.
-    own: list[list[tuple[int, float | None, str]]] = [[] for _ in run.detections]
+    windows: list[list[tuple[int, float | None, str]]] = [[] for _ in run.detections]
     templates: dict[int, Json] = {}
     for number, cut in matched.cuts(config, archive, 0, config.template_samples):
         template, nccs = int(matched.templates[number]), run.best_windows[rows[number]]
@@ -35,8 +35,8 @@ def waves(run: Run, library: Library, config: Config, archive: Archive, on_share
         for trace in sorted(live, key=lambda trace: -2 if (ncc := scores[trace]) is None else ncc, reverse=True)[
             :shown
         ]:
-            own[rows[number]].append((trace, scores[trace], packed(cut[trace - first, ::step])))
+            windows[rows[number]].append((trace, scores[trace], packed(cut[trace - first, ::step])))
             if trace not in templates:
                 templates[trace] = template_window(library, template, trace, step)
         on_share(1 / len(rows))
-    return {"sampling": sampling(config, step), "shown": shown, "own": own, "templates": templates}
+    return {"sampling": sampling(config, step), "shown": shown, "own": windows, "templates": templates}
