@@ -1,1 +1,1 @@
-"""What is done with detections, and how good a search and its inputs are."""
+"""This package exports, groups and relocates detections, and judges the quality of a search and of its inputs."""

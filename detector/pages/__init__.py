@@ -1,1 +1,1 @@
-"""The HTML report, and the figures that it shares with the daemon's live page."""
+"""This package makes the HTML report, and the figures that the report shares with the daemon's live page."""

@@ -1,4 +1,4 @@
-"""A page in a real headless browser."""
+"""This module opens a page in a real headless browser, and reads what the page shows."""
 
 import base64
 from contextlib import contextmanager
@@ -13,13 +13,13 @@ expect.set_options(timeout=PATIENCE_MS)
 
 
 def is_an_error(line):
-    """A request that fails is none: a daemon may be away."""
+    """Return whether a console line is an error. A failed request is not, because a daemon may be away."""
     return line.type == "error" and "Failed to load resource" not in line.text
 
 
 @contextmanager
 def opened(browser, url, width=1280):
-    """It fails for any error of a script, breach of the page's policy, dialogue, or request to another address."""
+    """Open a page, and fail on any script error, breach of its policy, dialogue or request to another address."""
     page, trouble = browser.new_page(viewport={"width": width, "height": 900}), []
     page.set_default_timeout(PATIENCE_MS)
     for event in ("pageerror", "dialog"):
@@ -35,7 +35,7 @@ def opened(browser, url, width=1280):
 
 
 def column(page, section, title):
-    """Read in one step, as the live page may redraw the table at any time."""
+    """Read a table's column in one step, because the live page may redraw the table at any time."""
     return page.locator(f"#{section} table").evaluate(
         """(table, title) => {
             const at = [...table.rows[0].cells].findIndex((cell) => cell.textContent === title);
@@ -55,6 +55,6 @@ def titles(page):
 
 
 def drawn_ncc(own, template):
-    """Of two traces as a page gets them."""
+    """Return the correlation of two traces that are packed as a page gets them."""
     one, other = (np.frombuffer(base64.b64decode(text), np.int8).astype(float) for text in (own, template))
     return np.corrcoef(one, other)[0, 1]

@@ -9,7 +9,7 @@ from detector.pages.report.gutenberg_richter import fit, frequencies
 
 
 def sample(rng, count, b_value, half_detected):
-    """A Gutenberg-Richter law, of which a network finds half at that magnitude, and 98% from 0.2 above it."""
+    """Draw Gutenberg-Richter magnitudes, of which half are found at the given magnitude, and 98% at 0.2 above."""
     magnitudes = half_detected - 0.5 + rng.exponential(1 / (b_value * np.log(10)), count)
     return magnitudes[rng.random(count) < norm.cdf(magnitudes, half_detected, 0.1)]
 

@@ -1,4 +1,4 @@
-"""The live page in a real headless browser, against a real daemon."""
+"""These tests open the live page of a real daemon in a real headless browser."""
 
 import json
 import re
@@ -25,7 +25,7 @@ ROWS = "#detections tbody tr"
 
 @contextmanager
 def daemon_on(folder, *arguments):
-    """A daemon, its feed, and the page's address."""
+    """Run a daemon, and yield the daemon, its feed and the live page's address."""
     with Feed(ANY_PORT) as feed:
         flags = "--state", folder / "state", "--source", feed.endpoint
         with running(folder / "log", "run", *arguments, *flags) as daemon:
@@ -37,7 +37,7 @@ def daemon_on(folder, *arguments):
 
 @contextmanager
 def reserved_address():
-    """Bound but not listening: a daemon may take the port again and again, and the system gives it to no other."""
+    """Reserve a port by binding without listening, so that a daemon can take it repeatedly and nothing else gets it."""
     with socket.socket() as holder:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind(("127.0.0.1", 0))
@@ -105,7 +105,7 @@ def test_a_daemon_s_life(browser, story, site, library, replayed, tmp_path):
 
 
 def stall_one(page, daemon, feed, packets):
-    """The last channel sends once more. The others go on for as long as it takes."""
+    """Send the last channel once more, and keep sending the other channels until the page shows the stall."""
     send(feed, packets)
     *others, stalled = packets
 

@@ -1,4 +1,4 @@
-"""What stands between the live page and the daemon's loop, without a browser."""
+"""These tests check the code between the live page and the daemon's loop, without a browser."""
 
 import gc
 import threading
@@ -45,7 +45,7 @@ def test_the_mirror_follows_additions_and_revisions_in_steps(tmp_path, monkeypat
                         Revision(old, replace(old, template="b", ncc=rng.random()) if rng.random() < 0.6 else None)
                     )
                 store.add([detection(100 * turn + 99)])
-            if turn % 3 < 2:  # It is left part of the way.
+            if turn % 3 < 2:  # The mirror is left only partly up to date.
                 assert not copy.follow(store)
                 continue
             while not copy.follow(store):

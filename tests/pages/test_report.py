@@ -1,4 +1,4 @@
-"""The report in a real headless browser."""
+"""These tests open the report in a real headless browser."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Files that released versions wrote still open, whole. They were made from simulated data."""
+"""These tests check that files which released versions wrote still open whole. The files hold simulated data."""
 
 import shutil
 from dataclasses import replace
@@ -37,7 +37,7 @@ def test_a_library_and_its_encoder(stored, tmp_path):
 
 @pytest.mark.parametrize("name", ["state", "detections.jsonl"])
 def test_detections(stored, tmp_path, name):
-    with open_store(stored / "state"):  # This migrates it.
+    with open_store(stored / "state"):  # Opening the store migrates it.
         inside("export", stored / name, "--format", "jsonl", "--out", tmp_path / "out")
     assert_same_detections(tmp_path / "out", stored)
 
@@ -58,7 +58,8 @@ def test_a_daemon_goes_on_from_a_state_folder_of_version_1(stored):
     assert [found.id for found in before] == [line["id"] for line in read_lines(stored / "detections.jsonl")]
     search = Search(load_config(stored / "config.yaml"), load_library(stored / "library.whlib"))
     with Bench(search, stored / "state") as bench:
-        bench.play(split(packets[1:], 500))  # With a channel less, it would not find them as they are stored.
+        # With one channel fewer, a new search would not give the stored detections.
+        bench.play(split(packets[1:], 500))
         bench.play(split([replace(packet, start_ns=packet.start_ns + 3600 * 10**9) for packet in packets], 500))
         after = bench.settle()
     assert after[:2] == before

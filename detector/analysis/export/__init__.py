@@ -1,1 +1,1 @@
-"""Detections in the formats of other programs."""
+"""This package writes detections in the formats of other programs."""

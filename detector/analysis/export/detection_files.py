@@ -1,4 +1,4 @@
-"""Detection files in and out."""
+"""This module reads detections from JSON Lines files, and writes them as JSON Lines or CSV."""
 
 import csv
 import io
@@ -24,6 +24,7 @@ _CSV_MEASURES = ("lag_mad", "amplitude_ratio", "relative_magnitude", "magnitude"
 
 
 def read_jsonl(path: Path) -> Iterator[Detection]:
+    """Yield the detections of a JSON Lines file. A bad line raises an InputError that gives its number."""
     with open_input(path) as file:
         encoding = encoding_of(file.peek(4))
         lines = io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
@@ -40,12 +41,16 @@ def read_jsonl(path: Path) -> Iterator[Detection]:
 
 
 def write_jsonl(detections: Iterable[Detection], file: BinaryIO) -> int:
-    """Returns how many it wrote."""
+    """Write each detection as a line of JSON, and return the number written."""
     return sum(bool(file.write(f"{detection.to_json()}\n".encode())) for detection in detections)
 
 
 def write_csv(detections: Iterable[Detection], file: BinaryIO, locations: "Locations | None" = None) -> int:
-    """With `locations`, a relocated event has its new time and place, and the old ones follow. Returns the count."""
+    """Write the detections as CSV, and return the number written.
+
+    With `locations`, a relocated event gets its new time and place, and further columns keep the detection's time and
+    the template's place.
+    """
     frame = None
 
     def cells(found: Detection, place: Place | None) -> list[float | None]:
@@ -73,7 +78,7 @@ def write_csv(detections: Iterable[Detection], file: BinaryIO, locations: "Locat
 
 
 def write_rows(rows: Iterable[Iterable[object]], file: BinaryIO) -> int:
-    """As CSV. Returns how many it wrote."""
+    """Write the rows as CSV in UTF-8, and return the number written."""
 
     def write_row(cells: Iterable[object]) -> bool:
         line = io.StringIO()
@@ -84,6 +89,6 @@ def write_rows(rows: Iterable[Iterable[object]], file: BinaryIO) -> int:
 
 
 def _as_text(cell: object) -> object:
-    """An apostrophe keeps a spreadsheet from taking a name for a formula."""
+    """Put an apostrophe before any text that a spreadsheet would take for a formula."""
     risky = isinstance(cell, str) and (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@")))
     return f"'{cell}" if risky else cell

@@ -1,4 +1,4 @@
-"""How many decimals of a second the times in QuakeML get.
+"""This module decides how many decimals of a second the times in QuakeML get.
 
 SeisComP reads at most six decimals. Up to 10 kHz, a microsecond is at most a hundredth of a sample, so six are enough.
 Faster records, which come from laboratories, keep all nine.
@@ -17,7 +17,7 @@ _INSPECTED_DETECTIONS = 100
 
 
 def with_decimals(detections: Iterable[Detection], sampling_rate: float | None) -> Iterator[tuple[Detection, int]]:
-    """Yields each detection with the number of decimals that its times need.
+    """Yield each detection with the number of decimals that its times need.
 
     A detection does not state its sampling rate. If the caller does not know the rate either, the lags reveal it. A
     single detection may have only lags of zero, so the first hundred detections decide together.
@@ -35,7 +35,7 @@ def with_decimals(detections: Iterable[Detection], sampling_rate: float | None) 
 
 
 def rounded_time(time_ns: int, decimals: int) -> str:
-    """Returns the time in ISO 8601 and UTC, rounded to that many decimals of a second."""
+    """Return the time in ISO 8601 and UTC, rounded to `decimals` decimals of a second."""
     dropped = NANOSECONDS - decimals
     return f"{format_time(time_ns + 10**dropped // 2)[: -1 - dropped]}Z"
 
@@ -45,6 +45,7 @@ def _lags(found: Detection) -> list[float]:
 
 
 def _are_fine(lags: Iterable[float]) -> bool:
+    """Return whether any lag has more decimals than a record of up to 10 kHz could give."""
     return any(round(lag, _FIELD_LAG_DECIMALS) != lag for lag in lags)
 
 

@@ -1,4 +1,4 @@
-"""Detections as QuakeML 1.2, written an event at a time. ObsPy's writer would hold them all in memory."""
+"""This module writes detections as QuakeML 1.2, one event at a time. ObsPy's writer would hold them all in memory."""
 
 import json
 import re
@@ -25,7 +25,7 @@ _HEAD = f"""<?xml version="1.0" encoding="utf-8"?>
 _TAIL = "  </eventParameters>\n</q:quakeml>\n"
 _MEASURES = ("template", "time", "ncc", "hamming", "channels", "lag_mad", "amplitude_ratio", "location")
 _CODES = ("networkCode", "stationCode", "locationCode", "channelCode")
-_LONGEST_CODE, _LONGEST_TYPE = 8, 32  # The schema's limits.
+_LONGEST_CODE, _LONGEST_TYPE = 8, 32  # QuakeML's schema sets these limits, in characters.
 
 
 class _Pick(NamedTuple):
@@ -43,7 +43,10 @@ def write_quakeml(
     locations: Locations | None = None,
     sampling_rate: float | None = None,
 ) -> int:
-    """Returns the number of events written. The sampling rate, if known, decides how many decimals the times get."""
+    """Write the detections as QuakeML, with the picks that reach `least_ncc`, and return the number of events.
+
+    `locations` adds the relocated origins. The sampling rate, if known, decides how many decimals the times get.
+    """
     count = 0
     file.write(_HEAD.encode())
     # `with_decimals` reads ahead, and `Locations.checked` needs each detection looked up as soon as it has been read.
@@ -59,7 +62,10 @@ def write_quakeml(
 
 
 def _event(found: Detection, least_ncc: float, relocated: Origin | None, decimals: int) -> Element:
-    """The schema allows an origin only with a latitude and a longitude. Without them a pick carries the time."""
+    """Return the `event` element of one detection.
+
+    The schema allows an origin only with a latitude and a longitude. Without those, a pick carries the event's time.
+    """
     name = re.sub(
         r"[^A-Za-z0-9_.-]+", lambda text: "".join(f"~{b:02X}" for b in text[0].encode(errors="replace")), found.id
     )
@@ -97,7 +103,7 @@ def _event(found: Detection, least_ncc: float, relocated: Origin | None, decimal
 
 
 def _note(found: Detection, relocated: Origin | None, decimals: int) -> str:
-    """What the schema has no place for."""
+    """Return as JSON the detection's fields that QuakeML has no element for, to go into the event's comment."""
     fields = found.to_dict() | {"time": rounded_time(found.time_ns, decimals)}
     note = {key: fields[key] for key in _MEASURES if key in fields}
     if relocated:
@@ -143,7 +149,7 @@ def _pick(name: str, pick: _Pick) -> Element:
 
 
 def _add(parent: Element, path: str, value: object) -> None:
-    """Nested elements around a value, unless that is unknown."""
+    """Add the nested elements that `path` names, with `value` as the innermost one's text. Add nothing for None."""
     if value is not None:
         for tag in path.split("/"):
             parent = SubElement(parent, tag)
@@ -151,4 +157,5 @@ def _add(parent: Element, path: str, value: object) -> None:
 
 
 def _plain(text: str, longest: int) -> str:
+    """Return the text as printable ASCII of at most `longest` characters."""
     return re.sub(r"[^ -~]", "_", text)[:longest]

@@ -1,4 +1,4 @@
-"""Input files for hypoDD and GrowClust."""
+"""This module makes the input files of the relocation programs hypoDD and GrowClust."""
 
 import io
 import re
@@ -23,19 +23,23 @@ from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError
 from detector.templates.arrivals import sensors_km
 
-_NEIGHBOURS, _NEIGHBOUR_KM = 10, 10.0  # The templates that dt.ct ties each template to. These are ph2dt's defaults.
+# dt.ct ties each template to this many templates within this distance. These are ph2dt's defaults.
+_NEIGHBOURS, _NEIGHBOUR_KM = 10, 10.0
 
-_Readings = dict[tuple[str, str], tuple[float, float]]  # By station and phase: seconds, and a weight or a correlation.
+# This maps a station and a phase to a time in seconds, with its weight or correlation.
+_Readings = dict[tuple[str, str], tuple[float, float]]
 _Picks = dict[tuple[str, str], TravelTime]
 
 
 class RelocatorFormat(NamedTuple):
+    """A relocator's format gives the names of that program's input files, and how names and times are written there."""
+
     times: str
     events: str
     stations: str
     name_pattern: str
-    quality: str  # The column of the links that goes with a differential time.
-    decimals: int  # Of an origin's seconds.
+    quality: str  # This names the column of `Links` that is written beside each differential time.
+    decimals: int  # An origin time's seconds get this many decimals.
     time_format: str
     takes_picks: bool
 
@@ -43,7 +47,7 @@ class RelocatorFormat(NamedTuple):
 _SPACED_TIME = "{} {} {} {} {} {}.{}"
 LAYOUTS = {
     "hypodd": RelocatorFormat("dt.cc", "event.dat", "station.dat", r"\w{1,7}", "weight", 2, "{}{}{} {}{}{}{}", True),
-    # GrowClust takes two letters for a network.
+    # GrowClust would take a station name of two letters for a network code.
     "growclust": RelocatorFormat(
         "xcordata.txt", "evlist.txt", "stlist.txt", r"\w|\w{3,5}", "ncc", 6, _SPACED_TIME, False
     ),
@@ -53,7 +57,11 @@ LAYOUTS = {
 def relocator_files(
     pairing: Pairing, layout: RelocatorFormat, stations: Stations | None, travel: TravelTimes | None
 ) -> dict[str, bytes]:
-    """By name. Events are numbered from 1, and `NAMES` says what each number and station stands for."""
+    """Return the content of each of the relocation program's input files, by file name.
+
+    Events are numbered from 1, and names.csv says what each number and each station name stands for. `stations` adds
+    the list of stations, and `travel` adds hypoDD's dt.ct and phase.dat.
+    """
     nodes, plane = pairing.nodes, pairing.plane
     if plane.frame in ("m", "mm"):
         raise InputError(f"hypoDD and GrowClust take no specimen in {plane.frame}; use 'wavehash relocate'")
@@ -66,7 +74,7 @@ def relocator_files(
     name_of = {channel: names[sensor_of(channel)] for channel in channels}
     links = pairing.links.where(np.array([channel in name_of for channel in pairing.channels])[pairing.links.channel])
 
-    # Every time counts from the origin time as it is written, so it gains what the rounding takes from that.
+    # Travel times count from the rounded origin time, so they gain what the rounding takes from the origin time.
     step_ns = NS // 10**layout.decimals
     rounded = [node._replace(time_ns=(node.time_ns + step_ns // 2) // step_ns * step_ns) for node in nodes]
     gains = np.array([(node.time_ns - new.time_ns) / NS for node, new in zip(nodes, rounded, strict=True)])
@@ -91,7 +99,7 @@ def relocator_files(
 
 
 def _short_names(sensors: list[str], pattern: str) -> dict[str, str]:
-    """A sensor keeps its station's code where that is short, plain and its alone."""
+    """Return a short name for each sensor: its station code if that is unique and fits `pattern`, or else a number."""
     codes = {sensor: SeedCodes.of(f"{sensor}.").station for sensor in sensors}
     counts = Counter(codes.values())
     spare = (name for number in range(1, 10**4) if (name := f"S{number:04}") not in counts)
@@ -102,6 +110,7 @@ def _short_names(sensors: list[str], pattern: str) -> dict[str, str]:
 
 
 def _key(nodes: list[Node], names: dict[str, str]) -> bytes:
+    """Return the content of names.csv, which maps the event numbers and short station names back to their ids."""
     events = (("event", number, node.id) for number, node in enumerate(nodes, 1))
     stations = (("station", name, sensor) for sensor, name in names.items())
     write_rows([("kind", "name", "id"), *events, *stations], file := io.BytesIO())
@@ -109,7 +118,10 @@ def _key(nodes: list[Node], names: dict[str, str]) -> bytes:
 
 
 def _correlated(links: Links, stations: list[str], quality: str) -> Iterator[tuple[tuple[int, int], _Readings]]:
-    """Each pair once. Of a station's channels, the one that correlates best gives each phase."""
+    """Yield each pair of events once, with its differential times by station and phase.
+
+    Of a station's channels, the one that correlates best gives each phase.
+    """
     seen = set()
     columns = links.first, links.second, links.channel, links.phase, links.seconds, getattr(links, quality)
     rows = zip(*(column.tolist() for column in columns), strict=True)
@@ -121,12 +133,16 @@ def _correlated(links: Links, stations: list[str], quality: str) -> Iterator[tup
 
 
 def _readings(times: list[TravelTime], name_of: dict[str, str], gain: float) -> _Picks:
+    """Return one event's travel time of highest weight for each station and phase, with `gain` seconds added."""
     ranked = sorted((time for time in times if time.channel in name_of), key=lambda time: time.weight)
     return {(name_of[time.channel], time.phase): time._replace(seconds=time.seconds + gain) for time in ranked}
 
 
 def _catalogue_pairs(pairing: Pairing, links: Links) -> list[tuple[int, int]]:
-    """The correlated pairs, and neighbouring templates: their picks tie the families to each other."""
+    """Return the pairs of events for dt.ct, which are the correlated pairs and the neighbouring templates.
+
+    The picks of neighbouring templates tie the families to each other.
+    """
     pairs = np.unique(np.column_stack([links.first, links.second]), axis=0).tolist()
     templates = np.flatnonzero(pairing.is_template)
     km = pairing.km()[templates]
@@ -137,7 +153,11 @@ def _catalogue_pairs(pairing: Pairing, links: Links) -> list[tuple[int, int]]:
 
 
 def _catalogue_times(pairs: list[tuple[int, int]], picks: list[_Picks], is_template: Bool) -> Iterator[str]:
-    """Two templates' predicted arrivals say nothing but where the catalogue put them, and would fit too well."""
+    """Yield the lines of dt.ct, which give both events' travel times for each pair.
+
+    Predicted arrivals are left out of a pair of two templates. They would only repeat where the catalogue put the
+    templates, and would fit too well.
+    """
     for first, second in pairs:
         shared = [(key, picks[first][key], picks[second][key]) for key in sorted(picks[first].keys() & picks[second])]
         if is_template[first] and is_template[second]:
@@ -162,7 +182,7 @@ def _event(number: int, node: Node, time_format: str, decimals: int) -> str:
 
 
 def _geographic(place: Place) -> tuple[float, float, float]:
-    """Cartesian coordinates are laid around latitude and longitude zero."""
+    """Return a place's latitude, longitude and depth in km. Cartesian coordinates are laid around 0° N, 0° E."""
     if place.frame != "geographic":
         place = Plane(Place("geographic", 0, 0, 0)).place(Plane(place).km([place])[0])
     return place.first, place.second, place.down or 0.0

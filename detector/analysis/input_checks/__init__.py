@@ -1,1 +1,1 @@
-"""What is wrong with a run's inputs. Each check yields its findings."""
+"""This package finds what is wrong with a run's inputs, for `wavehash check`. Each check yields its findings."""

@@ -1,4 +1,4 @@
-"""A catalogue and its stations, by cutting its events on trial."""
+"""This module checks a catalogue and its stations, partly by cutting trial templates of the catalogue's events."""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -25,7 +25,11 @@ _TRIED_EVENTS = 300
 def check_catalog(
     config: Config, events: Sequence[Event], name: str, archive: Archive | None, stations: Stations | None, built: bool
 ) -> Iterator[Finding]:
-    """`built` says that a library is being checked too, which then speaks for the templates' quality."""
+    """Yield findings on whether the catalogue's events can be cut as templates.
+
+    `name` is the catalogue's name for messages. `built` says that a library is being checked too, in which case the
+    templates' quality is left to that check.
+    """
     picked, located = sum(bool(event.picks_ns) for event in events), sum(bool(event.place) for event in events)
     yield Finding("ok", f"catalogue: {counted(len(events), 'event')}, {picked} with picks, {located} with a location")
     if config.detection.independent_km and located < len(events) and not built:
@@ -45,6 +49,7 @@ def check_catalog(
 def _try_cutting(
     config: Config, events: Sequence[Event], name: str, cutter: Cutter, stations: Stations | None, built: bool
 ) -> Iterator[Finding]:
+    """Cut templates for a sample of the events, and yield what was left out and what flaws the templates have."""
     tried = _spread(events)
     stations = stations if any(event.place for event in tried) else None
     templates, omissions = cut_templates(config, tried, name, cutter, stations=stations)
@@ -52,13 +57,14 @@ def _try_cutting(
     yield from (Finding("warning" if templates else "error", f"{where}: {text}") for text in omissions.of_events())
     yield from (Finding("warning", f"{where}: {text}") for text in omissions.of_stations())
     if templates and not built:
-        noise = cutter.cut_all(cutter.spread_starts(1, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)  # Flaws do not depend on it.
+        # The flaws do not depend on the noise, so one window of noise is enough.
+        noise = cutter.cut_all(cutter.spread_starts(1, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)
         library = assemble(name, config, templates, cutter.channels, [noise], Encoder.from_file())
         yield from (Finding("warning", f"{where}: {text}") for text in flaws(library))
 
 
 def _check_origins(config: Config, events: Sequence[Event], stations: Stations | None) -> Iterator[Finding]:
-    """What can be said without waveforms about the events that have no picks."""
+    """Yield warnings about the events that have no picks, as far as those can be judged without waveforms."""
     origins = _spread([event for event in events if not event.picks_ns and (event.place or config.template.phases)])
     if config.template.phases:
         if lost := [event.id for event in origins if not (stations and event.place)]:
@@ -80,10 +86,12 @@ def _check_origins(config: Config, events: Sequence[Event], stations: Stations |
 
 
 def _spread(events: Sequence[Event]) -> list[Event]:
+    """Return a sample of the events that is spread evenly over the list."""
     return [events[n] for n in np.linspace(0, len(events) - 1, min(len(events), _TRIED_EVENTS)).round().astype(int)]
 
 
 def check_stations(config: Config, stations: Stations, channels: Sequence[str]) -> Iterator[Finding]:
+    """Yield findings on whether the stations cover the channels, and whether a medium is set to predict arrivals."""
     yield Finding("ok", f"stations: {counted(len(set(stations.places.values())), 'place')}")
     if not config.medium.predicts:
         yield Finding("warning", "stations: to use them, set medium.p_speed, medium.layers or medium.model")

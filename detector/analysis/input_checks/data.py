@@ -1,4 +1,4 @@
-"""The channels of an archive."""
+"""This module checks that the channels of recorded or live data suit the configuration and the library."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -17,11 +17,14 @@ from detector.waveforms.conditioning.cutting import conditioned
 from detector.waveforms.files.archive import Archive, packets_of
 from detector.waveforms.files.piece import held_spans
 
-_SAMPLED_PIECES = 16  # A channel.
+_SAMPLED_PIECES = 16  # This many pieces of data are read from each channel.
 
 
 def check_data(config: Config, archive: Archive, library: Library | None) -> Iterator[Finding]:
-    """Headers are read everywhere, and samples in a few places of each channel."""
+    """Yield findings on the archive's sampling rates, gaps, dead channels and unusable samples.
+
+    All headers are read, but samples are read in only a few places of each channel.
+    """
     files, channels = counted(len(archive.files), "file"), counted(len(archive.channels), "channel")
     yield Finding("ok", f"data: {files}, {channels}, {archive.describe_span()}")
     yield from check_rates("data", archive.rates, config, library)
@@ -55,6 +58,10 @@ def check_data(config: Config, archive: Archive, library: Library | None) -> Ite
 def check_rates(
     what: str, rates: Collection[tuple[str, float]], config: Config, library: Library | None
 ) -> Iterator[Finding]:
+    """Yield findings on whether the channels have usable sampling rates, and are enough for a detection.
+
+    `rates` holds pairs of a channel and its rate in Hz. `what` begins each message, and is "data" or "source".
+    """
     there = sorted({channel for channel, _ in rates})
     wanted = sorted((channel, rate) for channel, rate in rates if not library or channel in library.channels)
     usable = {channel for channel, rate in wanted if usable_rate(rate, config)}
@@ -86,6 +93,7 @@ def check_rates(
 
 
 def _most_windows(channels: Collection[str], config: Config) -> int:
+    """Return how many windows a template could have on these channels."""
     if not (phases := config.template.phases):
         return len(channels)
     return sum(component_of(channel) in set(letters) for channel in channels for letters in phases.values())

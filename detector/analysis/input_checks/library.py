@@ -1,4 +1,4 @@
-"""The configuration, and the library under it."""
+"""This module checks a configuration, and how well a library of templates would work with that configuration."""
 
 from collections.abc import Iterator
 
@@ -17,6 +17,7 @@ _LEAST_MADS = 7.0
 
 
 def check_config(config: Config) -> Iterator[Finding]:
+    """Yield a summary of the configuration, and warnings of settings that are allowed but likely to work badly."""
     (low, high), length = config.band, config.template.length
     band = f"a band of {low:g} to {high:g} Hz at a sampling rate of {config.sampling_rate:g} Hz"
     yield Finding("ok", f"config: {band}, and template windows of {length:g} s ({config.template_samples} samples)")
@@ -33,7 +34,10 @@ def check_config(config: Config) -> Iterator[Finding]:
 
 
 def check_library(config: Config, library: Library) -> Iterator[Finding]:
-    """The library must be fitted to the configuration."""
+    """Yield a summary of the library, and warnings of templates that cannot match or would match noise.
+
+    The library must already have been fitted to the configuration.
+    """
     encoder = (search := Search(config, library)).encoder
     templates, channels = counted(len(library.ids), "template"), counted(len(library.channels), "channel")
     device = "GPU" if encoder.provider.startswith("CUDA") else "CPU"

@@ -1,4 +1,4 @@
-"""The live sources: what they deliver, and whether they can be asked for the past."""
+"""This module checks what the live sources deliver, and whether their servers can be asked for past data."""
 
 import time
 from collections import Counter
@@ -24,7 +24,10 @@ _REWIND_NS = 60 * NS
 
 
 def check_sources(config: Config, library: Library, seconds: float) -> Iterator[Finding]:
-    """Listens until each source has brought every channel, or the time is up."""
+    """Listen to the configured live sources, and yield findings on their channels, delays and ability to rewind.
+
+    Listening ends when each source has sent every channel of the library, or after `seconds`.
+    """
     wanted, deadline = former_names(library.channels, config.channels), time.monotonic() + seconds
     rates = set[tuple[str, float]]()
     firsts: dict[str, dict[str, Packet]] = {url: {} for url in config.service.sources}
@@ -37,7 +40,8 @@ def check_sources(config: Config, library: Library, seconds: float) -> Iterator[
                     delays[source.url][channel] = (time.time_ns() - packet.end_ns) / NS
                     if channel in library.channels:
                         firsts[source.url].setdefault(packet.channel, packet)
-        failures = {source.url: source.failure for source in sources.members}  # Before closing adds its own.
+        # The failures are read now, because closing a source adds a further failure.
+        failures = {source.url: source.failure for source in sources.members}
     for source in sources.members:
         yield from _check_delivery(source, delays[source.url], failures[source.url], config, seconds)
         if source.rewinds and firsts[source.url]:
@@ -63,7 +67,11 @@ def _check_delivery(
 
 
 def _try_rewind(url: str, service: ServiceConfig, received: Mapping[str, Packet], seconds: float) -> Finding:
-    """The server has just sent these packets, so it holds them. Asked for an earlier time, it must send them again."""
+    """Test whether a SeedLink server honours a request to start at an earlier time.
+
+    The server has just sent the `received` packets, so it holds them, and must send them again when asked for an
+    earlier time.
+    """
     starts = sorted(packet.start_ns for packet in received.values())
     asked_ns, deadline = min(starts[len(starts) // 2], time.time_ns()) - _REWIND_NS, time.monotonic() + seconds
     due = {channel: packet.start_ns for channel, packet in received.items() if packet.end_ns > asked_ns}

@@ -1,4 +1,4 @@
-"""What a search of some of the data shows: false detections, and reversed channels."""
+"""This module searches a sample of the data, to report false detections and channels of reversed polarity."""
 
 import math
 from collections.abc import Iterator
@@ -13,11 +13,12 @@ from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 
 _DAY, _YEAR = 86_400.0, 365.25 * 86_400.0
-_TOLERATED_SHARE = 0.1  # Of the detections.
-_FAR = 100  # Beyond this many times the sample, an extrapolation is called rough.
+_TOLERATED_SHARE = 0.1  # False detections beyond this share of the real events give a warning.
+_FAR = 100  # An extrapolation to more than this many times the sample is called rough.
 
 
 def check_search(config: Config, library: Library, archive: Archive) -> Iterator[Finding]:
+    """Search a sample of the archive, and yield findings on reversed channels and the rate of false detections."""
     if not (found := estimate(config, library, archive)):
         yield Finding("error", "data: it has enough channels and stations for none of the library's templates")
         return
@@ -53,6 +54,10 @@ def _false_detections(found: Estimate, rules: DetectionConfig, templates: int) -
 
 
 def _setting(rules: DetectionConfig, level: float, rounded: bool = False) -> str:
+    """Return the text that names the threshold keys and their values.
+
+    With `rounded`, the values are multiplied by `level` and rounded up.
+    """
     keys = []
     for key, value, digits in (("threshold", rules.threshold, 3), ("mad_multiple", rules.mad_multiple, 1)):
         if value:

@@ -1,1 +1,1 @@
-"""From differential travel times to hypocentres."""
+"""This package measures differential travel times between similar events, and relocates the events from those times."""

@@ -1,4 +1,7 @@
-"""Double-difference relocation in a uniform medium (Waldhauser and Ellsworth, 2000)."""
+"""This module relocates events by double differences in a uniform medium (Waldhauser and Ellsworth, 2000).
+
+It also says why an event had too few differential times to be relocated.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -18,12 +21,14 @@ from detector.templates.arrivals import sensors_km
 
 _QUALITY = ("relocated", "times", "residual_s")
 _ROUNDS = 8
-_OUTLIER_DEVIATIONS = 4.685  # Tukey's biweight, at its usual width.
-# A detection is expected to move by twice what its differential times amount to. They say little about where a whole
-# family lies, so a template's move costs ten times as much as a residual of the time that S takes for it.
+_OUTLIER_DEVIATIONS = 4.685  # This is the usual width of Tukey's biweight.
+# A detection is expected to move by twice the distance that its differential times amount to. Those times say little
+# about where a whole family lies, so a template is damped harder: its move costs ten times as much as a residual of the
+# time that S takes to travel that move.
 _EXPECTED_MOVE, _TEMPLATE_DAMPING = 2.0, 10.0
 LEAST_TIMES, LEAST_STATIONS = 6, 4
-# In the order in which an event loses its times. The key goes into the catalogue, and both into the summary.
+# The reasons are in the order in which an event loses its times. The key goes into the catalogue, and the key and the
+# text go into the summary.
 REASONS = {
     "no times": "no P or S arrival could be compared with another event's",
     "few stations": f"it has arrivals at fewer than {LEAST_STATIONS} stations",
@@ -37,24 +42,30 @@ REASONS = {
 
 @dataclass(frozen=True)
 class Solution:
-    km: F64  # [event, axis]
-    shift: F64  # [event] seconds to add to its time
-    reasons: list[str | None]  # [event] why it stays where it started; None if it is relocated
-    times: I64  # [event] how many differential times were used
-    residual: F64  # [event] their RMS, in seconds
+    """A solution holds each event's new position and origin time, and how well its differential times fit."""
+
+    km: F64  # Each row is one event's position in km, on the pairing's plane.
+    shift: F64  # These are the seconds to add to each event's origin time.
+    # Each is the key in `REASONS` for an event that stays where it started, or None for a relocated event.
+    reasons: list[str | None]
+    times: I64  # This counts the differential times that were used for each event.
+    residual: F64  # This is the RMS residual of each event's times, in seconds.
 
 
 @dataclass(frozen=True)
 class Relocation:
+    """A relocation holds the events with their differential times, and the hypocentres that were solved from them."""
+
     pairing: Pairing
     solution: Solution
 
     @classmethod
     def of(cls, pairing: Pairing, stations: Stations, speeds: F64) -> "Relocation":
+        """Relocate the events of `pairing`. `speeds` holds the speeds of P and S in km/s."""
         return cls(pairing, relocate(pairing, sensors_km(pairing.channels, stations, pairing.plane), speeds))
 
     def rows(self) -> Iterator[list[object]]:
-        """A catalogue in time order, with its header."""
+        """Yield the relocated catalogue as rows of a table: first the header, and then the events in time order."""
         found, plane = self.solution, self.pairing.plane
         yield ["id", "time", *KEYS[plane.frame], "magnitude", "template", *_QUALITY, "magnitude_type", "reason"]
         for n, node in sorted(enumerate(self.pairing.nodes), key=lambda each: each[1].time_ns):
@@ -64,7 +75,7 @@ class Relocation:
             yield [node.id, time, *place.values(), node.magnitude, node.template, *quality, kind, found.reasons[n]]
 
     def describe(self) -> str:
-        """A line for all, and one for each reason why detections were not relocated."""
+        """Return a summary: how many detections were relocated, and a line for each reason why others were not."""
         is_template = self.pairing.is_template
         counts = Counter(self.solution.reasons[n] for n in np.flatnonzero(~is_template))
         total = counts.total() + sum(templates.total() for templates in self.pairing.left_out.values())
@@ -79,7 +90,11 @@ class Relocation:
 
 
 def relocate(pairing: Pairing, sensors: F64, speeds: F64) -> Solution:
-    """`sensors` is [channel, axis] in km, NaN where it is unknown; `speeds` is [phase] in km/s."""
+    """Solve for the events' positions and origin times by damped least squares, giving outliers less weight.
+
+    `sensors` has one row of three coordinates in km for each channel, with NaN where the place is unknown. `speeds`
+    holds the speeds of P and S in km/s.
+    """
     start_km, is_template, count, slowest = pairing.km(), pairing.is_template, len(pairing.nodes), speeds.min()
     links = pairing.links.where(np.isfinite(sensors[pairing.links.channel, 0]))
     # Every unknown is in seconds, so that one damping serves kilometres and millimetres.
@@ -91,7 +106,7 @@ def relocate(pairing: Pairing, sensors: F64, speeds: F64) -> Solution:
             weights = trust * _robust_weights(residuals, links.phase)
         if number == _ROUNDS or not weights.any():
             break
-        # The better the times fit, the less the start counts.
+        # The better the times fit, the less an event is held to its starting place.
         loose = (np.median(abs(residuals)) + 1e-15) / (_EXPECTED_MOVE * np.median(abs(links.seconds)) + 1e-12)
         damping = np.where(is_template, _TEMPLATE_DAMPING, min(max(loose, 0.003), 1))[:, None] * [1, 1, 1, 0.01]
         system = scipy.sparse.vstack([slopes.multiply(np.sqrt(weights)[:, None]), scipy.sparse.diags(damping.ravel())])
@@ -108,7 +123,7 @@ def relocate(pairing: Pairing, sensors: F64, speeds: F64) -> Solution:
 
 
 def _robust_weights(residuals: F64, phases: I64) -> F64:
-    """Outliers weigh nothing, and the phase whose times scatter more weighs less."""
+    """Return a weight for each residual: outliers weigh nothing, and the phase that scatters more weighs less."""
     spread = np.empty(len(residuals))
     for phase in np.unique(phases):
         spread[phases == phase] = 1.4826 * np.median(abs(residuals[phases == phase])) + 1e-15
@@ -117,7 +132,10 @@ def _robust_weights(residuals: F64, phases: I64) -> F64:
 
 
 def _residuals(km: F64, shifts: F64, links: Links, sensors: F64, speeds: F64) -> tuple[F64, "scipy.sparse.csr_array"]:
-    """Observed less computed differential times, and the latter's slopes [link, 4 x event]."""
+    """Return the observed minus the computed differential times, and the derivatives of the computed times.
+
+    The matrix of derivatives has a row for each differential time, and four columns for each event.
+    """
     speed, residuals, slopes = speeds[links.phase], links.seconds.copy(), []
     for events, sign in ((links.first, 1), (links.second, -1)):
         rays = km[events] - sensors[links.channel]
@@ -131,9 +149,10 @@ def _residuals(km: F64, shifts: F64, links: Links, sensors: F64, speeds: F64) ->
 
 
 def reasons(pairing: Pairing, sensors: F64, used: Links) -> list[str | None]:
-    """[event] the first step that left it too few times, or None if the `used` ones are enough.
+    """Return for each event the first reason why it has too few differential times, or None if `used` has enough.
 
-    `sensors` is [channel, axis], NaN where it is unknown. Sensors at one place count as one station.
+    `sensors` has one row of coordinates for each channel, with NaN where the place is unknown. Sensors at one place
+    count as one station.
     """
     count, listed = len(pairing.nodes), np.isfinite(sensors[:, 0])
     keys = [tuple(km) if has else name for km, has, name in zip(sensors, listed, pairing.stations, strict=True)]

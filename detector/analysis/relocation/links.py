@@ -1,4 +1,7 @@
-"""Differential travel times between detections and their templates."""
+"""This module collects the differential travel times between detections and their templates.
+
+The events are the *nodes* of a graph, and each differential time is a *link* between two nodes.
+"""
 
 import logging
 from collections import Counter
@@ -17,44 +20,52 @@ from detector.core.io.errors import InputError
 
 log = logging.getLogger(__name__)
 
-NO_HYPOCENTRE, NOT_IN_LIBRARY = "have no hypocentre", "are not in the library"  # Said of templates.
+# Each text completes a message that begins with "their templates".
+NO_HYPOCENTRE, NOT_IN_LIBRARY = "have no hypocentre", "are not in the library"
 
 
 class Node(NamedTuple):
-    """An event. A detection starts out at its template's place."""
+    """A node is a template or a detection that is to be relocated. A detection starts at its template's place."""
 
     id: str
     time_ns: int
     place: Place
     magnitude: float | None
-    template: str | None  # None for a template's own event.
+    template: str | None  # This is the id of a detection's template, and None for a template's own event.
     magnitude_type: str | None = None
 
 
 class Links(NamedTuple):
-    first: I64  # Places among the nodes.
+    """This table has a row for each differential travel time, which belongs to two events, a channel and a phase."""
+
+    first: I64  # `first` and `second` are indices into the pairing's nodes.
     second: I64
     channel: I64
     phase: I64
-    seconds: F64  # The first's travel time less the second's.
+    seconds: F64  # This is the first event's travel time minus the second event's.
     weight: F64
     ncc: F64
 
     def where(self, chosen: Bool) -> "Links":
+        """Return the rows for which `chosen` is true."""
         return Links._make(column[chosen] for column in self)
 
 
 @dataclass(frozen=True)
 class Pairing:
+    """A pairing is the input of a relocation: the events, and the differential travel times that link them."""
+
     nodes: list[Node]
     channels: list[str]
     links: Links
-    rejected: Links  # Times that correlate too little, or were not measured: their ncc is NaN.
-    # Detections that are not among the nodes: by what is wrong with their templates, how many each has.
+    rejected: Links  # These times correlate too little, or were not measured, in which case their ncc is NaN.
+    # This counts the detections that are not among the nodes, by what is wrong with their template and then by
+    # template.
     left_out: dict[str, Counter[str]] = field(default_factory=dict)
 
     @property
     def plane(self) -> Plane:
+        """Return the local Cartesian frame around the first event, in which the relocation is solved."""
         return Plane(self.nodes[0].place)
 
     @property
@@ -63,11 +74,11 @@ class Pairing:
 
     @property
     def stations(self) -> list[str]:
-        """[channel]"""
+        """Return each channel's station, as NET.STA."""
         return [".".join(SeedCodes.of(channel)[:2]) for channel in self.channels]
 
     def km(self) -> F64:
-        """[node, axis] on the plane. Raises InputError."""
+        """Return each event's starting position in km on the plane. Raise InputError if the frames do not agree."""
         try:
             return self.plane.km([node.place for node in self.nodes])
         except ValueError as error:
@@ -75,15 +86,18 @@ class Pairing:
 
 
 class PairingBuilder:
+    """A builder collects events and their differential times, and rejects times with an ncc below `least_ncc`."""
+
     def __init__(self, name: str, least_ncc: float) -> None:
         self._name, self._least_ncc = name, least_ncc
         self._nodes: list[Node] = []
         self._numbers: dict[tuple[str, int], int] = {}
         self._channels: dict[str, int] = {}
         self._parts = [np.empty((0, 7))]
-        self.unlocated = 0  # Detections whose template has no hypocentre.
+        self.unlocated = 0  # This counts the detections whose template has no hypocentre.
 
     def number(self, node: Node) -> int:
+        """Return the event's index among the nodes, adding the event if it is new."""
         if (number := self._numbers.setdefault((node.id, node.time_ns), len(self._nodes))) == len(self._nodes):
             self._nodes.append(node)
         return number
@@ -91,7 +105,11 @@ class PairingBuilder:
     def link(
         self, first: Node, second: Node, times: Iterable[tuple[str, str, float, float | None]], trust: float = 1.0
     ) -> None:
-        """`times` are (channel, phase, seconds, ncc). A time weighs the square of its ncc times `trust`."""
+        """Add two events and the differential times between them.
+
+        Each of `times` is a channel, a phase, the first event's travel time minus the second's in seconds, and an ncc.
+        A time's weight is the square of the product of its ncc and `trust`.
+        """
         second_number, first_number = self.number(second), self.number(first)
         rows = [
             (first_number, second_number, self._channel(channel), PHASES.index(phase), seconds, trust, ncc)
@@ -104,7 +122,10 @@ class PairingBuilder:
         return self._channels.setdefault(name, len(self._channels))
 
     def build(self, *, timed: bool) -> Pairing:
-        """`timed` says whether any template has an arrival. Raises InputError."""
+        """Return the pairing, or raise InputError if no event is located or no differential time is usable.
+
+        `timed` says whether any template has a P or S arrival.
+        """
         if not self._nodes:
             raise InputError(f"{self._name}: no detection has a hypocentre; build the library from a located catalogue")
         if not timed:
@@ -120,13 +141,17 @@ class PairingBuilder:
 
 
 def node_of(found: Detection, template: Node) -> Node:
+    """Return a detection as an event at its template's place, or the template's node if the template found itself."""
     if found.ncc >= SELF_MATCH and found.time_ns == template.time_ns:
         return template
     return Node(found.id, found.time_ns, template.place, found.magnitude, template.id, found.magnitude_type)
 
 
 def stored_pairing(detections: Iterable[Detection], name: str, least_ncc: float) -> Pairing:
-    """Each detection with its own template, from the times that it carries."""
+    """Link each detection to its template by the lags that the detection carries, without reading waveforms.
+
+    `name` is the detections' name for messages.
+    """
     builder, timed, unlocated = PairingBuilder(name, least_ncc), False, Counter[str]()
     for found in detections:
         if found.location and found.location.down is not None and found.template_time_ns is not None:

@@ -1,4 +1,4 @@
-"""A catalogue of relocated events, matched with the detections."""
+"""This module reads a catalogue of relocated events, and looks up each detection's new origin there."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -14,20 +14,27 @@ from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError, some
 from detector.core.io.files import read_text
 
-NAMES = "names.csv"  # Says what the numbers and the stations in hypoDD's and GrowClust's files stand for.
-_MOST_SHIFT_NS = 30 * NS  # Further from its detection, an origin is another event's.
-# GrowClust lists the events that it did not move too, in single precision.
+# This file says what the event numbers and station names in hypoDD's and GrowClust's files stand for.
+NAMES = "names.csv"
+_MOST_SHIFT_NS = 30 * NS  # An origin further than this from its detection's time belongs to another event.
+# GrowClust also lists unmoved events, in single precision, so changes within these limits count as no move.
 _SAME_DEGREES, _SAME_KM, _SAME_NS = 2e-5, 1e-3, 10**6
 
 
 class Origin(NamedTuple):
+    """An origin is the time and the place of a relocated event."""
+
     time_ns: int
     place: Place
-    residual: float | None  # The RMS of its differential times, in seconds.
+    residual: float | None  # This is the RMS residual of the event's differential times, in seconds.
 
 
 class Locations:
-    """From `relocate`, or any catalogue that has the detections' ids, or their numbers in a `NAMES` beside it."""
+    """This class looks up the relocated origins of detections in a catalogue file.
+
+    The file may come from `wavehash relocate`, or be any catalogue with the detections' ids. A catalogue of numbered
+    events, as from hypoDD or GrowClust, needs the export's names.csv in its folder.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, events = path, read_catalog(path)
@@ -42,7 +49,11 @@ class Locations:
         self._listed = self.relocated = 0
 
     def of(self, found: Detection) -> Origin | None:
-        """None for a detection that is not listed, or that stayed at its template's place. Raises InputError."""
+        """Return a detection's relocated origin, or None if the detection is not listed or stayed at its template's
+        place.
+
+        Raise InputError if the listed time or frame of coordinates cannot belong to this detection.
+        """
         is_template = found.ncc >= SELF_MATCH and found.time_ns == found.template_time_ns
         name = found.template if is_template and found.id not in self._origins else found.id
         if not (origin := self._origins.get(name)):
@@ -59,7 +70,10 @@ class Locations:
         return origin._replace(residual=residual) if moved else None
 
     def checked(self, detections: Iterable[Detection]) -> Iterator[Detection]:
-        """Passes them on to a writer that asks for each. Raises InputError at their end if none was listed."""
+        """Yield the detections unchanged, and raise InputError at the end if the catalogue listed none of them.
+
+        The caller must call `of` for each detection before taking the next one.
+        """
         found = None
         for found in detections:
             yield found
@@ -82,7 +96,10 @@ def _has_moved(found: Detection, origin: Origin) -> bool:
 
 
 def _verdicts(path: Path) -> dict[str, tuple[bool, float | None]]:
-    """By id, whether `relocate` moved the event, and its residual. Empty for another program's catalogue."""
+    """Return by event id whether `wavehash relocate` moved the event, and the event's residual in seconds.
+
+    The result is empty for another program's catalogue.
+    """
     if not (table := _table(path, ("id", "relocated", "residuals"))):
         return {}
     rows = table.rows(("id", "relocated", "residuals"))
@@ -107,5 +124,5 @@ def _table(path: Path, columns: tuple[str, ...]) -> Table | None:
 
 
 def _id(table: Table, line: int, cells: dict[str, str]) -> str:
-    """Without the apostrophe that guards against formulas."""
+    """Return a row's event id, without the apostrophe that keeps a spreadsheet from taking the id for a formula."""
     return re.sub(r"^'(?=[-+=@])", "", table.legible(line, cells["id"]))

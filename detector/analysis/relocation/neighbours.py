@@ -1,6 +1,7 @@
-"""Differential times of each detection with several templates, measured on the waveforms.
+"""This module measures differential times on the waveforms, between each detection and several nearby templates.
 
-One pair's times share the errors of that template's noise and mechanism. Those of several average out.
+The times against one template all share the errors of that template's noise and mechanism. With several templates,
+those errors average out.
 """
 
 import math
@@ -22,9 +23,10 @@ from detector.search.lags import lag_radius, lag_windows
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 
-_NEAREST, _BEST = 150, 10  # Of the templates nearest to a detection's own, those that correlate best.
-_LEAST_SHARE = 0.5  # Of the best one's correlation.
-_MOST_MOVEOUT = 256  # Samples by which a trace's place in its template may differ from the detection's.
+# Of the 150 templates nearest to a detection's template, the 10 that correlate best are used.
+_NEAREST, _BEST = 150, 10
+_LEAST_SHARE = 0.5  # A template is used only if it exceeds this share of the best template's correlation.
+_MOST_MOVEOUT = 256  # A trace is left out if its moveout differs from the detection's by more than this many samples.
 
 _Times = list[tuple[str, str, float, float | None]]
 
@@ -32,6 +34,11 @@ _Times = list[tuple[str, str, float, float | None]]
 def measured_pairing(
     matched: Matched, config: Config, archive: Archive, least_ncc: float, on_detection: Callable[[], object]
 ) -> Pairing:
+    """Cut each detection from the archive, and link it to the nearby templates that it correlates with best.
+
+    Times with a correlation below `least_ncc` are rejected. `on_detection` is called after each detection, to show
+    progress.
+    """
     library, builder = matched.library, PairingBuilder(matched.library.name, least_ncc)
     located = np.flatnonzero(np.isfinite(library.place).all(axis=1))
     nodes = {number: node for number in located.tolist() if (node := _node(library, number))}
@@ -69,15 +76,20 @@ def _node(library: Library, number: int) -> Node | None:
 
 
 class _NeighbourTimes:
+    """This class measures the differential times between a detection's waveforms and the library's templates."""
+
     def __init__(self, library: Library) -> None:
         self._library, self._radius = library, lag_radius(library.conditioning)
         self.lead = _MOST_MOVEOUT + 2 * self._radius
         self._rate = library.conditioning.sampling_rate
-        # Samples from its event's time to each trace's start.
+        # These are the samples from the template's event time to the start of each trace.
         self._starts = library.delay_ns[library.template_of_trace] * self._rate / 1e9 + library.offset
 
     def __call__(self, template: int, others: list[int], cut: F32) -> Iterator[tuple[int, _Times, float]]:
-        """`cut` is a detection of `template`."""
+        """Yield the best-correlating templates among `others`, each with its differential times and a factor of trust.
+
+        `cut` holds the waveforms of a detection of `template`, from `lead` samples before each window.
+        """
         library, length, aligned = self._library, self._library.waveform.shape[1], []
         for other in others:
             rows, traces, starts = self._align(template, other)
@@ -97,7 +109,11 @@ class _NeighbourTimes:
                 yield other, times, (ncc / aligned[0][0]) ** 2
 
     def _align(self, template: int, other: int) -> tuple[I64, I64, I64]:
-        """The rows of the cut, the other's traces on the same channels, and where in the cut those start."""
+        """Line up the template `other` with the waveforms that were cut for a detection of `template`.
+
+        Return the rows of the cut, the other template's traces on the same channels, and the sample of the cut at which
+        each of those traces starts.
+        """
         detected, traces = shared_traces(self._library, template, other)
         moveout = self._library.offset[traces] - self._library.offset[detected]
         moveout -= np.sort(moveout)[len(moveout) // 2] if len(moveout) else 0

@@ -1,4 +1,4 @@
-"""The picks that are fit to hand to another program, and the travel times that they give."""
+"""This module chooses the picks that are good enough for another program, and turns them into travel times."""
 
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,15 +14,20 @@ from detector.core.datatypes.timebase import NS
 if TYPE_CHECKING:
     from detector.templates.library import Library
 
-_PREDICTED_WEIGHT = 0.1  # Such a time holds the medium's error, which cancels only within its template's family.
+# A predicted time holds the velocity model's error, which cancels only within one template's family.
+_PREDICTED_WEIGHT = 0.1
 
 
 def sensor_of(channel: str) -> str:
+    """Return the NET.STA.LOC of a channel, which all components of one sensor share."""
     return ".".join(SeedCodes.of(channel)[:3])
 
 
 def best_picks(found: Detection, least_ncc: float) -> list[tuple[str, Pick]]:
-    """The measured picks, with their channels. Of a sensor's channels, the one that correlates best gives a phase."""
+    """Return a detection's picks that reach `least_ncc`, each with its channel.
+
+    Of a sensor's channels, the one that correlates best gives each phase.
+    """
     measured = [
         (pick.ncc, trace.channel, pick)
         for trace in found.traces
@@ -35,19 +40,25 @@ def best_picks(found: Detection, least_ncc: float) -> list[tuple[str, Pick]]:
 
 
 class TravelTime(NamedTuple):
+    """A travel time says when one phase of an event reaches one channel."""
+
     channel: str
     phase: str
-    seconds: float  # From the time that the event is listed with.
-    predicted: bool  # Whether the template's arrival comes from the medium.
+    seconds: float  # The seconds count from the time that the event is listed with.
+    predicted: bool  # This is true if the template's arrival comes from the velocity model.
     ncc: float = 1.0
 
     @property
     def weight(self) -> float:
+        """Return the square of the ncc, scaled down if the arrival was predicted and not picked."""
         return self.ncc**2 * (_PREDICTED_WEIGHT if self.predicted else 1)
 
 
 class TravelTimes:
-    """Those of the detections, and of their templates' own events."""
+    """This class collects the travel times of detections and of their templates' events, for hypoDD's files.
+
+    Without a library, a template's travel times are worked out from its detections' picks and lags.
+    """
 
     def __init__(self, least_ncc: float, library: "Library | None") -> None:
         self._least_ncc, self._library = least_ncc, library
@@ -56,7 +67,7 @@ class TravelTimes:
         self._templates: dict[tuple[str, int | None], dict[tuple[str, str], TravelTime]] = {}
 
     def noting(self, detections: Iterable[Detection]) -> Iterator[Detection]:
-        """Passes them on, because a pipe can be read only once."""
+        """Yield the detections unchanged while recording their travel times, because a pipe can be read only once."""
         for found in detections:
             self._detections[found.id] = [
                 TravelTime(channel, p.phase, (p.time_ns - found.time_ns) / NS, p.predicted, p.ncc or 0)
@@ -71,6 +82,7 @@ class TravelTimes:
             yield found
 
     def of(self, node: Node) -> list[TravelTime]:
+        """Return the travel times of a template, or of a detection that has passed through `noting`."""
         if node.template is not None:
             return self._detections[node.id]
         if not (library := self._library):

@@ -1,1 +1,1 @@
-"""Detections beside their templates: their waveforms, their polarity and their families."""
+"""This package cuts detections' waveforms like their templates', checks their polarity, and finds families."""

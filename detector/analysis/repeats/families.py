@@ -1,4 +1,4 @@
-"""Events grouped by the mean Hamming distance of their codes (Naoi and Hirano's section 3)."""
+"""This module groups events into families by the mean Hamming distance of their codes (Naoi and Hirano, section 3)."""
 
 import numpy as np
 import scipy.fft
@@ -18,7 +18,7 @@ _CHUNK_TEMPLATES, _CHUNK_TRACES = 1024, 4096
 
 
 def shared_traces(library: Library, first: int, second: int) -> I64:
-    """[template, channel] the two templates' traces in the slots that both have."""
+    """Return the indices of two templates' traces on the channels and phases that both have, in two rows."""
     ours, theirs = (library.slots.of_trace[library.traces(template)] for template in (first, second))
     places = np.stack(np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)[1:])
     traces: I64 = places + library.first_trace[[first, second], None]
@@ -26,16 +26,17 @@ def shared_traces(library: Library, first: int, second: int) -> I64:
 
 
 def best_correlations(library: Library, traces: I64) -> F32:
-    """Of each pair of traces, at its own best lag."""
+    """Return the correlation at the best lag for each column of `traces`, which holds the indices of two traces."""
     ours, theirs = scipy.fft.rfft(library.waveform[traces], 2 * WINDOW_SAMPLES)
     best: F32 = scipy.fft.irfft(ours * theirs.conj()).max(axis=1)
     return best
 
 
 def onset_codes(library: Library, workers: Workers) -> U64:
-    """[trace] codes that compare between templates.
+    """Return a code for each trace of the library that can be compared between templates.
 
-    The stored code sees a trace where its moveout puts it, which may cut most of a short P or S window away.
+    The stored code sees a trace where the moveout puts it, which may cut most of a short P or S window away. So such
+    windows are encoded again, each from its first sample.
     """
     if (library.phase == NO_PHASE).all():
         return library.code[:, ALIGNED]
@@ -47,7 +48,7 @@ def onset_codes(library: Library, workers: Workers) -> U64:
 
 
 def numbered_groups(groups: DisjointSet, count: int) -> I64:
-    """Each member's group, from 1 for the largest. One that is alone gets 0."""
+    """Return the number of each member's group, counting from 1 for the largest. A member that is alone gets 0."""
     numbers = np.zeros(count, np.int64)
     for number, members in enumerate(sorted(groups.subsets(), key=lambda group: (-len(group), min(group))), 1):
         numbers[list(members)] = number if len(members) > 1 else 0
@@ -55,7 +56,11 @@ def numbered_groups(groups: DisjointSet, count: int) -> I64:
 
 
 def families(library: Library, most_bits: float, least_ncc: float | None, min_channels: int, workers: Workers) -> I64:
-    """By single linkage. With `least_ncc`, a link also needs that mean correlation."""
+    """Return each template's family number by single linkage, from 1 for the largest family, or 0 for no family.
+
+    Two templates are linked if they share `min_channels` windows, and their codes differ by at most `most_bits` bits on
+    average. With `least_ncc`, a link also needs that mean correlation.
+    """
     count, owners = len(library.ids), library.template_of_trace
     slot, slots = library.slots.of_trace, len(library.slots.channel)
     table = CodeTable(trace_codes := onset_codes(library, workers), owners, slot, 0 * owners, slots)

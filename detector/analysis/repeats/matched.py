@@ -1,4 +1,4 @@
-"""Detections with their templates and their waveforms."""
+"""This module looks up detections' templates in a library, and cuts the detections' waveforms from an archive."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -24,15 +24,19 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Matched:
-    """The detections whose templates the library has."""
+    """This class holds the detections whose templates are in the library, each with the index of its template."""
 
     library: Library
     detections: list[Detection]
     templates: I64
-    shifts: I64  # Samples from the template's own place in time.
+    shifts: I64  # Each detection lies this many samples after its template's event.
 
     @classmethod
     def of(cls, detections: Iterable[Detection], library: Library) -> "Matched":
+        """Look up each detection's template, and leave out with a warning the detections whose template is missing.
+
+        Raise InputError if the library has none of the templates, or has other events under their ids.
+        """
         numbers, grid = {name: n for n, name in enumerate(library.ids)}, Grid(library.conditioning.sampling_rate)
         every = list(detections)
         known = [found for found in every if found.template in numbers]
@@ -48,7 +52,7 @@ class Matched:
         return cls(library, known, templates, np.array(shifts, np.int64))
 
     def as_library(self, config: Config, archive: Archive) -> Library:
-        """The detections as templates, each cut as its own template was."""
+        """Return a library of the detections, each cut with the windows of the template that found it."""
         library, made = self.library, {}
         for row, cut in self.cuts(config, archive, 0, config.template_samples):
             found, template = self.detections[row], int(self.templates[row])
@@ -69,7 +73,10 @@ class Matched:
         )
 
     def cuts(self, config: Config, archive: Archive, lead: int, length: int) -> Iterator[tuple[int, F32]]:
-        """Each one's number, and its samples [trace of its template, length] from `lead` ahead; NaN without data."""
+        """Yield each detection's index and its conditioned waveforms, with one row for each window of its template.
+
+        A row starts `lead` samples before the window and has `length` samples, which are NaN where there is no data.
+        """
         library, cutter = self.library, Cutter(archive, config)
         if not set(library.channels) & set(cutter.channels):
             cause = f"has {some(cutter.channels)}, and none of the library's channels: {some(library.channels)}"

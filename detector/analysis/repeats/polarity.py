@@ -1,4 +1,4 @@
-"""Notice a channel whose sign has been reversed since the templates were cut."""
+"""This module notices a channel whose sign has been reversed since the templates were cut."""
 
 import logging
 from collections import deque
@@ -9,20 +9,26 @@ from detector.core.datatypes.detection import Detection, Trace
 
 log = logging.getLogger(__name__)
 
-_RECENT, _OFTEN = 8, 3  # Windows of a channel.
-_PROOF = 0.9  # One correlation of this size tells the sign.
+_RECENT, _OFTEN = 8, 3  # A channel counts as reversed if 3 of its last 8 windows are inverted.
+_PROOF = 0.9  # A single correlation of this size, positive or negative, settles a channel's sign.
 
 
 class PolarityWatch:
-    """One event may have the opposite sign at a station by its mechanism. A reversed channel keeps having it."""
+    """A polarity watch follows a series of detections, and keeps the set of channels whose sign seems reversed.
+
+    One event may have the opposite sign at a station because of its mechanism, but a reversed channel keeps having the
+    opposite sign.
+    """
 
     def __init__(self, *, warns: bool = True) -> None:
         self._warns = warns
-        self._recent: dict[str, deque[tuple[float, bool]]] = {}  # Its ncc over the network's, and `Trace.inverted`.
+        # For each channel's recent windows, this holds the window's ncc divided by the detection's, and
+        # `Trace.inverted`.
+        self._recent: dict[str, deque[tuple[float, bool]]] = {}
         self.reversed: set[str] = set()
 
     def watching(self, detections: Iterable[Detection]) -> Iterator[Detection]:
-        """Passes the detections on, without the picks of reversed channels. It warns once of each."""
+        """Yield the detections without the picks of reversed channels, and warn when a channel becomes reversed."""
         for found in detections:
             for trace in found.traces if found.ncc > 0 else ():
                 self._see(found, trace)
@@ -30,7 +36,7 @@ class PolarityWatch:
             yield replace(found, traces=tuple(traces)) if self.reversed else found
 
     def distrusted(self, detections: Iterable[Detection]) -> Iterator[set[str]]:
-        """For each detection, the channels whose times would be half a period off."""
+        """Yield for each detection the reversed or inverted channels, whose picks would be half a period off."""
         for found in self.watching(detections):
             yield self.reversed | {trace.channel for trace in found.traces if trace.inverted}
 

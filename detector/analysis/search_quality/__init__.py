@@ -1,1 +1,1 @@
-"""How good a search is: its recall, its hash, and its false detections."""
+"""This package measures how good a search is: its recall, the quality of its hash, and its false detections."""

@@ -1,4 +1,4 @@
-"""Every search setting beside the exhaustive filter, on the same data."""
+"""This module runs every search setting on the same data, and compares each with the exhaustive matched filter."""
 
 import time
 from collections.abc import Callable
@@ -24,20 +24,24 @@ _SHARES = (0.2, 0.05, 0.01, 0.002)
 
 @dataclass(frozen=True)
 class SettingResult:
+    """A setting's result holds the recall and the cost of one run, and the configuration keys that made it."""
+
     setting: str
     keys: dict[str, object]
     detections: int
     recall: float | None
-    recall_by_chance: float | None  # Of correlating as many pairs, picked at random.
-    extra: int  # Detections that the exhaustive filter lacks.
+    recall_by_chance: float | None  # This is the recall of correlating as many pairs, picked at random.
+    extra: int  # This counts the detections that the exhaustive filter lacks.
     share_correlated: float
     cpu_seconds: float
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """An evaluation holds the exhaustive filter's catalogue, and the result of each search setting against it."""
+
     reference: Reference
-    outcomes: list[SettingResult]  # The exhaustive filter's comes first.
+    outcomes: list[SettingResult]  # The exhaustive filter's result comes first.
 
     def to_dict(self) -> dict[str, Any]:
         new = self.reference.new
@@ -50,6 +54,7 @@ class Evaluation:
         }
 
     def table(self) -> str:
+        """Return the results as a text table for the terminal, with one row for each setting."""
         facts = self.to_dict()
         lines = ["The exhaustive filter found no new event, so there is no recall to measure. Try more data."]
         if facts["new_events"]:
@@ -68,7 +73,7 @@ class Evaluation:
 
 
 def settings(config: Config, library: Library) -> dict[str, dict[str, object]]:
-    """By name, the keys that each setting changes."""
+    """Return the search settings to compare: for each setting's name, the configuration keys that it changes."""
     cascade: dict[str, object] = {"search.mode": "cascade", "search.keep": None}
     shorter = [n for n in _SHORTLISTS if n != config.search.shortlist and not searched_whole(len(library.ids), n)]
     return {
@@ -87,11 +92,14 @@ def evaluate(
     span_ns: tuple[int | None, int | None],
     on_progress: Callable[[str, float], object],
 ) -> Evaluation:
-    """`on_progress` gets the setting, and each further share of its run."""
+    """Replay the archive within `span_ns` under each search setting, and measure the recall and the CPU time.
+
+    `on_progress` is called with a setting's name and the share of that setting's run that has just been done.
+    """
     reference, outcomes = None, []
     for name, keys in settings(config, library).items():
         replay = Replay.of(override(config, keys), library, archive, *span_ns)
-        began = time.process_time()  # Only now, since a setting's first use compiles its kernels.
+        began = time.process_time()  # The timing starts only now, because a setting's first use compiles its kernels.
 
         def on_read(size_bytes: int, name: str = name, total: int = replay.size_bytes) -> None:
             on_progress(name, size_bytes / total)

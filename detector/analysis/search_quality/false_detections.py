@@ -1,6 +1,8 @@
-"""How many detections chance alone gives, from time-reversed templates.
+"""This module estimates how many detections chance alone gives, by searching with time-reversed templates.
 
-A reversed template has its original's spectrum, length and moveout, so noise matches it as often; but no event does.
+A reversed template has its original's spectrum, length and moveout, so noise matches both equally often, but no event
+matches the reversed one. A *level* is a multiple of the configured `threshold`, or of `mad_multiple`, or of both. A
+*peak* is a detection of a reversed template, and its height is given as a level.
 """
 
 import math
@@ -27,56 +29,58 @@ from detector.waveforms.files.piece import held_spans
 from detector.waveforms.files.selection import touching
 
 _MOST_TRACES, _LEAST_TEMPLATES = 8000, 50
-_MOST_TRACE_HOPS, _MOST_CHANNEL_HOPS = 2**24, 2**18  # They bound the correlating and the reading.
+_MOST_TRACE_HOPS, _MOST_CHANNEL_HOPS = 2**24, 2**18  # These limits bound the work of correlating and of reading.
 _STRETCHES, _LEAST_STRETCH_HOPS = 24, 128
 _WANTED_PEAKS, _FITTED_PEAKS, _LEAST_PEAKS = 300, 200, 20
-_CROWDED = 0.25  # Of the peaks that min_separation has room for. Beyond it they hide each other.
-_SURE_RANK = 5  # A forward detection above so many of the reversed ones is taken for an event.
-_EVENT_SPANS = 1.5  # So many templates' spans from an event, it raises correlations.
-_BESIDE_EVENTS = 0.2  # False detections for each reversed one that an event causes; see benchmarks/false_detections.py.
+_CROWDED = 0.25  # Beyond this share of the peaks that `min_separation` allows, the peaks hide each other.
+_SURE_RANK = 5  # A real template's detection counts as an event if it is higher than the peak of this rank.
+_EVENT_SPANS = 1.5  # An event raises the correlations within this many template spans of its time.
+# Each peak that an event causes stands for this many false detections. See benchmarks/false_detections.py.
+_BESIDE_EVENTS = 0.2
 _LEAST_QUIET_SHARE = 0.1
 _LOWER, _TRIES = 0.82, 5
 _MADS_A_DEVIATION = 1.4826
-_COUNTED_PEAKS = 20  # A level that so many peaks reach needs no extrapolation.
+_COUNTED_PEAKS = 20  # A level that this many peaks reach needs no extrapolation.
 
 
 @dataclass(frozen=True)
 class Tail:
-    """The count of a Gaussian process's peaks falls exponentially with the square of their height.
+    """A tail says how often chance reaches a level, by extrapolating from the highest peaks in a sample of data.
 
-    Noise that changes with time, and templates that differ, make it a mixture of such processes, which falls more
-    slowly. So the power of the height is taken as 1.5.
+    The count of a Gaussian process's peaks falls exponentially with the square of their height. Noise that changes with
+    time, and templates that differ, give a mixture of such processes, whose count falls more slowly. So the power of
+    the height is taken as 1.5.
     """
 
-    peaks: F64  # From the highest down.
-    weights: F64  # What each counts for.
-    fitted: int  # How many of them give the slope.
+    peaks: F64  # These are the peaks' levels, from the highest down.
+    weights: F64  # Each peak stands for this many false detections.
+    fitted: int  # The slope is fitted to this many of the highest peaks.
 
     POWER = 1.5
 
     @property
     def _slope(self) -> float:
         heights = self.peaks[: self.fitted + 1] ** self.POWER
-        # A few outliers, such as glitches, must not flatten it.
+        # A few outliers, such as glitches, must not flatten the slope.
         spared = self.fitted // 20
         excess = np.minimum(heights[:-1], heights[spared]) - heights[-1]
         return (self.fitted - spared) / max(float(excess.sum()), 1e-9)
 
     @property
     def _anchor(self) -> tuple[float, float]:
-        """The count and the height from which it extrapolates."""
+        """Return the count of false detections and the level from which the tail is extrapolated."""
         count = min(_COUNTED_PEAKS, self.fitted)
         return float(self.weights[:count].sum()), float(self.peaks[count - 1])
 
     def count(self, level: float) -> float:
-        """Of the peaks that are to be expected at or above it, in as much data as the sample."""
+        """Return the number of false detections to expect at or above `level`, in as much data as the sample."""
         count, height = self._anchor
         if level <= height:
             return float(self.weights[self.peaks >= level].sum())
         return count * math.exp(-self._slope * (level**self.POWER - height**self.POWER))
 
     def level(self, count: float) -> float:
-        """That so many peaks reach."""
+        """Return the level at which as much data as the sample is expected to give `count` false detections."""
         known, height = self._anchor
         if count >= known:
             return float(np.interp(count, np.cumsum(self.weights), self.peaks))
@@ -85,25 +89,30 @@ class Tail:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A *level* is a multiple of the configured threshold, or of `mad_multiple`, or of both."""
+    """An estimate gives the rate of false detections at any level, which is a multiple of the configured threshold."""
 
-    tail: Tail | None  # None if the data is too little.
-    seconds: float  # That were searched.
-    templates: int  # That were tried.
-    growth: float  # How many times as many false detections the whole library gives.
-    events: list[Detection]  # What the templates found, as they are, well above chance.
+    tail: Tail | None  # The tail is None if the data gave too few peaks.
+    seconds: float  # This many seconds of data were searched.
+    templates: int  # This many templates were tried.
+    growth: float  # The whole library gives this many times the false detections of the tried templates.
+    events: list[Detection]  # These are the real templates' detections that lie well above chance.
 
     def a_second(self, level: float = 1.0) -> float:
+        """Return the false detections per second that the whole library gives at `level` times the threshold."""
         assert self.tail
         return self.tail.count(level) * self.growth / self.seconds
 
     def level(self, a_second: float) -> float:
+        """Return the multiple of the threshold at which the library gives `a_second` false detections a second."""
         assert self.tail
         return self.tail.level(a_second * self.seconds / self.growth)
 
 
 def estimate(config: Config, library: Library, archive: Archive) -> Estimate | None:
-    """On samples of a large library and of a long archive. None if no template has enough channels in the data."""
+    """Estimate the library's false detections on this data, or return None if no template has enough channels there.
+
+    Only a sample of a large library and of a long archive is searched.
+    """
     if not (usable := _usable(library, archive, config.detection)).any():
         return None
     whole = len(np.unique(library.template_of_trace[usable]))
@@ -111,12 +120,13 @@ def estimate(config: Config, library: Library, archive: Archive) -> Estimate | N
     hops = min(_MOST_TRACE_HOPS // len(library.channel), _MOST_CHANNEL_HOPS // len(library.channels))
     shards = _stretches(config, library, archive, max(hops, _LEAST_STRETCH_HOPS))
     span = min(archive.held_ns / NS, hops * config.hop_samples / config.sampling_rate)
-    most_rate = _CROWDED / (2 * config.detection.min_separation)  # Peaks a second.
+    most_rate = _CROWDED / (2 * config.detection.min_separation)  # This rate is in peaks per second.
 
-    # The hash is not asked, so the codes may stay.
+    # The trial does not use the hash, so the codes need not be computed again.
     backwards = replace(library, waveform=library.waveform.reversed())
     floor = _floor(config, library, archive, min(_WANTED_PEAKS / span, most_rate))
-    floor = float(np.clip(1, _LOWER * floor, floor))  # Where it can be counted, the configured level is.
+    # The search goes down to the configured level if that is only a little lower, so that its peaks are counted.
+    floor = float(np.clip(1, _LOWER * floor, floor))
     for _ in range(_TRIES):
         chance = _TrialSearch(config, backwards, shards, floor)
         if len(chance.levels) >= min(_WANTED_PEAKS / 2, most_rate * chance.seconds):
@@ -124,7 +134,7 @@ def estimate(config: Config, library: Library, archive: Archive) -> Estimate | N
         floor *= _LOWER
     real = _TrialSearch(config, library, shards, chance.floor)
 
-    # A reversed match does not count where a higher one of the real templates would hide it.
+    # A peak does not count where a higher match of a real template would hide it.
     shown = np.flatnonzero([not real.hides(found, shard) for _, found, shard in chance.found])
     sure = chance.levels[shown][:_SURE_RANK].min() if len(shown) else 0.0
     events = sorted((found for level, found, _ in real.found if level > sure), key=lambda found: found.time_ns)
@@ -137,10 +147,10 @@ def estimate(config: Config, library: Library, archive: Archive) -> Estimate | N
 
 
 def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: float, seconds: float) -> F64:
-    """How many false detections each reversed one stands for.
+    """Return how many false detections each peak stands for, depending on whether an event lies within `reach` seconds.
 
-    Those in quiet time stand for the noise at all times. Beside an event there are more, as when a template's S fits
-    the event's P; but reversed templates overstate that excess.
+    Peaks in quiet time stand for the noise at all times. Beside an event there are more false detections, as when a
+    template's S fits the event's P, but reversed templates overstate that excess.
     """
     peaks_ns, events_ns = (np.array([found.time_ns for found in group], np.int64) for group in (peaks, events))
     reach_ns = to_ns(reach)
@@ -152,7 +162,7 @@ def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: flo
 
 
 class _TrialSearch:
-    """A search of the stretches at a level. Its detections go from the highest level down."""
+    """A trial search runs a library over the sampled stretches of data, at `level` times the configured threshold."""
 
     def __init__(self, config: Config, library: Library, shards: Sequence[Shard], level: float) -> None:
         rules = self._rules = config.detection
@@ -166,11 +176,12 @@ class _TrialSearch:
             self._censuses.append(Census.take(replay := Replay(search, shard)))
             self.seconds += replay.summary()["windows"] * config.hop_samples / config.sampling_rate
         found = [(self._level(one), one, n) for n, census in enumerate(self._censuses) for one in census.detections]
-        self.found = sorted(found, key=lambda entry: -entry[0])  # (level, detection, its shard's number)
+        # Each entry holds a level, a detection and its shard's number. The highest level comes first.
+        self.found = sorted(found, key=lambda entry: -entry[0])
         self.levels: F64 = np.array([level for level, _, _ in self.found])
 
     def _rivals(self, found: Detection, shard: int) -> tuple[I64, F64]:
-        """The templates and correlations of this search's matches that compete with a detection."""
+        """Return the templates and correlations of this search's matches that compete with `found` in declustering."""
         census, km = self._censuses[shard], self._rules.independent_km
         near = census.around(found, to_ns(self._rules.min_separation))
         if km:
@@ -179,6 +190,7 @@ class _TrialSearch:
         return census.matches.template[near], census.matches.ncc[near]
 
     def hides(self, found: Detection, shard: int) -> bool:
+        """Return whether declustering would drop `found` in favour of a higher match of this search."""
         return bool((self._rivals(found, shard)[1] > found.ncc).any())
 
     def _level(self, found: Detection) -> float:
@@ -188,9 +200,11 @@ class _TrialSearch:
         return found.ncc / max(rules.threshold or 0, float(rules.mad_multiple * noise) if rules.mad_multiple else 0)
 
     def independence(self, places: I64) -> float:
-        """The share of these detections that only one template gave, at the level of the last.
+        """Return the share of the detections at the indices `places` that only one template matched.
 
-        Taking a template away loses just those, so the count grows with this power of the number of templates.
+        A match counts if it reaches the level of the last of those detections. Taking a template away loses only the
+        detections that no other template matched, so the count of false detections grows as the number of templates
+        raised to this share.
         """
         thresholds, alone = self._library.thresholds(self._rules), 0
         for level, found, shard in (self.found[place] for place in places):
@@ -201,7 +215,7 @@ class _TrialSearch:
 
 
 def _usable(library: Library, archive: Archive, rules: DetectionConfig) -> Bool:
-    """[trace] those in the data, of the templates that can match there."""
+    """Return for each trace whether the data has its channel, and enough channels and stations for its template."""
     there = np.isin(library.channels, archive.channels)[library.channel]
     owners = library.template_of_trace
     stations = np.unique(np.stack([owners, library.station[library.channel]])[:, there], axis=1)[0]
@@ -210,13 +224,14 @@ def _usable(library: Library, archive: Archive, rules: DetectionConfig) -> Bool:
 
 
 def _sampled(library: Library) -> Library:
+    """Return a random sample of the library's templates that is small enough for a trial search."""
     count = max(_LEAST_TEMPLATES, _MOST_TRACES * len(library.ids) // len(library.channel))
     chosen = np.random.default_rng(0).permutation(len(library.ids)) < count
     return only_traces(library, chosen[library.template_of_trace])
 
 
 def _stretches(config: Config, library: Library, archive: Archive, hops: int) -> list[Shard]:
-    """So many hops in all, spread over the times that hold data."""
+    """Return stretches of the archive that hold `hops` hops in all, spread over the times that have data."""
     everything = Shard.of(config, library, archive, None, None)
     starts, ends = np.array(list(held_spans(everything.pieces)), np.int64).T
     held = np.cumsum(ends - starts)
@@ -237,7 +252,7 @@ def _stretches(config: Config, library: Library, archive: Archive, hops: int) ->
 
 
 def _floor(config: Config, library: Library, archive: Archive, peaks_a_second: float) -> float:
-    """The level at which Gaussian noise would give that many peaks, by Rice's formula."""
+    """Return the level at which Gaussian noise would give `peaks_a_second` peaks, by Rice's formula."""
     mads = library.noise_mad
     if not (mads > 0).all():
         cutter = Cutter(archive, config)
@@ -254,6 +269,6 @@ def _floor(config: Config, library: Library, archive: Archive, peaks_a_second: f
 
 
 def _usual_span(library: Library) -> float:
-    """Seconds from a template's first sample to its last."""
+    """Return the median time in seconds from a template's first sample to its last, moveout included."""
     moveouts = np.maximum.reduceat(library.offset, library.first_trace[:-1])
     return float(np.median(moveouts)) / library.conditioning.sampling_rate + library.conditioning.length

@@ -1,4 +1,8 @@
-"""What the codes see: distance against correlation, the bits' balance, and stability under shifts."""
+"""This module measures the quality of the hash's codes.
+
+It gives the Hamming distance against the correlation, how often each bit is set, and how a code changes as its window
+shifts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,13 +26,17 @@ _MOST_PAIRS, _MOST_DETECTIONS = 5000, 100
 
 @dataclass(frozen=True)
 class Pairs:
-    """Templates two by two, as in Naoi and Hirano's figure 6. Rows are (Hamming distance, correlation)."""
+    """This class holds rows of a Hamming distance and a correlation for pairs of templates.
 
-    by_channel: F64  # The correlation is at the channel's own best lag.
-    averaged: F64  # Over the channels that both have.
+    Naoi and Hirano's figure 6 plots the same quantities.
+    """
+
+    by_channel: F64  # Each row is one channel of a pair, correlated at that channel's best lag.
+    averaged: F64  # Each row is the mean over the channels that both templates of a pair have.
 
 
 def template_pairs(library: Library) -> Pairs:
+    """Return the Hamming distances and correlations of all pairs of templates, or of a random sample of many pairs."""
     count, rng = len(library.ids), np.random.default_rng(0)
     pairs = np.argwhere(np.tri(count, k=-1)) if count**2 < 2 * _MOST_PAIRS else rng.choice(count, (_MOST_PAIRS, 2))
     rows, codes = [], onset_codes(library, Workers())
@@ -41,13 +49,17 @@ def template_pairs(library: Library) -> Pairs:
 
 
 def bit_balance(library: Library) -> dict[str, F64]:
-    """How often each bit is set."""
+    """Return for each bit the share of the codes that have it set, among the templates and among the background."""
     codes = {"templates": library.code[:, ALIGNED], "background": library.background[library.background_live]}
     return {name: unpack(some).sum(axis=0) / max(1, len(some)) for name, some in codes.items()}
 
 
 def shift_stability(config: Config, library: Library, archive: Archive, detections: Sequence[Detection]) -> F64:
-    """[detection, shift] the mean distance from its template as the window slides, as in their figure 18."""
+    """Return how the Hamming distance between a detection and its template changes as the data window slides.
+
+    The axes are the detection, of a sample of at most 100, and the shift in `SHIFTS`. Each distance is a mean over the
+    channels, as in Naoi and Hirano's figure 18.
+    """
     matched = Matched.of(detections[:: len(detections) // _MOST_DETECTIONS + 1], library)
     encoder, workers = Encoder(library.encoder, f"{library.name}: its encoder", config.device), Workers(config.threads)
     distances = np.empty((len(matched.detections), len(SHIFTS)))

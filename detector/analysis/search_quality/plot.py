@@ -1,4 +1,4 @@
-"""An evaluation as one picture."""
+"""This module draws the results of `wavehash evaluate` as one picture with six panels."""
 
 from typing import BinaryIO
 
@@ -16,7 +16,11 @@ _MARKERS = {"exhaustive": "ks", "cascade": "C0o", "keep": "C1^", "paper": "C2D"}
 def draw(
     evaluation: Evaluation, pairs: Pairs, balance: dict[str, F64], stability: F64, usual: float, file: BinaryIO
 ) -> None:
-    """`usual` is the distance between unrelated codes."""
+    """Write a PNG that shows each search setting's recall against its cost, and the quality of the hash.
+
+    `pairs`, `balance` and `stability` come from `hash_quality`. `usual` is the Hamming distance between unrelated
+    codes.
+    """
     figure = Figure(figsize=(15, 8.5), layout="constrained")
     (by_time, by_pairs, shifts), (single, averaged, bits) = figure.subplots(2, 3)
     _recall(by_time, evaluation, "cpu_seconds", "CPU seconds")

@@ -1,4 +1,4 @@
-"""How much of one run's catalogue another run has."""
+"""This module measures recall, which is the share of a reference catalogue's events that another run has found."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,10 @@ from detector.search.replay.census import Census
 
 
 def pair_up(first_ns: Sequence[int], second_ns: Sequence[int], reach_ns: int) -> dict[int, int]:
-    """Places in two rising lists of times, paired one to one and nearest first."""
+    """Pair the times of two sorted lists one to one, nearest first, where they lie at most `reach_ns` apart.
+
+    The result maps an index in the first list to an index in the second.
+    """
     second = np.array(second_ns, np.int64)
     candidates = [
         (abs(second_ns[other] - time_ns), place, other)
@@ -27,11 +30,15 @@ def pair_up(first_ns: Sequence[int], second_ns: Sequence[int], reach_ns: int) ->
 
 
 def times(detections: Sequence[Detection]) -> list[int]:
+    """Return the detections' times in nanoseconds."""
     return [detection.time_ns for detection in detections]
 
 
 class Reference:
-    """The exhaustive filter's catalogue. Its *new events* are those that are not a template finding itself."""
+    """A reference is the exhaustive filter's catalogue, against which other runs are measured.
+
+    Its *new events* are the detections that reach `least_ncc` and are not a template finding itself.
+    """
 
     def __init__(self, census: Census, reach_ns: int, least_ncc: float = 0.0) -> None:
         self._times, self._reach_ns = times(census.detections), reach_ns
@@ -42,11 +49,14 @@ class Reference:
         self.templates_matched = [len(set(census.matches.template[some])) for some in places]
 
     def compare(self, detections: Sequence[Detection]) -> tuple[float | None, int]:
-        """The share found of the new events, if there are any, and the number of detections that it lacks."""
+        """Return the share of the new events that `detections` has, and how many detections the reference lacks.
+
+        The share is None if the reference has no new events.
+        """
         pairs = pair_up(self._times, times(detections), self._reach_ns)
         recall = float(self._is_new[list(pairs)].sum() / len(self.new)) if self.new else None
         return recall, len(detections) - len(pairs)
 
     def by_chance(self, share: float) -> float | None:
-        """The recall to expect of correlating that share of the pairs, picked at random."""
+        """Return the recall to expect if only a random `share` of the pairs of a template and a hop were correlated."""
         return float(np.mean(1 - (1 - share) ** self._pairs)) if self.new else None

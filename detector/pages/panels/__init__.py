@@ -1,4 +1,7 @@
-"""What the report and the live page share. Python reduces a run to each panel's figures, and `assets/` draws them."""
+"""This package holds the figures, or *panels*, that the report and the live page share.
+
+Python reduces a run to the numbers that each panel needs, and the scripts in `assets/` draw them.
+"""
 
 from typing import Any
 

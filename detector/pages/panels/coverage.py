@@ -1,4 +1,4 @@
-"""When each channel had data, in the classes that the colour scale names."""
+"""This module makes the panel that shows when each channel had data, in the classes of a colour scale."""
 
 from collections.abc import Mapping
 
@@ -10,13 +10,16 @@ from detector.pages.panels.period import Period
 
 BINS = 240
 _WHOLE = 1 - 1e-6
-# Each class with the share of a bin's time from which on it holds.
+# Each class is given with the least share of a bin's time that must have data.
 _CLASSES = {"none": 0.0, "under 50%": 1e-6, "50 to 90%": 0.5, "90 to 99%": 0.9, "over 99%": 0.99, "all": _WHOLE}
 _UNKNOWN = "not on record"
 
 
 def held(spans_ns: I64, period: Period) -> F64:
-    """[bin] the share of its time that these [span, 2] cover. They are in order, and do not overlap."""
+    """Return the share of each of the period's time bins that the spans cover.
+
+    Each row of `spans_ns` is a start and an end. The spans must be in time order and must not overlap.
+    """
     if not len(spans_ns):
         return np.zeros(BINS)
     seconds = period.seconds(spans_ns.clip(*period))
@@ -27,7 +30,11 @@ def held(spans_ns: I64, period: Period) -> F64:
 
 
 def coverage(had: Mapping[str, F64], expected: Mapping[str, F64] | None, meaning: str) -> Json | None:
-    """By channel, the share of each bin that it `had` data in, and that data was `expected` in; by default all."""
+    """Return the coverage panel's data, with a row of colour classes for each channel, or None if nothing is known.
+
+    `had` gives by channel the share of each time bin that has data. `expected` gives the share in which data was
+    expected, and None stands for all the time. `meaning` is the caption that explains the colours.
+    """
     rows, most_due = [], BINS if expected is None else max((due.sum() for due in expected.values()), default=0)
     for channel, with_data in sorted(had.items()):
         due = np.ones(BINS) if expected is None else expected[channel]

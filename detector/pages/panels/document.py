@@ -1,4 +1,7 @@
-"""A page as one HTML document. Its policy lets the browser run its own scripts and styles, and nothing else."""
+"""This module assembles a page as one HTML document, with all its scripts, styles and data inside.
+
+The document's content security policy lets the browser run those scripts and styles, and nothing else.
+"""
 
 import base64
 import hashlib
@@ -19,7 +22,11 @@ _SCRIPTS = ("dom", "words", "figure", "timeline", "coverage", "map", "waveforms"
 
 
 def document(title: str, assets: Traversable, scripts: Sequence[str], data: Json, *, polls: bool = False) -> bytes:
-    """`assets` holds body.html and the page's own `scripts`. One that `polls` may ask the server that it came from."""
+    """Return a whole HTML page, with `data` embedded as JSON for the page's scripts.
+
+    The folder `assets` holds body.html and the page's `scripts`. With `polls`, the page may send requests to the server
+    that it came from.
+    """
     sources = [f"/*\n{_text(_VENDOR, f'{name}.LICENSE')}*/\n{_text(_VENDOR, f'{name}.min.js')}" for name in _LIBRARIES]
     sources += [_text(_SHARED, f"{name}.js") for name in _SCRIPTS] + [_text(assets, f"{name}.js") for name in scripts]
     style = _text(_SHARED, "style.css")

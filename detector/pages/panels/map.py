@@ -1,4 +1,4 @@
-"""Stations, templates and events in one frame of coordinates."""
+"""This module makes the map panel, which shows stations, templates and events in one frame of coordinates."""
 
 from collections.abc import Iterable, Sequence
 
@@ -12,11 +12,15 @@ from detector.pages.panels import Json
 
 MOST_TEMPLATES, _MOST_EVENTS = 1500, 4000
 
-Source = tuple[str, Place, int]  # A template, its place and its detections.
+Source = tuple[str, Place, int]  # A source is a template's id, its place and its number of detections.
 
 
 def station_places(stations: Stations, channels: Iterable[str], frame: str | None) -> dict[str, Place]:
-    """Those that these channels belong to, by NET.STA; without channels, all. Raises InputError."""
+    """Return by NET.STA the places of the channels' stations, or of all stations if there are no channels.
+
+    Raise InputError if no such station is listed, or if only one of the stations and the templates' `frame` is
+    geographic.
+    """
     channels = list(channels)
     listed = [(name, stations.of(name)) for name in channels] or list(stations.places.items())
     places = {_station(name): place for name, place in reversed(listed) if place}
@@ -28,14 +32,17 @@ def station_places(stations: Stations, channels: Iterable[str], frame: str | Non
 
 
 def station_map(stations: dict[str, Place], sources: Sequence[Source], events: Sequence[Place] = ()) -> Json | None:
-    """All are geographic, or none is. Of very many, it has the busiest templates and an even sample of the events."""
+    """Return the map panel's data, or None if there is nothing to show. Either all places are geographic, or none is.
+
+    Of very many templates the map keeps those with the most detections, and of very many events an even sample.
+    """
     centre = next(iter([*(place for _, place, _ in sources[:1]), *events[:1], *stations.values()]), None)
     if not centre:
         return None
     geographic = centre.frame == "geographic"
 
     def point(place: Place) -> list[float | None]:
-        """East, north and down. Longitudes run on across the date line."""
+        """Return a place as east, north and down. Longitudes run on without a jump across the date line."""
         if geographic:
             return [round(centre.second + (place.second - centre.second + 180) % 360 - 180, 7), place.first, place.down]
         scale = KM_A_UNIT[place.frame] / KM_A_UNIT[centre.frame]

@@ -1,4 +1,4 @@
-"""The time that the panels show."""
+"""This module defines the period of time that a page's panels show, and divides that period into bins."""
 
 from typing import NamedTuple
 
@@ -18,23 +18,32 @@ _STEPS = [
 
 
 class Period(NamedTuple):
-    """A browser's numbers cannot hold nanoseconds since 1970, so the panels count seconds from its start."""
+    """A period is the stretch of time that the panels show.
+
+    A browser's numbers cannot hold nanoseconds since 1970, so the panels count seconds from the period's start.
+    """
 
     start_ns: int
     end_ns: int
 
     def seconds(self, time_ns: I64) -> F64:
-        """Whole seconds are taken apart, as a wrong clock can make a difference too large for 64 bits."""
+        """Return the times as seconds from the period's start.
+
+        Whole seconds are subtracted separately, because a wrong clock can make a difference too large for 64 bits.
+        """
         seconds: F64 = (time_ns // NS - self.start_ns // NS) + (time_ns % NS - self.start_ns % NS) / NS
         return seconds
 
     def bins(self, most: int) -> tuple[I64, str]:
-        """The edges of about so many bins of a round duration, which cover it; and that duration."""
+        """Cover the period with up to about `most` bins of a round duration, such as "5 min".
+
+        Return the bins' edges in nanoseconds, and the duration as text.
+        """
         width, name = next((one for one in _STEPS if most * one[0] >= self.end_ns - self.start_ns), _STEPS[-1])
         return np.arange(self.start_ns // width, self.end_ns // width + 2) * width, name
 
     def to_json(self) -> Json:
-        """The start's text is for a label, to the microsecond."""
+        """Return the period's start, as milliseconds and as a label rounded to the microsecond, and its length."""
         seconds = (self.end_ns - self.start_ns) / NS
         return {
             "start": format_time((self.start_ns + 500) // 1000 * 1000),

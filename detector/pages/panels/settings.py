@@ -1,4 +1,4 @@
-"""The settings that a reader needs to judge a run, as pairs of a name and a text."""
+"""This module lists the settings that a reader needs to judge a run, as pairs of a name and a text."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ _MODES = {"cascade": "cascade", "exhaustive": "exhaustive", "paper": "the paper'
 
 
 def settings(config: Config | None, library: Library | None) -> Facts:
-    """Without a configuration, the library still tells how its waveforms were cut."""
+    """Return a run's threshold, band, window and other settings as pairs of a name and a text.
+
+    Without a configuration, the library still tells how its waveforms were filtered and cut.
+    """
     facts = _rules(config, library) if config else []
     if library:
         stations = len(set(library.station.tolist()))

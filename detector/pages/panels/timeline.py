@@ -1,4 +1,7 @@
-"""Rates, magnitudes and families over time. None of them grows with the number of detections."""
+"""This module makes the panels of event rates, magnitudes and families over time.
+
+The size of each panel's data is bounded, however many detections there are.
+"""
 
 from collections.abc import Mapping
 
@@ -9,11 +12,14 @@ from detector.pages.panels.events import Events
 from detector.pages.panels.period import Period
 
 _MOST_BINS, _MOST_GROUPS = 120, 20
-_DOT_GRID = 200, 30  # Of the events in one cell of this grid, one is drawn.
+_DOT_GRID = 200, 30  # Of very many events, only one is drawn in each cell of this grid of times and magnitudes.
 
 
 def timeline(events: Events, period: Period, family_of: Mapping[str, str]) -> Json:
-    """The events must lie in the period. A panel that would say nothing is None."""
+    """Return the data of the panels "rates", "magnitudes" and "families", with None for a panel that would be empty.
+
+    The events must lie in the period. `family_of` gives a template's family by the template's id.
+    """
     if not len(events):
         return dict.fromkeys(("rates", "magnitudes", "families"))
     edges_ns, width = period.bins(min(_MOST_BINS, 30 + len(events) // 4))

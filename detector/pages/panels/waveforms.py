@@ -1,4 +1,4 @@
-"""Waveforms for a page: a byte a sample, in base64, each scaled to its own peak."""
+"""This module packs waveforms for a page: each is scaled to its peak, with one byte for a sample, in base64."""
 
 import base64
 import math
@@ -12,8 +12,8 @@ from detector.core.datatypes.timebase import NS, Grid
 from detector.pages.panels import Json
 from detector.templates.library import Library
 
-MOST_WINDOWS = 9  # That are shown of one detection.
-_SAMPLES_A_PERIOD = 5  # Of the band's high corner.
+MOST_WINDOWS = 9  # At most this many windows of one detection are shown.
+_SAMPLES_A_PERIOD = 5  # A drawn waveform keeps this many samples in a period of the band's high corner.
 
 
 def window_name(channel: str, phase: str | None) -> str:
@@ -21,16 +21,20 @@ def window_name(channel: str, phase: str | None) -> str:
 
 
 def widest_step(config: Config) -> int:
-    """Every so many samples still show the band."""
+    """Return the largest step between samples at which a drawn waveform still shows the whole pass band."""
     return max(1, int(config.sampling_rate / (_SAMPLES_A_PERIOD * config.band[1])))
 
 
 def sampling(config: Config, step: int) -> Json:
+    """Return the sample interval, window length and band of waveforms that keep every `step`-th sample."""
     return {"interval": step / config.sampling_rate, "seconds": config.template.length, "band": config.band}
 
 
 def template_window(library: Library, template: int, trace: int, step: int) -> Json:
-    """Its `start` counts from the event's time, and the times of its P and S `marks` from that start."""
+    """Return one window of a template for drawing, with every `step`-th sample and marks at the P and S arrivals.
+
+    The window's `start` is in seconds from the event's time, and each mark is in seconds from that start.
+    """
     start_ns = Grid(library.conditioning.sampling_rate).time_ns(int(library.start[template] + library.offset[trace]))
     start = (start_ns - int(library.event_ns[template])) / NS
     arrivals = zip(PHASES, library.arrival[trace].tolist(), library.picked[trace].tolist(), strict=True)
@@ -44,5 +48,6 @@ def template_window(library: Library, template: int, trace: int, step: int) -> J
 
 
 def packed(samples: F32) -> str:
+    """Return the samples as base64 of signed bytes, scaled so that the peak is 127."""
     peak = max(float(abs(samples).max()), 1e-37)
     return base64.b64encode(np.rint(127 * (samples / peak)).astype(np.int8).tobytes()).decode()

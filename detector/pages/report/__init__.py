@@ -1,1 +1,1 @@
-"""A run as one HTML page."""
+"""This package presents the detections of a run as one HTML page, for `wavehash report`."""

@@ -1,4 +1,4 @@
-"""The time that a report shows, and when each channel had data that the detector could use."""
+"""This module chooses the period that a report shows, and finds when each channel had data that a search could use."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _MEANING = "The colour is the share of the time with usable samples. Filled and 
 
 
 def period_of(run: Run, archive: Archive | None, recorded: tuple[int, int] | None) -> Period:
-    """The detections' time, and that of the data around them. A state folder has `recorded` what it searched."""
+    """Return the period for a report, which covers the detections and the data around them.
+
+    `recorded` is the span in nanoseconds that a state folder has searched. That span is used if there is no archive.
+    """
     times_ns = [found.time_ns for found in run.detections[:1] + run.detections[-1:]]
     if recorded and not archive:
         return Period(min([recorded[0], *times_ns]), max([recorded[1], *times_ns]))
@@ -32,11 +35,13 @@ def period_of(run: Run, archive: Archive | None, recorded: tuple[int, int] | Non
 
 
 def data_coverage(channels: list[str], period: Period, config: Config, archive: Archive) -> Json | None:
+    """Condition the archive's data within the period, and return the panel of when each channel had usable samples."""
     grid, spans = Grid(config.sampling_rate), {channel: list[tuple[int, int]]() for channel in channels}
     for channel, (index, samples) in conditioned(
         packets_of(archive.select([period], channels), config), config, channels
     ):
-        if not np.isnan(samples[0]):  # Each is widened by a sample, for the files' own times lie off the grid.
+        # Each span is widened by a sample, because the files' times may lie off the grid of samples.
+        if not np.isnan(samples[0]):
             spans[channel].append((grid.time_ns(index - 1), grid.time_ns(index + len(samples) + 1)))
     whole = {channel: np.array(list(Spans(spans_ns)), np.int64).reshape(-1, 2) for channel, spans_ns in spans.items()}
     return coverage({channel: held(spans_ns, period) for channel, spans_ns in whole.items()}, None, _MEANING)

@@ -1,4 +1,4 @@
-"""The magnitude of completeness and the b-value."""
+"""This module estimates the magnitude of completeness and the b-value, for the report's frequency-magnitude panel."""
 
 import math
 from collections import Counter
@@ -12,26 +12,28 @@ from detector.core.datatypes.detection import Detection
 from detector.pages.panels import Json
 
 BIN = 0.1
-LEAST_EVENTS, LEAST_RANGE = 50, 0.5  # From the magnitude of completeness up.
-_CORRECTION_BINS = 2  # The fullest bin lies about so far below the true completeness.
+LEAST_EVENTS, LEAST_RANGE = 50, 0.5  # A fit needs this many events and this range above the completeness.
+_CORRECTION_BINS = 2  # The fullest bin lies about this many bins below the true magnitude of completeness.
 _RESAMPLES = 500
 _LEAST_FOR_A_FIGURE = 10
-_PLAUSIBLE = 20  # No scale has magnitudes beyond it, and a catalogue's 99 or -999 stands for none.
+_PLAUSIBLE = 20  # No scale has magnitudes beyond this, and a catalogue's 99 or -999 means that there is no magnitude.
 
 
 class Fit(NamedTuple):
+    """A fit holds the magnitude of completeness and the Gutenberg-Richter b-value, each with its standard deviation."""
+
     completeness: float
     completeness_error: float
     b_value: float
     b_error: float
-    events: int  # From the magnitude of completeness up.
+    events: int  # This counts the events from the magnitude of completeness up.
 
 
 def fit(magnitudes: F64) -> Fit | None:
-    """None for too few events. The errors are standard deviations.
+    """Fit the Gutenberg-Richter law to the magnitudes, or return None if they are too few or span too small a range.
 
-    The completeness is that of maximum curvature, plus 0.2, and its error comes from resampling the events.
-    The b-value is the maximum-likelihood estimate for binned magnitudes, with Shi and Bolt's error.
+    The completeness is that of maximum curvature, plus 0.2, and its error comes from resampling the events. The b-value
+    is the maximum-likelihood estimate for binned magnitudes, with Shi and Bolt's error.
     """
     if len(magnitudes) < LEAST_EVENTS:
         return None
@@ -47,7 +49,10 @@ def fit(magnitudes: F64) -> Fit | None:
 
 
 def frequencies(detections: Sequence[Detection]) -> Json | None:
-    """The panel. Magnitudes of different types share no scale, so it has the commonest type alone."""
+    """Return the data of the frequency-magnitude panel, or None if too few detections have a magnitude.
+
+    Magnitudes of different types share no scale, so the panel uses only the commonest type.
+    """
     sized = [found for found in detections if found.magnitude is not None and abs(found.magnitude) < _PLAUSIBLE]
     kinds = Counter((found.magnitude_type or "").lower() for found in sized).most_common(1)
     chosen = [found for found in sized if (found.magnitude_type or "").lower() == kinds[0][0]]
@@ -65,6 +70,6 @@ def frequencies(detections: Sequence[Detection]) -> Json | None:
 
 
 def _binned(magnitudes: F64) -> tuple[F64, I64]:
-    """The bins' centres, and their counts."""
+    """Return the centres of the magnitude bins, and the number of events in each bin."""
     numbers = np.floor(magnitudes / BIN + 0.5 + 1e-9).astype(np.int64)
     return (np.arange(numbers.min(), numbers.max() + 1) * BIN).round(6), np.bincount(numbers - numbers.min())

@@ -1,4 +1,4 @@
-"""The report itself. Everything is inside it, and its policy lets the browser fetch nothing."""
+"""This module assembles the report as one self-contained HTML file, from which the browser may fetch nothing."""
 
 from importlib.resources import files
 
@@ -21,7 +21,11 @@ _FIELDS = ("template", "ncc", "channels", "magnitude", "relative_magnitude", "la
 
 
 def page(name: str, run: Run, period: Period, config: Config | None, library: Library | None, panels: Json) -> bytes:
-    """`config` is the user's own, if it was given. `panels` are those that need more than the detections."""
+    """Return the HTML report of a run, with `name` in its title.
+
+    `config` is the configuration that the user gave, if any. `panels` holds the data of the panels that need more than
+    the detections, such as the map and the waveforms.
+    """
     by_hamming = bool(config and config.search.mode == "paper")
     data = {
         "name": name,
@@ -41,17 +45,17 @@ def page(name: str, run: Run, period: Period, config: Config | None, library: Li
 
 
 def _correlations(run: Run, threshold: float | None) -> Json | None:
-    """Of the new events. A template's own has an ncc of 1."""
+    """Return the histogram of the new events' ncc, or None if there are too few. Templates' own events are left out."""
     if len(ncc := run.events.ncc[~run.events.is_template]) < _LEAST_FOR_A_HISTOGRAM:
         return None
-    origin = threshold or 0.0  # It is then the edge of a bin.
+    origin = threshold or 0.0  # This puts the threshold on the edge of a bin.
     numbers, counts = np.unique(np.floor((ncc.clip(-1, 1) - origin) / _NCC_BIN + 1e-9), return_counts=True)
     bins = list(zip((origin + _NCC_BIN * numbers).tolist(), counts.tolist(), strict=True))
     return {"bins": bins, "width": _NCC_BIN, "threshold": threshold}
 
 
 def _rows(run: Run) -> list[list[object]]:
-    """Times have as many decimals as tell the events' samples apart."""
+    """Return a table row for each detection. Times get as many decimals as are needed to give them exactly."""
     decimals = next((n for n in (2, 3, 6, 7) if not (run.events.time_ns % 10 ** (9 - n)).any()), 9)
     return [
         [format_time(found.time_ns)[: 20 + decimals].replace("T", " "), *(getattr(found, key) for key in _FIELDS)]

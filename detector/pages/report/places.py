@@ -1,4 +1,4 @@
-"""The report's map. A detection has only its template's place, unless it has been relocated."""
+"""This module makes the report's map. A detection has only its template's place, unless it has been relocated."""
 
 import logging
 from collections import Counter
@@ -17,7 +17,10 @@ log = logging.getLogger(__name__)
 
 
 def places(run: Run, name: str, stations: Stations | None, locations: Path | None) -> Json:
-    """`name` is that of the detections, for messages."""
+    """Return the data of the report's map: the stations, the templates, and the events of the catalogue `locations`.
+
+    `name` is the detections' name for messages.
+    """
     counts = Counter((found.template, found.location) for found in run.detections if found.location)
     sources = [(template, place, count) for (template, place), count in counts.items()]
     events, relocated = _events(run, locations) if locations else ([], False)
@@ -32,11 +35,14 @@ def places(run: Run, name: str, stations: Stations | None, locations: Path | Non
 
 
 def _events(run: Run, path: Path) -> tuple[list[Place], bool]:
-    """The places of the relocated detections; or, of a catalogue that is not of these detections, all that it has."""
+    """Return the places of the events in a catalogue file, and whether those events are the run's relocated detections.
+
+    If the catalogue was not made from these detections, all its located events are returned, with a warning.
+    """
     try:
         locations = Locations(path)
         return [origin.place for found in locations.checked(run.detections) if (origin := locations.of(found))], True
     except InputError as error:
-        events = read_catalog(path)  # Raises if the file itself is at fault.
+        events = read_catalog(path)  # This raises InputError again if the file itself is at fault.
         log.warning("%s. The map shows its events, but not as relocated detections.", error)
         return [event.place for event in events if event.place], False

@@ -1,4 +1,4 @@
-"""A run's detections, without what a report has no use for."""
+"""This module reduces the detections of a run to what a report needs."""
 
 import sys
 from collections.abc import Iterable
@@ -15,14 +15,18 @@ from detector.templates.library import Library
 
 @dataclass(frozen=True)
 class Run:
-    detections: list[Detection]  # In time order, without their traces.
-    best_windows: list[dict[str, float]]  # [detection] the correlations of its best windows, falling, by their names
-    channels: list[str]  # The library's, or else those that were live in any detection.
+    """This class holds a run's detections for a report, with their best windows, their channels and their families."""
+
+    detections: list[Detection]  # The detections are in time order, and have no traces.
+    # For each detection, this maps the names of the best windows to their correlations, highest first.
+    best_windows: list[dict[str, float]]
+    channels: list[str]  # These are the library's channels, or else the channels that were live in any detection.
     events: Events
-    family_of: dict[str, str]  # By template.
+    family_of: dict[str, str]  # This maps a template's id to the name of its family.
 
     @classmethod
     def of(cls, detections: Iterable[Detection], library: Library | None) -> "Run":
+        """Read the detections once, keeping what a report needs. A library adds the templates' families."""
         rows, channels, numbers = [], set[str](), dict[str, int]()
         for found in detections:
             best = sorted(found.traces, key=lambda trace: -trace.ncc)[:MOST_WINDOWS]

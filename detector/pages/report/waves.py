@@ -1,4 +1,4 @@
-"""The waveforms that a report carries."""
+"""This module cuts and packs the waveforms of detections and templates that a report embeds."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,11 @@ _USUAL_BYTES, _MOST_BYTES = 24_000_000, 64_000_000
 
 
 def waves(run: Run, library: Library, config: Config, archive: Archive, on_share: Callable[[float], object]) -> Json:
-    """The more detections, the fewer windows each gets. Where even one is too much, the best detections get it."""
+    """Return the packed waveforms of each detection's best windows, and of the templates' matching windows.
+
+    The more detections there are, the fewer windows each gets. If even one window each would be too much, only the best
+    detections get one. `on_share` is called with each further share of the work that is done.
+    """
     step = widest_step(config)
     points = len(range(0, config.template_samples, step))
     chosen = np.sort(np.argsort(-run.events.ncc, kind="stable")[: _MOST_BYTES // points]).tolist()
@@ -24,7 +28,7 @@ def waves(run: Run, library: Library, config: Config, archive: Archive, on_share
     matched = Matched.of([run.detections[row] for row in chosen], library)
     known = set(library.ids)
     rows = [row for row in chosen if run.detections[row].template in known]
-    # [detection] its best windows: the template's trace, the correlation, and its own samples.
+    # For each detection's best windows, this lists the template's trace, the correlation and the detection's samples.
     windows: list[list[tuple[int, float | None, str]]] = [[] for _ in run.detections]
     templates: dict[int, Json] = {}
     for number, cut in matched.cuts(config, archive, 0, config.template_samples):

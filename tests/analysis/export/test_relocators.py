@@ -1,4 +1,4 @@
-"""The numbers in hypoDD's and GrowClust's files."""
+"""These tests check the numbers in the files for hypoDD and GrowClust."""
 
 import obspy
 import pytest
@@ -26,7 +26,7 @@ def exported(folder, form, detections, stations=SENSORS):
 
 
 def blocks(path):
-    """By header, by station and phase, the numbers."""
+    """Return a file's numbers by header, and then by station and phase."""
     found = {}
     for block in path.read_text().split("# ")[1:]:
         header, *lines = block.splitlines()

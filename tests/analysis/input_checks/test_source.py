@@ -1,4 +1,4 @@
-"""`wavehash check --source`."""
+"""These tests run `wavehash check --source` against servers on loopback."""
 
 import threading
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from tests.support import inside
 
 @contextmanager
 def live(story, **options):
-    """A server that has a past, and to which a few records of each channel come for each new client."""
+    """Run a server that holds past records, and gets a few more of each channel for each new client."""
     records, done = records_of(story.present), threading.Event()
 
     def deliver():

@@ -1,4 +1,4 @@
-"""Detections of a known geometry, made without waveforms."""
+"""This module makes detections of a known geometry, without waveforms."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def travel(km, station, phase):
 
 
 def repeat(seconds, offset=(0.05, 0, 0), stations=SENSORS, phases="PS", ncc=0.8, at=HYPOCENTRE, **fields):
-    """An event `offset` km from its template, which lies `at`. Each phase has a window of its own on one channel."""
+    """Return a detection `offset` km from its template, which lies at `at`. Each phase has a separate window."""
     time_ns, traces = START_NS + to_ns(seconds), []
     for station in stations:
         for phase in phases:
@@ -36,13 +36,13 @@ def itself():
 
 
 def with_picks(found, change):
-    """`change` takes a trace's number and its pick, and gives the fields to replace."""
+    """Return the detection with changed picks. `change` takes a trace's number and pick, and gives the new fields."""
     traces = [t._replace(picks=(t.picks[0]._replace(**change(n, t.picks[0])),)) for n, t in enumerate(found.traces)]
     return replace(found, traces=tuple(traces))
 
 
 def written(folder, detections, stations=SENSORS):
-    """Writes `found`, and beside it `config` and `stations`."""
+    """Write the detections to the file `found` in the folder, with the files `config` and `stations` beside it."""
     places = {name: PLANE.place(np.array(SENSORS[name])) for name in stations}
     rows = "".join(f"{name},{place.first},{place.second},0\n" for name, place in places.items())
     (folder / "stations").write_text(f"station,latitude,longitude,elevation\n{rows}")

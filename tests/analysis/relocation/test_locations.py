@@ -1,4 +1,4 @@
-"""Exports with relocated events."""
+"""These tests export detections together with their relocated origins."""
 
 import numpy as np
 import obspy

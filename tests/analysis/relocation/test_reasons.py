@@ -1,4 +1,4 @@
-"""Why `relocate` left an event where it was."""
+"""These tests check the reasons that `relocate` gives for leaving an event where it was."""
 
 import numpy as np
 

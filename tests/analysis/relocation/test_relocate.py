@@ -1,4 +1,4 @@
-"""Differential times, from waveforms of a known geometry to the exports and to locations."""
+"""These tests follow differential times from waveforms of a known geometry to the exports and the locations."""
 
 from types import SimpleNamespace
 
@@ -21,7 +21,8 @@ from tests.support import MS, T0, inside, read_rows, wavehash
 PLANE, SPEEDS = Plane(Place("geographic", 60.0, 179.99, 0)), {"P": 6.0, "S": 3.5}
 SENSORS = np.array([[15.0, 0, 0], [-15, 0, 0], [0, 14, -1], [0, -16, 0], [9, 9, 0], [-3, 2, 0]])
 IDS = ["XX.EAST..HHZ", "XX.WEST..HHZ", "XX.NORTHMOST..HHZ", "XX.S..HHZ", "XX.A.00.HHZ", "YY.A.00.HHZ"]
-SOURCES = np.array([[0, 0, 8.0], [0.06, 0, 8], [-0.02, 0.04, 8.05]])  # The template, and two repeats.
+# These are the places of the template and of two repeats.
+SOURCES = np.array([[0, 0, 8.0], [0.06, 0, 8], [-0.02, 0.04, 8.05]])
 CONFIG = """sampling_rate: 100
 band: [2, 12]
 template: {before: 0, length: 8}
@@ -121,7 +122,8 @@ def test_relocation_on_the_rig(rig, tmp_path):
         np.median(np.linalg.norm(plane.km(places) - true, axis=1))
         for places in ([found[a].location for a in pairs], [located[found[a].id] for a in pairs])
     )
-    assert after < 0.75 * before  # So few templates lie a third of a wavelength apart; the benchmark has the paper's.
+    # With so few templates, they lie a third of a wavelength apart. The benchmark has as many as the paper.
+    assert after < 0.75 * before
     assert np.mean([row["relocated"] == "1" for row in read_rows(tmp_path / "out") if row["template"]]) >= 0.85
 
 

@@ -1,4 +1,4 @@
-"""The estimate of false detections, against their count."""
+"""These tests compare the estimate of false detections with their true count."""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,4 @@
-// The columns of a table of detections. One that no row has a value for is left out.
+// This script chooses the columns of a table of detections. A column that no row has a value for is left out.
 "use strict";
 
 function detectionColumns(rows, more = []) {

@@ -1,4 +1,4 @@
-// When each channel had data.
+// This script draws the panel that shows when each channel had data.
 "use strict";
 
 const COVERAGE_COLOURS = ["#5c0a0a", "#c2281d", "#f0752f", "#f7b955", "#f5e6a0", "#b9d7ec", "#ebebeb"];

@@ -1,4 +1,4 @@
-// Making elements. Whatever comes from the data is set as text, and never as markup.
+// This script makes the page's elements. Whatever comes from the data is set as text, and never as markup.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -11,7 +11,7 @@ function element(parent, tag, text = "", className = "") {
   return made;
 }
 
-// `facts` are pairs of a name and a text.
+// Fill a description list with `facts`, which are pairs of a name and a text.
 function showFacts(list, facts) {
   list.replaceChildren();
   for (const [name, text] of facts) {
@@ -21,7 +21,7 @@ function showFacts(list, facts) {
   }
 }
 
-// An entry is a name, a colour, and the character that stands for its mark if that is no patch.
+// Add a legend. An entry is a name, a colour, and optionally a character to show in place of a coloured patch.
 function legend(parent, entries) {
   const list = element(parent, "div", "", "legend");
   for (const [name, colour, symbol] of entries) {
@@ -39,8 +39,8 @@ function opens(row, action) {
   row.onkeydown = (event) => event.key === "Enter" && action();
 }
 
-// A column has a `title` and a `key`. One of numbers has a `format`, and one of states gives a `badge` its class.
-// Returns the rows' elements.
+// Fill a table, and return the rows' elements. A column has a `title` and a `key`. A column of numbers also has a
+// `format`, and a column of states has a function `badge` that gives each state's CSS class.
 function showTable(table, columns, rows) {
   const focused = [...table.rows].indexOf(document.activeElement);
   table.replaceChildren();

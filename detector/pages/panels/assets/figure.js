@@ -1,4 +1,4 @@
-// Panels, and Observable Plot's figures in them.
+// This script manages the page's panels, and the figures that Observable Plot draws in them.
 "use strict";
 
 const COLOURS = { new: "#1f6fb2", own: "#e8793a", ink: "#1c1c1c", faint: "#a9aeb5", station: "#2c7a4b" };
@@ -10,17 +10,18 @@ const painters = new Map();
 
 function figure(parent, options) {
   const drawn = Plot.plot({ className: "plot", width: parent.clientWidth, figure: false, ...options });
-  drawn.querySelector("style").remove(); // See style.css.
+  drawn.querySelector("style").remove(); // The page's policy forbids Plot's inline style, so style.css replaces it.
   return parent.appendChild(drawn);
 }
 
-// Fills a section's `.panel` by `draw(parent, data)`, now and whenever the width changes. Without data it is hidden.
+// Fill a section's `.panel` by calling `draw(parent, data)`, now and whenever the width changes. A section without data
+// is hidden.
 function panel(id, data, draw) {
   const section = byId(id),
     parent = section.querySelector(".panel");
   section.hidden = !data;
   painters.set(id, () => {
-    parent.style.minHeight = `${parent.offsetHeight}px`; // Or the page would jump while it is empty.
+    parent.style.minHeight = `${parent.offsetHeight}px`; // This keeps the page from jumping while the panel is empty.
     parent.replaceChildren();
     if (data) draw(parent, data);
     parent.style.minHeight = "";
@@ -37,7 +38,8 @@ const widths = new ResizeObserver((changes) => {
   }
 });
 
-// What the figures over time share, so that they line up. `at` takes seconds from the period's start to the axis.
+// Return the margins and the time axis that all figures over time share, so that they line up. The result's `at` turns
+// seconds from the period's start into a value on the axis.
 function timeFrame(parent, period) {
   const width = parent.clientWidth,
     narrow = width < 640;
@@ -56,7 +58,7 @@ function timeFrame(parent, period) {
   return { at: (seconds) => seconds * scale, letters, options: { ...margins, x } };
 }
 
-// A 24-hour clock, with the date beneath wherever it changes.
+// Label a tick by the 24-hour clock, with the date beneath wherever the date changes.
 function dateTick(date, index, ticks) {
   const [day, time] = date.toISOString().split("T");
   if (ticks.every((tick) => tick % 86400e3 === 0)) return day;

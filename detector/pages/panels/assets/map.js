@@ -1,11 +1,12 @@
-// The map, a close-up of the sources, and a section. All are true to scale.
+// This script draws the map, a close-up of the sources, and a depth section. All three are true to scale.
 "use strict";
 
 const MOST_NAMED_STATIONS = 40;
-const NAME_PIXELS = [40, 14]; // The room that a station's name needs.
+const NAME_PIXELS = [40, 14]; // A station's name needs this width and height.
 const MAP_MARGINS = { marginLeft: 58, marginRight: 14, marginTop: 26, marginBottom: 38 };
 
-// A point is [east, north, down], then a name, and for a template its detections. `eventsAre` names the dots.
+// Show the map panel. A point is [east, north, down], followed by a name and, for a template, its number of detections.
+// `eventsAre` is the legend's text for the events' dots.
 function showMap(map, eventsAre = "") {
   panel("map", map, (parent) => drawMap(parent, map, eventsAre));
 }
@@ -34,7 +35,7 @@ function drawMap(parent, map, eventsAre) {
   views.forEach(([, points, upright], n) => drawView(boxes[n], map, points, upright, most));
 }
 
-// The larger side, in km, of the box around these points. `upright` is the axis that runs up the page.
+// Return the larger side, in km, of the box around these points. `upright` is the axis that runs up the page.
 function reach(map, points, upright) {
   return d3.max(
     [0, upright],
@@ -53,7 +54,8 @@ function drawView(parent, map, points, upright, most) {
   const domain = (axis) => {
     const size = (pixels[axis] * kmAPixel) / map.km_a_unit[axis],
       centred = d3.mean(extents[axis]) - size / 2;
-    const first = axis === 2 ? Math.max(centred, extents[2][0] - size / 8) : centred; // A section has little sky.
+    // A section leaves little space above its shallowest point.
+    const first = axis === 2 ? Math.max(centred, extents[2][0] - size / 8) : centred;
     return [first, first + size];
   };
   const geographic = map.frame === "geographic";
@@ -120,7 +122,7 @@ function drawView(parent, map, points, upright, most) {
   });
 }
 
-// The stations whose names do not run into each other. The others show theirs under the pointer.
+// Return the stations whose names do not run into each other. The others show their names under the pointer.
 function apart(stations, pixelsAUnit) {
   const clash = (one, other) => NAME_PIXELS.every((room, n) => Math.abs(one[n] - other[n]) * pixelsAUnit[n] < room);
   return stations.reduce((named, one) => (named.some((other) => clash(one, other)) ? named : [...named, one]), []);
@@ -145,7 +147,7 @@ function scaleBar(left, widthKm, kmAUnit) {
   ];
 }
 
-// Moves a mark from the middle of the frame to so many pixels above its foot.
+// Move a mark from the middle of the frame to `pixels` above the frame's lower edge.
 function atBottom(pixels) {
   return (index, scales, values, { height, marginTop, marginBottom, ...rest }, context, next) =>
     next(

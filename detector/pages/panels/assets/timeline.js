@@ -1,7 +1,7 @@
-// Rates, magnitudes and families over time.
+// This script draws the event rates, the magnitudes and the families over time.
 "use strict";
 
-// `choose` is called with the name of a family that is clicked.
+// Show the three panels over time. `choose` is called with the name of a family when that family is clicked.
 function showTimeline({ period, rates, magnitudes, families }, choose) {
   panel("rates", rates, (parent) => drawRates(parent, rates, period));
   panel("magnitudes", magnitudes, (parent) => drawMagnitudes(parent, magnitudes, period));

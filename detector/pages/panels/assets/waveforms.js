@@ -1,13 +1,13 @@
-// A detection's waveforms over its template's.
+// This script draws a detection's waveforms over those of its template.
 "use strict";
 
 const unpack = (text) => Int8Array.from(atob(text), (character) => character.charCodeAt(0));
 
-const PITCH = 1.3; // From one trace to the next, where a trace spans 1. Its name stands in the rest.
+const PITCH = 1.3; // Traces of height 1 lie this far apart, and a trace's name stands in the gap.
 const TEMPLATE_COLOUR = "#f3a06a";
 
-// A window has a `name`, the `template`'s samples and P and S `marks`. It may have its `own` samples, an `ncc`, and
-// a `start` in seconds after the event's time.
+// Return the plot's marks for the windows. A window has a `name`, the `template`'s samples and P and S `marks`. It may
+// also have the detection's samples as `own`, an `ncc`, and a `start` in seconds after the event's time.
 function waveLines(windows, { interval }, scale, thickness) {
   const line = (packed, row, stroke, strokeWidth, className) =>
     Plot.line(unpack(packed), {
@@ -84,7 +84,7 @@ function drawWaveforms(parent, windows, sampling) {
   );
 }
 
-// One window without axes, to stand in a table.
+// Draw one window without axes, small enough for a cell of a table.
 function drawThumbnail(parent, one, sampling) {
   const axes = { x: { domain: [0, sampling.seconds], axis: null }, y: { domain: [0.5, -0.5], axis: null } };
   figure(parent, { ...axes, width: 260, height: 28, margin: 1, marks: waveLines([one], sampling, 1, 0.6) });

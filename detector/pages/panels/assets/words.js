@@ -1,4 +1,4 @@
-// Numbers and times as text.
+// This script formats numbers and times as text.
 "use strict";
 
 const fixed = (digits) => (value) => value.toFixed(digits);
@@ -6,10 +6,10 @@ const whole = (value) => value.toLocaleString("en");
 const counted = (count, noun, plural = `${noun}s`) => `${whole(count)} ${count === 1 ? noun : plural}`;
 const shortened = (name, most) => (name.length > most ? `${name.slice(0, most - 1)}…` : name);
 
-// An ISO time with so many decimals.
+// Shorten an ISO time to `decimals` decimals of a second.
 const clock = (time, decimals = 0) => time.slice(0, decimals ? 20 + decimals : 19).replace("T", " ");
 
-// The unit that suits a short time, and how many of it make a second.
+// Return the unit that suits a short time, and how many of that unit make a second.
 const unitOf = (seconds) => (seconds < 2e-3 ? ["µs", 1e6] : seconds < 1 ? ["ms", 1e3] : ["s", 1]);
 
 function duration(seconds) {

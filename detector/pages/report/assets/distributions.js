@@ -1,4 +1,4 @@
-// How the detections' magnitudes and correlations are distributed.
+// This script draws the distributions of the detections' magnitudes and correlations.
 "use strict";
 
 const DOUBTFUL_COMPLETENESS = 0.25;
@@ -7,7 +7,8 @@ const DISTRIBUTION = { height: 280, marginLeft: 48, marginTop: 28, marginBottom:
 const plusMinus = (value, error) => `${value.toFixed(2)} ± ${error.toFixed(2)}`;
 const completenessOf = (fit) => `${fit.completeness.toFixed(1)} ± ${fit.completeness_error.toFixed(2)}`;
 
-// A bin is a magnitude, its events, and those of at least that magnitude.
+// Draw the frequency-magnitude figure. A bin holds a magnitude, the number of events in the bin, and the number of
+// events of at least that magnitude.
 function drawFrequencies(parent, { bins, fit, type, of_other_types: others, least }) {
   const filled = bins.filter(([, count]) => count),
     x = ([magnitude]) => magnitude;

@@ -1,4 +1,4 @@
-// The report: its figures are embedded in the page.
+// This script builds the report from the data that is embedded in the page.
 "use strict";
 
 const report = embedded(),
@@ -50,7 +50,7 @@ if (!report.has_config)
 byId("detections").hidden = !detections.length;
 showTimeline(report, detectionTable(detections, detectionColumns(detections, furtherColumns()), report.waves));
 showCoverage(report);
-// Those that stand side by side are all shown before any is drawn, for they share the width.
+// Panels that stand side by side share the width, so all of them are shown before any is drawn.
 for (const id of ["frequencies", "correlations"]) byId(id).hidden = !report[id];
 panel("frequencies", report.frequencies, drawFrequencies);
 panel("correlations", report.correlations, drawCorrelations);

@@ -1,9 +1,9 @@
-// The table of all detections, a page at a time, with their waveforms.
+// This script shows the table of all detections, a page at a time, with their waveforms.
 "use strict";
 
 const PAGE_ROWS = 50;
 
-// Returns a function that shows one family or template alone.
+// Build the table, and return a function that limits the table to one family or template.
 function detectionTable(rows, columns, waves) {
   const table = byId("detections").querySelector("table");
   const state = { key: "time", sign: 1, page: 0, group: null, order: [] };
