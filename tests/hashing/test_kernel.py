@@ -59,7 +59,7 @@ def test_the_planes_equal_numpy(stored, queries):
     np.testing.assert_array_equal(found, unpack(codes[stored:, None] ^ codes[:stored]).sum(axis=(2, 3)))
 
 
-def test_the_table_takes_room_only_for_the_codes_that_exist():
+def test_the_table_takes_memory_only_for_the_codes_that_exist():
     rng = np.random.default_rng(0)
     entries = np.arange(5000).repeat(20), rng.integers(300, size=100_000), rng.integers(8, size=100_000)
     codes = rng.integers(0, 2**64, 100_000, np.uint64)
@@ -106,12 +106,34 @@ def test_a_second_start_loads_the_compiled_kernel(tmp_path):
     assert [run_python(["-c", script], NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["0\n", "1\n"]
 
 
-def test_every_cached_kernel_loads_without_the_compiler():
-    files = [path for path in (ROOT / "detector").rglob("*.py") if "@kernel(" in path.read_text()]
-    imports = "import " + ", ".join(".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files)
-    run_python(["-c", imports])
-    assert run_python(["-c", f"{imports}, sys; print('numba.cpython.heapq' in sys.modules)"]) == "False\n"
-    script = (
-        "import detector.search.replay.replay, sys; print('scipy.linalg' in sys.modules or 'scipy.fft' in sys.modules)"
-    )
-    assert run_python(["-c", script]) == "False\n"
+def start_with_record(folder, name, **environment):
+    """Write a module whose kernel takes a record of this name, run the kernel, and return its number of cache hits."""
+    source = f"""
+from typing import NamedTuple
+from detector.core.compute.jit import kernel, record
+
+@record("i8")
+class {name}(NamedTuple):
+    value: int
+
+@kernel("i8({name})")
+def double(given):
+    return 2 * given.value
+
+assert double({name}(21)) == 42
+print(sum(double.stats.cache_hits.values()))
+"""
+    if not (path := folder / "doubling.py").exists() or path.read_text() != source:
+        path.write_text(source)
+    script = f"import sys; sys.path.append({str(folder)!r}); import doubling"
+    return int(run_python(["-B", "-c", script], **environment))
+
+
+def test_the_cache_of_a_release_with_other_record_names_is_replaced(tmp_path):
+    assert [start_with_record(tmp_path, name) for name in ("Old", "Renamed", "Renamed")] == [0, 0, 1]
+
+
+def test_a_kernel_runs_where_no_cache_folder_can_be_written(tmp_path):
+    (blocked := tmp_path / "__pycache__").touch()  # Not even root can make a folder where a file is.
+    folders = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
+    assert [start_with_record(tmp_path, "Given", **folders) for _ in range(2)] == [0, 0]

@@ -1,1 +1,1 @@
-"""How work reaches the processor: compiled kernels and the thread pool."""
+"""This package brings work to the processor: it compiles numba kernels, and provides the pool of threads."""

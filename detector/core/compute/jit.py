@@ -1,46 +1,40 @@
-"""How every numba kernel is compiled.
-
-Two short cuts through numba's internals spare each start 0.45 s together, which is 5% of the rig's benchmark.
-"""
+"""This module compiles the numba kernels, and lets numba cache the machine code on disk for later starts."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numba.np.linalg
-from numba.core import types
-from numba.core.caching import FunctionCache
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
+from llvmlite.binding import get_host_cpu_features
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = TypeVar("Record", bound=type)
 
-# What numba compiles for. Its cache is keyed by the same features, so a moved cache cannot mismatch a layout.
-HAS_AVX512 = "+avx512bw" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-_TYPES: dict[str, Any] = dict(vars(types))  # The names that a signature may use.
-
-# Importing this module of numba's imports all of scipy.linalg, only to see that it is there. We depend on it anyway.
-_ensure_blas, numba.np.linalg.ensure_blas = getattr(numba.np.linalg, "ensure_blas", None), lambda: None
-try:
-    import numba.np.arraymath
-finally:
-    numba.np.linalg.ensure_blas = _ensure_blas
+_TYPES: dict[str, Any] = dict(vars(numba.types))  # A kernel's signature may use these names.
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own sets up the whole compiler before it loads. A cached kernel needs only the runtime."""
+def _target_features() -> list[str]:
+    """Return the processor features that numba compiles for, such as "+avx2". Numba's settings can restrict them."""
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES).split(",")
+    try:
+        features = get_host_cpu_features().flatten().split(",")
+    except RuntimeError:  # LLVM cannot tell the features of every processor.
+        return []
+    return [feature for feature in features if numba.config.ENABLE_AVX or not feature.startswith("+avx")]
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        return self._load_overload(sig, target_context)
+
+# Numba's cache is keyed by the same features, so a cache from another machine cannot assume the wrong data layout.
+HAS_AVX512 = "+avx512bw" in _target_features()
 
 
 def record(*fields: str) -> Callable[[Record], Record]:
-    """Let kernels take a NamedTuple, under its class's name. `fields` are its fields' types, as in a signature."""
+    """Return a decorator that lets the signatures of kernels refer to a NamedTuple by the name of the class.
+
+    `fields` are the numba types of the tuple's fields, written as in a signature.
+    """
 
     def register(cls: Record) -> Record:
-        _TYPES[cls.__name__] = _TYPES["BaseTuple"].from_types([eval(field, _TYPES) for field in fields], cls)
+        _TYPES[cls.__name__] = numba.types.BaseTuple.from_types([eval(field, _TYPES) for field in fields], cls)
         return cls
 
     return register
@@ -49,29 +43,33 @@ def record(*fields: str) -> Callable[[Record], Record]:
 def kernel(
     signature: str, *, reorder: bool = False, fuse: bool = False, leaf: bool = False
 ) -> Callable[[Function], Function]:
-    """Compile at import, so never in the middle of a stream, and release the GIL when called.
+    """Return a decorator that compiles a function with numba at import, and so never in the middle of a stream.
 
-    `reorder` lets the compiler reorder float sums, which it needs to vectorise them. NaN keeps its meaning.
-    `fuse` only lets it fuse a product with a sum.
-    A `leaf` makes no array, and so is spared the atomic counting of references, which would dominate a short call.
+    The compiled kernel releases the GIL. `reorder` lets the compiler reorder sums of floats, which it must do to
+    vectorise them; NaN keeps its meaning. `fuse` only lets the compiler fuse a product with a sum. A `leaf` kernel
+    allocates no array, and so is spared the atomic counting of references, which would dominate a short call.
     """
     options = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else {"contract"} if fuse else False,
     }
-    options |= {"_nrt": False} if leaf else {}
+    options |= {"_nrt": False} if leaf else {}  # Numba has no public option for this.
     typed = eval(signature, _TYPES)
+
+    def cached(function: Function) -> Any:
+        try:
+            return numba.njit(typed, cache=True, **options)(function)
+        except (AttributeError, ImportError):
+            # Numba cannot read a cache that names a record which a later release has renamed or moved. Recompiling
+            # a function that has no signature yet only empties the function's cache.
+            numba.njit(cache=True)(function).recompile()
+            return numba.njit(typed, cache=True, **options)(function)
 
     def compile_(function: Function) -> Function:
         try:
-            dispatcher = numba.njit(**options)(function)
-            dispatcher._cache = _QuickCache(function)
-            dispatcher.compile(typed)
-            dispatcher.disable_compile()
-        except (RuntimeError, OSError, AttributeError):
-            # No cache folder can be written, or numba has changed inside: start slowly rather than not at all.
-            dispatcher = numba.njit(typed, **options)(function)
-        return cast(Function, dispatcher)
+            return cast(Function, cached(function))
+        except (RuntimeError, OSError):  # No cache folder can be written, so the kernel is compiled at every start.
+            return cast(Function, numba.njit(typed, **options)(function))
 
     return compile_
