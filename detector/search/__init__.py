@@ -1,1 +1,1 @@
-"""`Detector` and its stages. docs/architecture.md lists them in the order in which the data flows."""
+"""This package holds `Detector` and the stages of its search, which docs/architecture.md lists in order."""

@@ -1,4 +1,4 @@
-"""The data of some consecutive hops, as the search stages take it."""
+"""This module holds the samples of some consecutive hops, in the form in which the stages of the search take them."""
 
 from contextlib import AbstractContextManager
 
@@ -13,34 +13,51 @@ from detector.search.stats import timing
 
 
 class Block:
-    """Position 0 is the first sample of the first hop."""
+    """A block is the filtered data of all channels for up to 64 consecutive hops, which are searched together.
 
-    def __init__(self, first_hop: int, hops: int, room: F32, geometry: Geometry) -> None:
-        """`room[0]` is the history: [channel, sample] of `Geometry.stretch`, with NaN in gaps. `room[1]` is free."""
-        history = room[0]
-        self.first_hop, self.hops, self.room, self.history, self._geometry = first_hop, hops, room, history, geometry
-        self.seconds: dict[str, float] = {}  # Spent on it, by stage.
-        self.recorded = history[:, HISTORY_SAMPLES:]  # [channel, position]
-        # [channel, position] of the template-long window that starts there, or zero if it is not live. Few are ever
-        # needed, so they are valid only where `normalise` has been called.
-        self.inverse_norms = room[1]
+    A *position* counts samples from the first sample of the block's first hop.
+    """
+
+    def __init__(self, first_hop: int, hops: int, buffers: F32, geometry: Geometry) -> None:
+        """Make a block of `hops` hops, from hop number `first_hop` on.
+
+        `buffers[0]` holds each channel's samples in the range that `Geometry.stretch` gives, with NaN in the gaps.
+        `buffers[1]` has the same shape, and is overwritten with inverse norms.
+        """
+        history = buffers[0]
+        self.first_hop, self.hops, self.buffers, self.history, self._geometry = (
+            first_hop,
+            hops,
+            buffers,
+            history,
+            geometry,
+        )
+        self.seconds: dict[str, float] = {}  # This is the time spent on the block in each stage.
+        self.recorded = history[:, HISTORY_SAMPLES:]  # The axes are channel and position.
+        # For each channel and position, this is 1 over the norm of the template-long window that starts there, or zero
+        # if the window is not live. Few are ever needed, so they are valid only where `normalise` has been called.
+        self.inverse_norms = buffers[1]
         self._normalised = np.zeros((len(history), self.recorded.shape[1] // geometry.length + 2), np.bool_)
         self.samples = Samples(history, HISTORY_SAMPLES, self.inverse_norms)
         with self.timing("normalise"):
             reach = geometry.span + geometry.most_offset
-            # [hop] whether any channel is live where a template could meet it
+            # This says for each hop whether any channel is live where a template could meet the channel.
             self.active = active_hops(history, HISTORY_SAMPLES, geometry.length, hops, geometry.hop, reach)
 
     def timing(self, stage: str) -> AbstractContextManager[None]:
+        """Return a context manager that adds the time spent inside it to `seconds[stage]`."""
         return timing(self.seconds, stage)
 
     def windows(self, count: int, first: int = 0) -> F32:
-        """A view [channel, window, sample] for the encoder."""
+        """Return a view of `count` data windows for the encoder, one for each hop from the block's hop `first` on.
+
+        The axes are channel, window and sample.
+        """
         windows = np.lib.stride_tricks.sliding_window_view(self.recorded, WINDOW_SAMPLES, axis=1)
         return windows[:, :: self._geometry.hop][:, first : first + count]
 
     def normalise(self, channels: I64, starts: I64, count: int) -> None:
-        """Compute the inverse norms of `count` positions from each start on its channel."""
+        """Compute the inverse norms of `count` positions from `starts[n]` on, on each of the `channels[n]`."""
         length = self._geometry.length
         phase, done = self.first_hop * self._geometry.hop % length, self._normalised
         fill_inverse_norms(
@@ -48,5 +65,6 @@ class Block:
         )
 
     def normalise_all(self) -> None:
+        """Compute the inverse norms of all positions on all channels."""
         channels = np.arange(len(self.history))
         self.normalise(channels, 0 * channels, self.recorded.shape[1] - self._geometry.length + 1)

@@ -1,4 +1,4 @@
-"""A block's matches in time, and the measured detections of those that nothing in the block beats."""
+"""This module gives a block's matches their times, and measures those that no other match in the block beats."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from detector.templates.library import Library
 
 
 class TimedMatches(NamedTuple):
-    """Matches before declustering."""
+    """This tuple lists matches before declustering: the time, template, ncc, hop and live windows of each."""
 
     time_ns: I64
     template: I64
@@ -30,12 +30,16 @@ class TimedMatches(NamedTuple):
 
 
 class Candidates(NamedTuple):
+    """This tuple holds a block's matches, and a measured detection for each that no other match in the block beats."""
+
     matches: TimedMatches
-    merit: F64  # As in `Matches`.
-    detections: dict[int, Detection]  # By their places among the matches.
+    merit: F64  # Of matches that are close in time, the match of the highest merit is the detection.
+    detections: dict[int, Detection]  # The keys are indices into `matches`.
 
 
 class CandidateStage:
+    """This stage turns a block's matches into candidate detections, which a match in another block may still beat."""
+
     def __init__(
         self, config: Config, library: Library, geometry: Geometry, workers: Workers, encoder: Encoder
     ) -> None:
@@ -44,6 +48,7 @@ class CandidateStage:
         self.rivalry = Rivalry.of(config.detection, library)
 
     def __call__(self, block: Block, matches: Matches) -> Candidates:
+        """Give all matches their times, and measure the picks and the magnitude of each that wins within the block."""
         library, origin, hops = (
             self._library,
             block.first_hop * self._geometry.hop,
@@ -72,7 +77,10 @@ class CandidateStage:
         return Candidates(timed, matches.merit, detections)
 
     def _distances(self, block: Block, hops: I64, templates: I64) -> I64:
-        """Some pairs' Hamming distances. It encodes for itself, so it also serves a search that uses no hash."""
+        """Return the Hamming distance between each of the `templates` and the data in the corresponding hop of `hops`.
+
+        The data windows are encoded here, so this also serves a search that uses no hash.
+        """
         library, (pair, traces) = self._library, self._library.traces_of(templates)
         windows, lags = (
             block.windows(block.hops + self._geometry.code_lag),

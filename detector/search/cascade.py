@@ -1,4 +1,8 @@
-"""The default mode: the hash prunes where the plan says so, and the coherent pass finds where to correlate exactly."""
+"""This module holds the default search, which narrows the candidates down in three steps.
+
+The hash rules out pairs of template and hop where the plan finds that safe. The coherent pass estimates the correlation
+of the remaining pairs, and the exact correlation is computed around the peaks of that estimate.
+"""
 
 import numpy as np
 
@@ -7,51 +11,53 @@ from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import I64, U64
 from detector.hashing.encoder import Encoder
 from detector.search.block import Block
-from detector.search.codes import StreamCodes
 from detector.search.coherent import CoherentPass
+from detector.search.exact import ExactStage, Matches
 from detector.search.geometry import Geometry
-from detector.search.hash_only.quota import Quota
 from detector.search.kernels.pairs import hop_bits, templates_by_hop
-from detector.search.plan import plan_of
+from detector.search.kernels.spectra import DataSpectra
+from detector.search.plan import HashPlan, plan_of
+from detector.search.stage import MatchStage, StreamCodes
 from detector.templates.library import Library
 
 
-class Cascade:
+class Cascade(MatchStage):
+    """The cascade finds matches by the hash, the coherent pass and the exact correlation, each on fewer candidates."""
+
     def __init__(
-        self, config: Config, library: Library, geometry: Geometry, workers: Workers, encoder: Encoder
+        self,
+        config: Config,
+        library: Library,
+        geometry: Geometry,
+        workers: Workers,
+        encoder: Encoder,
+        plan: HashPlan | None = None,
     ) -> None:
-        self._geometry, self._templates, self._shortlist = geometry, len(library.ids), config.search.shortlist or 0
+        """Prepare the library for the search. Unless a `plan` is given, work out for which templates the hash pays."""
+        self._geometry, self._templates = geometry, len(library.ids)
         self._coherent = CoherentPass(config, library, geometry, workers)
-        self.plan, self._ranking = plan_of(config, library, geometry, self._coherent, encoder, workers), None
-        if self.plan.ranked:
-            from detector.search.hash_only.ranking import Ranking  # Its kernels are loaded only for it.
+        self._exact = ExactStage(config, library, workers)
+        self.plan = plan or plan_of(config, library, geometry, self._coherent, encoder, workers)
 
-            self._ranking = Ranking(library, geometry, workers)
-
-    def __call__(self, block: Block, codes: StreamCodes, quota: Quota | None) -> tuple[I64, I64]:
-        """Rows of (template, position) to correlate exactly around; and how many templates each hop searched."""
-        pairs = self._chosen(block, codes, quota) & hop_bits(block.active[:, None].copy())
+    def __call__(self, block: Block, codes: StreamCodes) -> tuple[Matches | None, I64]:
+        pairs = self._chosen(block, codes) & hop_bits(block.active[:, None].copy())
         with block.timing("normalise"):
             data = self._coherent.spectra_of(block)
         with block.timing("coarse"):
-            peaks = self._coherent.peaks(data, pairs)
-            if self._ranking and not quota and len(peaks):
-                # Where one template of the shortlist comes close there is an event, and another may fit it better.
-                events = np.bitwise_or.reduce(np.uint64(1) << (peaks[:, 1] // self._geometry.hop).astype(np.uint64))
-                peaks, pairs = np.concatenate([peaks, self._coherent.peaks(data, events & ~pairs)]), pairs | events
-        return peaks, templates_by_hop(pairs, block.hops)
+            peaks, pairs = self._peaks(data, pairs)
+        correlated = templates_by_hop(pairs, block.hops)
+        with block.timing("exact"):
+            return self._exact.around(block, peaks) if len(peaks) else None, correlated
 
-    def _chosen(self, block: Block, codes: StreamCodes, quota: Quota | None) -> U64:
-        if self._ranking:
-            own = codes.of(block, self._geometry.code_lag)
-            return (
-                self._ranking.within(block, *own, quota)
-                if quota
-                else self._ranking.nearest(block, *own, self._shortlist)
-            )
+    def _chosen(self, block: Block, codes: StreamCodes) -> U64:
+        """Return the pairs that the hash passes: one integer for each template, whose bit `h` stands for hop `h`."""
         pairs = np.full(self._templates, ~np.uint64(0))
         if pruning := self.plan.pruning:
-            own = codes.of(block, pruning.lag, channels=pruning.channels, whole=True)
+            encoded = codes.of(block, pruning.lag, channels=pruning.channels, whole=True)
             with block.timing("hamming"):
-                pairs[pruning.templates] = pruning.passed(*own)
+                pairs[pruning.templates] = pruning.passed(*encoded)
         return pairs
+
+    def _peaks(self, data: DataSpectra, pairs: U64) -> tuple[I64, U64]:
+        """Run the coherent pass, and return its peaks as rows of (template, position), and the pairs searched."""
+        return self._coherent.peaks(data, pairs), pairs

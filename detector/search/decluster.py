@@ -1,29 +1,30 @@
-"""Of the matches that are close in time, the highest is the detection."""
+"""This module declusters matches: of the matches that are close in time, only the highest becomes a detection."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from detector.core.compute.jit import kernel
 from detector.core.config.schema import DetectionConfig
-from detector.core.datatypes.arrays import F64, I64
+from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.place import further_apart, points_km
 from detector.core.datatypes.timebase import to_ns
-from detector.search.kernels.decluster import unbeaten_matches
 from detector.templates.library import Library
 
 
 class Rivalry(NamedTuple):
-    """A match is a detection if no other within `separation_ns` is higher, whether or not that one is a detection.
+    """A rivalry is the rule that says which matches compete to be the detection of one event.
 
-    Of equal matches the earliest wins, then the one whose template comes first. Templates that lie more than
-    `independent_km` apart are no rivals.
+    A match is a detection if no other match within `separation_ns` is higher, whether or not that other match is a
+    detection. Of equal matches the earliest wins, and then the match whose template comes first. Templates that lie
+    more than `independent_km` apart do not compete.
     """
 
     separation_ns: int
     independent_km: float | None
-    points: F64  # [template] from `points_km`; empty without `independent_km`
+    points: F64  # Each row is a template's place from `points_km`. There are no rows without `independent_km`.
 
     @classmethod
     def of(cls, rules: DetectionConfig, library: Library) -> "Rivalry":
@@ -31,23 +32,27 @@ class Rivalry(NamedTuple):
         return cls(to_ns(rules.min_separation), rules.independent_km, points_km(places))
 
     def winners(self, time_ns: I64, merit: F64, template: I64) -> I64:
-        """The places of the matches that none of the others beats, in time order."""
+        """Return the indices of the matches that no competing match beats in merit, in time order."""
         order = np.lexsort((template, time_ns))
         rules = self.separation_ns, self.points, self.independent_km or 0
-        return order[unbeaten_matches(time_ns[order], merit[order], template[order], *rules)]
+        return order[_unbeaten_matches(time_ns[order], merit[order], template[order], *rules)]
 
 
 class Declusterer:
-    """Applies a `Rivalry` to a stream. Its fields are never changed in place, so a shallow copy is independent."""
+    """A declusterer holds a stream's detections back until no later match can replace them under a `Rivalry`.
+
+    The fields are never changed in place, so a shallow copy is independent.
+    """
 
     def __init__(self, rivalry: Rivalry) -> None:
         self._rivalry, self._separation_ns = rivalry, rivalry.separation_ns
         self._matches: tuple[I64, F64, I64] = (np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
-        self._candidates: dict[tuple[int, int, float], Detection] = {}  # By time, template and merit.
-        self.released: list[Detection] = []  # The latest ones.
+        # The detections that are held back are keyed by time, template and merit.
+        self._candidates: dict[tuple[int, int, float], Detection] = {}
+        self.released: list[Detection] = []  # These are the latest detections that were released.
 
     def add(self, time_ns: I64, merit: F64, template: I64, detections: Mapping[int, Detection]) -> None:
-        """Take in matches. `detections` has those that are winners among them, by their places."""
+        """Take in new matches. `detections` maps the index of each winner among the new matches to its detection."""
         known = {(int(time_ns[n]), int(template[n]), merit[n]): new for n, new in detections.items()} | self._candidates
         self._matches = time_ns, merit, template = (
             np.concatenate([self._matches[0], time_ns]),
@@ -59,7 +64,7 @@ class Declusterer:
         self._candidates = {key: known[key] for key in keys if key in known}
 
     def release(self, complete_ns: int) -> list[Detection]:
-        """The detections that are certain, given that no match before `complete_ns` is still to come."""
+        """Return the detections that have become certain, given that no match before `complete_ns` is still to come."""
         certain_ns = complete_ns - self._separation_ns
         if not len(self._matches[0]):
             return []
@@ -76,7 +81,34 @@ class Declusterer:
         return fresh
 
     def _follows(self, found: Detection, old: Detection) -> bool:
-        """Whether it is a rival of one that is out already, or has been overtaken by that one."""
+        """Return whether `found` must be dropped, as a rival of the released detection `old` or as earlier than it."""
         if abs(found.time_ns - old.time_ns) > self._separation_ns:
             return found.time_ns < old.time_ns
         return not further_apart(found.location, old.location, self._rivalry.independent_km)
+
+
+@kernel("b1[::1](i8[::1], f8[::1], i8[::1], i8, f8[:, ::1], f8)")
+def _unbeaten_matches(
+    time_ns: I64, merit: F64, template: I64, separation_ns: int, points: F64, independent_km: float
+) -> Bool:
+    """Return for each of the matches, which must be in time order, whether no competing match is higher.
+
+    Each match looks outwards for a higher rival, and most meet one after a few steps. `points` has a row of coordinates
+    in km for each template, or is empty if all templates compete.
+    """
+    unbeaten = np.ones(len(merit), np.bool_)
+    for n in range(len(merit)):
+        step, within = 1, True
+        while within and unbeaten[n]:
+            within = False
+            for other in (n - step, n + step):
+                if 0 <= other < len(merit) and abs(time_ns[other] - time_ns[n]) <= separation_ns:
+                    within = True
+                    if merit[other] > merit[n] or (merit[other] == merit[n] and other < n):
+                        squares = 0.0
+                        for axis in range(points.shape[1] if len(points) else 0):
+                            apart = points[template[n], axis] - points[template[other], axis]
+                            squares += apart * apart if apart == apart else 0.0
+                        unbeaten[n] &= squares > independent_km * independent_km
+            step += 1
+    return unbeaten

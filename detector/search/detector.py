@@ -1,4 +1,4 @@
-"""Packets in, detections out."""
+"""This module holds `Detector`, which takes packets of samples and returns detections."""
 
 import copy
 import time
@@ -16,12 +16,11 @@ from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.packet import Packet
 from detector.core.datatypes.timebase import Grid, to_ns
 from detector.search.candidates import TimedMatches
-from detector.search.codes import StreamCodes
 from detector.search.decluster import Declusterer
 from detector.search.geometry import HISTORY_SAMPLES, Geometry
-from detector.search.hash_only.quota import MEMORY_HOPS, Quota
 from detector.search.kernels.pairs import BLOCK_HOPS
 from detector.search.search import Findings, Search
+from detector.search.stage import StreamCodes
 from detector.search.stats import Stats, timing
 from detector.templates.library import Library
 from detector.waveforms.conditioning.conditioner import warm_up_ns
@@ -31,9 +30,9 @@ from detector.waveforms.files.order import interleaved
 
 
 def context_ns(config: Config, library: Library) -> int:
-    """No sample further than this from a detection's time has a say in it."""
-    samples = HISTORY_SAMPLES + Geometry.of(config, library).reach + config.hop_samples
-    samples += MEMORY_HOPS * config.hop_samples if config.search.keep else 0
+    """Return how far from a detection's time, in nanoseconds, a sample can lie and still affect the detection."""
+    geometry = Geometry.of(config, library)
+    samples = HISTORY_SAMPLES + geometry.reach + (1 + geometry.memory_hops) * geometry.hop
     delay_ns = int(abs(library.delay_ns).max())
     return (
         Grid(config.sampling_rate).time_ns(samples)
@@ -44,19 +43,22 @@ def context_ns(config: Config, library: Library) -> int:
 
 
 class Detector:
-    """Finds a library's templates in a stream of packets. It does no I/O, and no clock affects its results.
+    """A detector finds a library's templates in a stream of packets. It does no I/O, and no clock affects its results.
 
-    How the samples are split into packets, and how the channels' packets are interleaved, changes nothing, as
-    long as no channel falls more than `max_latency` behind. Use it from one thread at a time.
+    How the samples are split into packets, and how the channels' packets are interleaved, changes nothing, as long as
+    no channel falls more than `max_latency` behind. Use a detector from one thread at a time.
     """
 
     def __init__(self, config: Config, library: Library) -> None:
-        """Raises InputError if the library does not fit the configuration."""
+        """Prepare the library for the search. Raise InputError if the library does not fit the configuration."""
         self._begin(Search(config, library))
 
     @classmethod
     def on(cls, search: Search, *, ordered: bool = False) -> "Detector":
-        """For a further stream, without preparing the library again. `ordered` is the `NetworkBuffer`'s."""
+        """Return a detector for a new stream that shares `search`, so that the library is not prepared again.
+
+        A stream that is `ordered` by the packets' starts has nothing late, so `max_latency` does not apply to it.
+        """
         detector = cls.__new__(cls)
         detector._begin(search, ordered)
         return detector
@@ -67,15 +69,17 @@ class Detector:
         context_samples = HISTORY_SAMPLES + BLOCK_HOPS * self._geometry.hop + self._geometry.reach
         self._network = NetworkBuffer(config, library.channels, context_samples, search.workers, ordered=ordered)
         self._stats = Stats(stream=self._network.counts)
-        self._quota = Quota(config.search.keep) if config.search.keep else None
+        self._stage = search.stage.for_stream()
         self._codes = StreamCodes(search.encoder, search.workers)
-        self._under_way: deque[tuple[int, Future[Findings]]] = deque()  # Each with its first hop.
+        # These are the blocks that other threads are searching, each with the number of its first hop.
+        self._under_way: deque[tuple[int, Future[Findings]]] = deque()
         self._most_under_way = 0
-        self._spare: list[F32] = []  # The last block's room. A large network's is costly to get from the system.
+        # The last block's buffers are reused, because those of a large network are costly to get from the system.
+        self._spare: list[F32] = []
         self._declusterer = Declusterer(search.rivalry)
         self._most_delay_ns = int(library.delay_ns.max())
         self._next_hop = NEVER
-        self.counted_hops = range(NEVER, -NEVER - 1)  # The hops that the summary counts.
+        self.counted_hops = range(NEVER, -NEVER - 1)  # The summary counts only these hops.
         self.on_matches: Callable[[TimedMatches], object] = lambda matches: None
 
     def push(self, *packets: Packet) -> list[Detection]:
@@ -86,12 +90,12 @@ class Detector:
         return [*self._feed(interleaved(packets, self._config)), *self._catch_up(1)]
 
     def run(self, packets: Iterable[Packet]) -> Iterator[Detection]:
-        """The detections of a whole stream, as `push` and `flush` would give them.
+        """Search a whole stream, and yield the detections that `push` and `flush` would give.
 
-        Each thread searches a block of its own while this one reads on, which keeps them all busy.
+        Each thread of the pool searches a different block while the calling thread reads on, which keeps them all busy.
         """
         threads = self._searcher.workers.threads
-        self._most_under_way = 0 if threads == 1 or self._quota else 2 * threads
+        self._most_under_way = 0 if threads == 1 or self._stage.sequential else 2 * threads
         try:
             yield from self._feed(packets)
             self._most_under_way = 0
@@ -121,32 +125,38 @@ class Detector:
         return found
 
     def summary(self) -> dict[str, Any]:
-        """Counts of the work so far, the seconds spent in each stage, and what was planned."""
+        """Return counts of the work so far, the seconds spent in each stage, and the plan for the use of the hash."""
         return self._stats.to_dict() | {"plan": dict(self._searcher.plan)}
 
     @property
     def provider(self) -> str:
-        """The ONNX Runtime execution provider that the encoder really runs on."""
+        """Return the name of the ONNX Runtime execution provider that the encoder really runs on."""
         return self._searcher.encoder.provider
 
     def settle(self, time_ns: int, packets: Iterable[Packet]) -> list[Detection]:
-        """As `push`, for the last packets that hold samples from before this time. No missing one is waited for."""
+        """Take in the last packets with samples from before `time_ns`, and return the detections that become certain.
+
+        Unlike `push`, this does not wait for any sample before `time_ns` that is still missing.
+        """
         return [*self._feed(packets), *self._take(self._network.settle(time_ns)), *self._catch_up(1)]
 
     @property
     def certain_ns(self) -> int | None:
-        """Every detection before this time has been returned."""
+        """Return the time before which every detection has been returned, or None before the first search."""
         return None if self._next_hop == NEVER else self._complete_ns - to_ns(self._config.detection.min_separation)
 
     @property
     def awaited_ns(self) -> int | None:
-        """The next hop can be searched when the samples before this time are settled."""
+        """Return the time before which all samples must have come, or been given up, for the next hop to be searched.
+
+        The result is None before the first search.
+        """
         index = self._next_hop * self._geometry.hop + self._geometry.reach
         return None if self._next_hop == NEVER else self._grid.time_ns(index - 1)
 
     @property
     def _complete_ns(self) -> int:
-        """No match before this time is still to come."""
+        """Return the time before which no further match can be found."""
         hop = self._under_way[0][0] if self._under_way else self._next_hop
         return self._grid.time_ns(hop * self._geometry.hop) - self._most_delay_ns
 
@@ -155,7 +165,7 @@ class Detector:
             yield from self._take(self._network.take(batch))
 
     def _take(self, moves: Iterator[None]) -> list[Detection]:
-        """Catch up at each move of the frontier."""
+        """Search whole blocks each time that `moves` reports more complete data, and return the certain detections."""
         found, start = [], time.perf_counter()
         for _ in moves:
             paused = time.perf_counter()
@@ -165,7 +175,7 @@ class Detector:
         return found
 
     def _catch_up(self, least_hops: int) -> list[Detection]:
-        """Search the settled hops, if there are that many."""
+        """Search the hops whose data is complete, in multiples of `least_hops`, and return the certain detections."""
         stop = (self._network.frontier - self._geometry.reach) // self._geometry.hop + 1
         if self._network.frontier == NEVER or stop - self._next_hop < least_hops:
             return []
@@ -187,9 +197,10 @@ class Detector:
         with timing(self._stats.seconds, "normalise"):
             index, length = self._geometry.stretch(first_hop, hops)
             shape = 2, len(self._library.channels), length
-            room = self._spare.pop() if self._spare and self._spare[-1].shape == shape else np.empty(shape, np.float32)
-            self._network.read(index, room[0])
-        search = partial(self._searcher, first_hop, hops, room, self._codes, self._quota)
+            reusable = self._spare and self._spare[-1].shape == shape
+            buffers = self._spare.pop() if reusable else np.empty(shape, np.float32)
+            self._network.read(index, buffers[0])
+        search = partial(self._searcher, first_hop, hops, buffers, self._stage, self._codes)
         if self._most_under_way:
             self._under_way.append((first_hop, self._searcher.workers.submit(search)))
             self._collect()
@@ -206,12 +217,13 @@ class Detector:
             with block.timing("decluster"):
                 self.on_matches(matches := candidates.matches)
                 self._declusterer.add(matches.time_ns, candidates.merit, matches.template, candidates.detections)
-        self._spare = [block.room]
+        self._spare = [block.buffers]
         for stage, seconds in block.seconds.items():
             stats.seconds[stage] += seconds
         hops, wanted = block.first_hop + np.arange(block.hops), self.counted_hops
         if (counted := block.active & (hops >= wanted.start) & (hops < wanted.stop)).any():
-            self.counted_hops = range(int(hops[counted][-1]) + 1, wanted.stop)  # A flush's hops come twice.
+            # The hops of a flush are searched twice, but must be counted once.
+            self.counted_hops = range(int(hops[counted][-1]) + 1, wanted.stop)
             stats.windows += int(counted.sum())
             stats.pairs = stats.windows * len(self._library.ids)
             stats.pairs_correlated += int(correlated[counted].sum())

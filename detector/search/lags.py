@@ -1,4 +1,4 @@
-"""The stretches of a trace in which its lags are measured, and how far they may reach."""
+"""This module chooses the parts of a template's trace in which lags are measured, and the largest lag to try."""
 
 import math
 
@@ -10,7 +10,8 @@ from detector.templates.library import Conditioning, Library
 from detector.templates.windows import NO_PHASE
 
 _MOST_RADIUS = 128
-# A phase's window, in periods of the band's middle. The causal filter delays the wave, so it starts at the arrival.
+# These lengths of a phase's window are in periods of the band's middle. The causal filter delays the wave, so the
+# window starts at the arrival.
 _PHASE_PERIODS, _SHORTEST_PHASE_PERIODS = 1.5, 1.0
 _LEAST_PHASE_SAMPLES = 12
 
@@ -20,14 +21,18 @@ def _period(conditioning: Conditioning) -> float:
 
 
 def lag_radius(conditioning: Conditioning) -> int:
-    """Half a period of the band's middle: further away, the next cycle would compete."""
+    """Return the largest lag to try, in samples, which is half a period of the band's middle frequency.
+
+    Further away, the next cycle would compete. The result is at least 2 and at most 128.
+    """
     return min(max(2, math.ceil(_period(conditioning) / 2)), _MOST_RADIUS)
 
 
 def lag_windows(library: Library, traces: I64) -> I64:
-    """[trace; whole, P or S; first or stop]
+    """Return the ranges of samples in which to measure each trace's lags: the whole trace, the P wave and the S wave.
 
-    A window is empty where the trace holds too little of the phase, or was cut for the other.
+    The axes are trace, those three windows, and first sample or stop. A phase's window is empty where the trace holds
+    too little of the phase, or was cut for the other phase.
     """
     length, period = library.waveform.shape[1], _period(library.conditioning)
     delays = library.delay_ns[np.searchsorted(library.first_trace, traces, "right") - 1, None] / 1e9
@@ -44,5 +49,8 @@ def lag_windows(library: Library, traces: I64) -> I64:
 
 
 def gives_picks(phases: I8) -> Bool:
-    """[trace, phase] from the phase that each trace was cut for."""
+    """Return flags by trace and phase that say whether the trace may give a pick of P, and of S.
+
+    `phases` holds the phase that each trace was cut for. A trace that was cut for no particular phase may give both.
+    """
     return np.asarray((phases[:, None] == NO_PHASE) | (phases[:, None] == np.arange(len(PHASES))))

@@ -1,4 +1,4 @@
-"""What a detector has done so far."""
+"""This module counts what a detector has done so far, and how long each stage took."""
 
 import time
 from collections.abc import Iterator
@@ -8,13 +8,13 @@ from typing import Any
 
 from detector.waveforms.conditioning.conditioner import StreamCounts
 
-# The names are labels of a metric. "coarse" is the coherent pass, and "normalise" includes the data's spectra.
+# The names are the labels of a metric. "coarse" is the coherent pass, and "normalise" includes the data's spectra.
 STAGES = ("condition", "normalise", "encode", "hamming", "energy", "coarse", "exact", "decluster")
 
 
 @contextmanager
 def timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    """The stopwatch is for reports alone; no decision depends on it."""
+    """Add the time that the `with` block takes to `seconds[stage]`. No decision depends on it, only reports."""
     start = time.perf_counter()
     yield
     seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start
@@ -22,6 +22,8 @@ def timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
 
 @dataclass
 class Stats:
+    """This class counts a detector's packets, searched hops, pairs of template and hop, detections and seconds."""
+
     stream: StreamCounts
     windows: int = 0
     pairs: int = 0
@@ -44,7 +46,7 @@ class Stats:
 
 
 def describe_drops(summary: dict[str, Any]) -> str:
-    """Empty if nothing was dropped."""
+    """Return a phrase that lists a summary's dropped packets and samples by reason, or "" if nothing was dropped."""
     return ", ".join(
         f"{count} {unit} ({reason})"
         for unit in ("packets", "samples")
@@ -54,7 +56,7 @@ def describe_drops(summary: dict[str, Any]) -> str:
 
 
 def added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
-    """Two summaries as one."""
+    """Return the sum of two summaries of work, key by key, also within nested dictionaries."""
     return first | {
         key: added(first.get(key, {}), value) if isinstance(value, dict) else first.get(key, 0) + value
         for key, value in second.items()

@@ -13,9 +13,10 @@ STEP_NS, SPACING = 10 * MS, 2600
 
 
 def mixed_record(seed, sources, repeats, length, band):
-    """Sources of any bandwidth, duration, moveout and number of stations; repeats of any size and likeness.
+    """Return packets and events of sources with any bandwidth, duration, moveout and number of stations.
 
-    Some repeats follow each other so closely that they overlap, and the channels have gaps.
+    The repeats have any size and likeness. Some follow each other so closely that they overlap, and the channels have
+    gaps.
     """
     rng, stations = np.random.default_rng(seed), 6
     size = (sources + repeats + 2) * SPACING

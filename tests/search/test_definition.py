@@ -1,4 +1,4 @@
-"""The detector against a direct transcription of what a detection is."""
+"""These tests compare the detector with a direct transcription of what a detection is."""
 
 import numpy as np
 import pytest
@@ -42,7 +42,7 @@ def matched_filter(packets, events, config):
 
 
 def hard_record(seed):
-    """Moveouts of several hops, missing stations, gaps, overlapping events, and sizes five orders apart."""
+    """Return a record with long moveouts, missing stations, gaps, overlapping events, and sizes five orders apart."""
     rng = np.random.default_rng(seed)
     traces = rng.normal(0, 20, (4, SIZE))
     waves = rng.normal(size=(3, 4, 500)) * np.exp(-np.arange(500) / 150)

@@ -68,7 +68,7 @@ def test_a_detection_comes_as_soon_as_its_data_is_there(story, library):
     for packet in split(story.present, 100):
         delays += [(packet.end_ns - detection.time_ns) / 1e9 for detection in detector.push(packet)]
     assert len(delays) >= 7
-    # Travel time and moveout, the template, min_separation, two hops and a packet.
+    # The bound adds up travel time and moveout, the template, min_separation, two hops and a packet.
     assert max(delays) < 6 + 8 + 3 + 2 * 5.12 + 1
 
 

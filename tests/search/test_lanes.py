@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from detector.search.kernels.fft import ROW, fast_size, inverse, plan
+from detector.search.kernels.fft import ROW, fast_size, fft_plan, inverse
 from detector.search.kernels.lanes import LANES, aligned
 
 
@@ -9,7 +9,7 @@ from detector.search.kernels.lanes import LANES, aligned
 def test_the_lanes_transforms_equal_numpy(size):
     rng, rows = np.random.default_rng(size), aligned(size * ROW)
     parts = rng.standard_normal((size, 2, LANES)).astype(np.float32)
-    inverse(parts.ravel(), ROW, size - 3, plan(size), rows)
+    inverse(parts.ravel(), ROW, size - 3, fft_plan(size), rows)
     parts[-3:] = 0
     expected = np.fft.ifft(parts[:, 0] + 1j * parts[:, 1].astype(float), axis=0, norm="forward")
     real, imaginary = rows.reshape(parts.shape).swapaxes(0, 1)

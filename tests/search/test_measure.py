@@ -16,7 +16,7 @@ P_AT, S_AT, SECOND_NS = np.array([150, 170, 190, 210]), np.array([400, 440, 480,
 
 
 def record(p_delays, s_delays, gain, seed):
-    """An event at 30 s, whose P and S waves are late by these numbers of samples."""
+    """Return a record of an event at 30 s, whose P and S waves are late by these numbers of samples."""
     rng, frequency = np.random.default_rng(0), scipy.fft.rfftfreq(8000)
     traces = np.random.default_rng(seed).normal(0, 1, (4, 8000))
     for arrivals, delays in ((P_AT, p_delays), (S_AT, s_delays)):
@@ -64,7 +64,7 @@ def test_magnitudes_on_the_rig(rig):
 @pytest.mark.parametrize("mode", ["cascade", "exhaustive"])
 def test_a_multiple_of_the_mad_is_each_templates_own_threshold(story, library, mode):
     keys = {"search__mode": mode, "detection__threshold": None}
-    # The MAD of white noise's ncc: 13 Hz of band for 8 s, on five channels.
+    # This is the MAD of white noise's ncc, with 13 Hz of band for 8 s, on five channels.
     assert np.median(library.noise_mad) == pytest.approx(0.6745 / np.sqrt(2 * 13 * 8 * 5), rel=0.35)
     every = detect(make_config(detection__mad_multiple=10, **keys), library, split(story.present, 500))
     assert every == detect(make_config(search__mode=mode), library, split(story.present, 97))
@@ -72,7 +72,7 @@ def test_a_multiple_of_the_mad_is_each_templates_own_threshold(story, library, m
     multiple = float(np.median(list(ratios.values())))
     config = make_config(detection__mad_multiple=multiple, **keys)
     assert times(detect(config, library, split(story.present, 500))) == [at for at in ratios if ratios[at] >= multiple]
-    # With three channels of five the threshold is higher by the root of that.
+    # With three channels of five, the threshold is higher by the square root of 5/3.
     fewer = detect(make_config(), library, split(story.present[:3], 500))
     high = [d for d in fewer if d.ncc >= multiple * library.noise_mad[library.ids.index(d.template)] * (5 / 3) ** 0.5]
     assert detect(config, library, split(story.present[:3], 500)) == high != fewer

@@ -1,4 +1,4 @@
-"""What sparse and wide networks need: min_stations, independent_km, and reversed sensors."""
+"""These tests cover what sparse and wide networks need: min_stations, independent_km, and reversed sensors."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ KEYS = {"template__length": 3.0, "detection__threshold": 0.5, "detection__min_ch
 
 
 def record(channels, times):
-    """Each channel has one wave of its own, at the samples that `times` gives for it."""
+    """Return a record in which each channel has a different wave, at the samples that `times` gives the channel."""
     rng, packets = np.random.default_rng(0), []
     for channel in channels:
         trace, wave = rng.normal(0, 10, 12_000), rng.normal(0, 100, 200)

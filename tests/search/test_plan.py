@@ -1,4 +1,4 @@
-"""Where the hash prunes, and that it then loses nothing."""
+"""These tests check for which templates the hash is used, and that the search then loses no match."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ def small(swarm, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def large(small):
-    """Enough copies for the encoding to pay."""
+    """Return a library with enough copies of the templates for the encoding of the data to pay."""
     library = small
     for turn in range(7):
         library = joined(library, replace(library, ids=[f"{name}-{turn}" for name in library.ids]))

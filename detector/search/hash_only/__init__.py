@@ -1,1 +1,1 @@
-"""The optional searches in which the hash alone chooses the templates: `shortlist`, `keep` and the mode `paper`."""
+"""This package holds the optional searches in which the hash alone chooses: `shortlist`, `keep` and mode `paper`."""

@@ -1,4 +1,7 @@
-"""Naoi and Hirano's search (their section 4): the hash decides, and correlation only checks the channels' lags."""
+"""This module implements mode `paper`, the search in section 4 of Naoi and Hirano's paper.
+
+The Hamming distance decides what is a match, and correlation only checks that the channels' lags agree.
+"""
 
 import logging
 
@@ -10,22 +13,26 @@ from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import F64, I64, U16, U64, Bool
 from detector.hashing.table import CodeTable
 from detector.search.block import Block
-from detector.search.codes import StreamCodes
 from detector.search.exact import ExactStage, Matches
-from detector.search.geometry import PAPER_LAG_SAMPLES, Geometry
+from detector.search.geometry import Geometry
+from detector.search.hash_only.extent import PAPER_LAG_SAMPLES
+from detector.search.plan import HashPlan
+from detector.search.stage import MatchStage, StreamCodes
 from detector.templates.coding import ALIGNED, code_lags
 from detector.templates.library import Library
 
 log = logging.getLogger(__name__)
 
-_MAD_PERIODS = 0.45  # Of the band's high corner: the paper's 1.5 microseconds at 300 kHz.
+# The lags may scatter by this many periods of the band's high corner: the paper's 1.5 microseconds at 300 kHz.
+_MAD_PERIODS = 0.45
 
 
-class PaperSearch:
-    def __init__(
-        self, config: Config, library: Library, geometry: Geometry, workers: Workers, exact: ExactStage
-    ) -> None:
-        self._library, self._geometry, self._exact = library, geometry, exact
+class PaperSearch(MatchStage):
+    """This stage takes each hop's nearest template as a match if the codes are close and the channels' lags agree."""
+
+    def __init__(self, config: Config, library: Library, geometry: Geometry, workers: Workers) -> None:
+        self._library, self._geometry, self._exact = library, geometry, ExactStage(config, library, workers)
+        self.plan = HashPlan("mode paper", prunes_all=True)
         self._workers, self._min_channels = workers, config.detection.min_channels
         mean, deviation = library.calibration.mean, library.calibration.deviation
         self._limit = mean - config.search.paper_deviations * deviation
@@ -38,7 +45,6 @@ class PaperSearch:
         self._table = CodeTable(*entries, len(library.channels))
 
     def __call__(self, block: Block, codes: StreamCodes) -> tuple[Matches, I64]:
-        """The matches, and how many templates got any correlation in each hop."""
         geometry = self._geometry
         templates, sums, means = self._nearest(block, *codes.of(block, self._table.most_lag, geometry.lead_hops))
         candidates = block.active & (means < self._limit)
@@ -49,11 +55,12 @@ class PaperSearch:
             hops = np.array([hop for hop, lag in lags.items() if lag is not None], np.int64)
             positions = earliest[hops] + np.array([lags[hop] for hop in hops], np.int64)
             found = self._exact.within(block, np.column_stack([templates[hops], positions, positions + 1]))
-            matches = self._exact.passing(block, found._replace(merit=-means[hops], hamming=sums[hops]), any_ncc=True)
+            found = found._replace(merit=-means[hops], hamming=sums[hops])
+            matches = found.where(self._exact.has_enough_data(block, found))
         return matches, candidates.astype(np.int64)
 
     def _nearest(self, block: Block, codes: U64, live: Bool) -> tuple[I64, I64, F64]:
-        """Each hop's nearest template, with its distance summed over the live channels and averaged over them."""
+        """Return each hop's nearest template, and the sum and the mean of its distances over the live channels."""
 
         def nearest(hops: slice, distances: U16) -> F64:
             shared = self._table.shared(live[hops.start : hops.stop + self._table.most_lag])
@@ -66,7 +73,10 @@ class PaperSearch:
         return templates.astype(np.int64), sums.astype(np.int64), means
 
     def _lag(self, block: Block, template: int, earliest: int) -> int | None:
-        """The median of the lags at which the channels correlate best, if they agree closely enough."""
+        """Return the median of the lags at which a template's channels correlate best, in samples after `earliest`.
+
+        Return None if too few channels are live, or if their lags scatter too much.
+        """
         library, count = self._library, 2 * PAPER_LAG_SAMPLES
         traces = library.traces(template)
         places = earliest + library.offset[traces, None] + np.arange(count + self._geometry.length - 1)

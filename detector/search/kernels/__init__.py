@@ -1,1 +1,1 @@
-"""The numba kernels of the engine's stages, and the records that they take. None of them checks its indices."""
+"""This package holds the search's numba kernels and the named tuples that they take. No kernel checks its indices."""

@@ -1,4 +1,4 @@
-"""The correlation that defines a match, in the time domain."""
+"""These kernels compute, in the time domain, the exact correlation that defines a match."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,26 @@ from detector.core.compute.jit import kernel, record
 from detector.core.datatypes.arrays import F32, F64, I64
 from detector.search.kernels.templates import Templates, Thresholds, copy_waveform
 
-_TOGETHER = 8  # Positions that share each load of the template.
-_WORTH_CLIMBING = 0.3  # Of the threshold.
+_TOGETHER = 8  # This many positions share each load of a template's sample.
+_WORTH_CLIMBING = 0.3  # A rising correlation is followed only above this share of the threshold.
 
 
 @record("f4[:, ::1]", "i8", "f4[:, ::1]")
 class Samples(NamedTuple):
-    values: F32  # [channel, sample] with NaN in the gaps
-    lead: int  # The sample at position 0.
-    inverse_norms: F32  # [channel, position] of the window that starts there; zero if it is not live
+    """This record holds a block's samples, and the inverse norms that turn products with them into correlations."""
+
+    values: F32  # The axes are channel and sample. Gaps hold NaN.
+    lead: int  # This is the index of the sample at position 0.
+    # For each channel and position, this is 1 over the norm of the window that starts there, or 0 if it is not live.
+    inverse_norms: F32
 
 
 @kernel("void(f4[::1], f4[::1], i8, f4[::1])", reorder=True, leaf=True)
 def _products(waveform: F32, samples: F32, last: int, products: F32) -> None:
-    """At the first eight positions, and none beyond `last`."""
+    """Fill `products` with the dot products of `waveform` and `samples` at the shifts 0 to 7.
+
+    A shift beyond `last` is replaced by `last`, so that no sample past the end is read.
+    """
     second, third, fourth = samples[min(1, last) :], samples[min(2, last) :], samples[min(3, last) :]
     fifth, sixth = samples[min(4, last) :], samples[min(5, last) :]
     seventh, eighth = samples[min(6, last) :], samples[min(7, last) :]
@@ -44,7 +50,10 @@ def _products(waveform: F32, samples: F32, last: int, products: F32) -> None:
 def _correlate(
     samples: Samples, templates: Templates, template: int, start: int, ncc: F64, live: I64, scratch: F32
 ) -> None:
-    """Fill `ncc` and the count of `live` traces from `start` on. `scratch` holds a trace and 8 values more."""
+    """Fill `ncc` with a template's network correlation at consecutive positions from `start` on.
+
+    `live` gets the number of live traces at each position. `scratch` must hold a trace and 8 values more.
+    """
     size, waveform, products = len(ncc), scratch[: templates.length], scratch[templates.length :]
     for k in range(size):
         ncc[k], live[k] = 0, 0
@@ -64,19 +73,22 @@ def _correlate(
 
 @kernel("void(Samples, Templates, i8[:, ::1], i8[::1], f8[::1], i8[::1])")
 def correlate_spans(samples: Samples, templates: Templates, spans: I64, places: I64, ncc: F64, live: I64) -> None:
-    """Fill `ncc` and `live`, from each of `places` on, for the rows of (template, start, stop) in `spans`."""
+    """Correlate templates at every position of `spans`, whose rows are (template, start, stop).
+
+    The results of row `n` go into `ncc`, and the numbers of live traces into `live`, from the index `places[n]` on.
+    """
     scratch = np.empty(templates.length + _TOGETHER, np.float32)
     for n, (template, start, stop) in enumerate(spans):
-        own = slice(places[n], places[n] + stop - start)
-        _correlate(samples, templates, template, start, ncc[own], live[own], scratch)
+        part = slice(places[n], places[n] + stop - start)
+        _correlate(samples, templates, template, start, ncc[part], live[part], scratch)
 
 
 @kernel("f8[:, ::1](Samples, Templates, Thresholds, i8[:, ::1], i8)")
 def climb(samples: Samples, templates: Templates, thresholds: Thresholds, peaks: I64, hop: int) -> F64:
-    """Rows of (template, position, ncc, live traces) that may be matches, around the (template, position) `peaks`.
+    """Correlate exactly around `peaks`, and return rows of (template, position, ncc, live traces) that may be matches.
 
-    From each peak it goes on to either side, within the hop, while the correlation is high or still rises. A hop's
-    peaks must come in order.
+    The rows of `peaks` are (template, position), and the peaks of a hop must come in order. From each peak the search
+    goes on to either side, within the hop, while the correlation is above the threshold or still rises.
     """
     scratch, ncc, live = np.empty(templates.length + _TOGETHER, np.float32), np.empty(hop), np.empty(hop, np.int64)
     rows, found, done = np.empty((4 * hop, 4)), 0, 0
@@ -111,7 +123,10 @@ def climb(samples: Samples, templates: Templates, thresholds: Thresholds, peaks:
 
 @kernel("i8[::1](f4[:, ::1], Templates, i8[::1], i8[::1], i8[::1])")
 def live_stations(inverse_norms: F32, templates: Templates, stations: I64, matched: I64, positions: I64) -> I64:
-    """For each template in `matched` at its position, the number of `stations[channel]` with a live window."""
+    """Return for each match the number of stations that have a live window.
+
+    Match `n` is the template `matched[n]` at `positions[n]`. `stations` gives the number of each channel's station.
+    """
     counts, counted_for = np.zeros(len(matched), np.int64), np.full(len(stations), -1)
     for match, template in enumerate(matched):
         for trace in range(templates.first_trace[template], templates.first_trace[template + 1]):

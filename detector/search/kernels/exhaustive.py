@@ -1,4 +1,4 @@
-"""Correlation by FFT, channel by channel. Sixteen templates share the lanes."""
+"""These kernels correlate by FFT, channel by channel, with one template in each of a vector's sixteen lanes."""
 
 from typing import NamedTuple
 
@@ -6,65 +6,80 @@ import numpy as np
 
 from detector.core.compute.jit import kernel, record
 from detector.core.datatypes.arrays import C64, F32, I64
-from detector.search.kernels.fft import ROW, Plan, inverse
+from detector.search.kernels.fft import ROW, FftPlan, inverse
 from detector.search.kernels.lanes import LANES, above, load, splat, store, transpose
 from detector.search.kernels.templates import Templates, copy_waveform
 
 
 @record("c8[:, :, ::1]", "f4[:, ::1]", "i8", "f4[:, ::1]", "f4[:, ::1]")
-class Stretches(NamedTuple):
-    """A block's channels. Two stretches share a transform, as its real and its imaginary part."""
+class BlockSpectra(NamedTuple):
+    """This record holds the spectra of a block's channels, each cut into overlapping stretches for correlation by FFT.
 
-    spectra: C64  # [channel, two stretches, bin]
-    errors: F32  # [channel, two stretches] the most that rounding can add to a product
-    step: int  # From one stretch to the next.
-    inverse_norms: F32  # [channel, position]
-    live: F32  # [channel, position] 1 or 0
+    Two stretches share a transform, as its real and its imaginary part.
+    """
 
-
-@record("Plan", "f4[::1]", "f4[::1]", "f4[::1]", "f4[:, ::1]", "i8")
-class Work(NamedTuple):
-    plan: Plan
-    conjugates: F32  # Rows of the templates' spectra.
-    bins: F32  # Rows of what is to be transformed,
-    rows: F32  # and of the result.
-    sums: F32  # [lane, lead + position] of the live traces' correlations, each less the threshold
-    lead: int  # The longest moveout.
+    spectra: C64  # The axes are channel, pair of stretches, and bin.
+    errors: F32  # For each channel and pair of stretches, this is the most that rounding can add to a product.
+    step: int  # Each stretch starts this many samples after the one before.
+    inverse_norms: F32  # The axes are channel and position.
+    live: F32  # For each channel and position, this is 1 if the window is live and 0 otherwise.
 
 
-@kernel("void(Templates, i8[::1], Work)")
-def _conjugates(templates: Templates, traces: I64, work: Work) -> None:
-    """Of each lane's trace, or -1. The inverse transform of a real waveform is the conjugate of its spectrum."""
-    bins, waveform = work.bins, np.empty(templates.length, np.float32)
+@record("FftPlan", "f4[::1]", "f4[::1]", "f4[::1]", "f4[:, ::1]", "i8")
+class CorrelationBuffers(NamedTuple):
+    """This record holds the scratch arrays with which one thread correlates sixteen templates by FFT."""
+
+    plan: FftPlan
+    conjugates: F32  # These rows hold the complex conjugates of the templates' spectra.
+    bins: F32  # These rows hold the input of a transform.
+    rows: F32  # These rows hold the output of a transform.
+    sums: F32  # `sums[lane, lead + position]` adds up the live traces' correlations, each less the threshold.
+    lead: int  # This is the longest moveout, in samples.
+
+
+@kernel("void(Templates, i8[::1], CorrelationBuffers)")
+def _conjugates(templates: Templates, traces: I64, buffers: CorrelationBuffers) -> None:
+    """Fill `buffers.conjugates` with the conjugate spectrum of each lane's trace.
+
+    The trace -1 marks an unused lane. The inverse transform of a real waveform is the conjugate of its spectrum.
+    """
+    bins, waveform = buffers.bins, np.empty(templates.length, np.float32)
     bins[: len(waveform) * ROW] = 0
     for lane in np.flatnonzero(traces >= 0):
         copy_waveform(templates, traces[lane], waveform)
         for n in range(len(waveform)):
             bins[n * ROW + lane] = waveform[n]
-    inverse(bins, ROW, len(waveform), work.plan, work.conjugates)
+    inverse(bins, ROW, len(waveform), buffers.plan, buffers.conjugates)
 
 
-@kernel("void(Stretches, Templates, i8[::1], i8[::1], f4[::1], i8[::1], Work)")
-def sum_up(
-    data: Stretches, templates: Templates, channels: I64, slots: I64, thresholds: F32, some: I64, work: Work
+@kernel("void(BlockSpectra, Templates, i8[::1], i8[::1], f4[::1], i8[::1], CorrelationBuffers)")
+def sum_correlations(
+    data: BlockSpectra,
+    templates: Templates,
+    channels: I64,
+    slots: I64,
+    thresholds: F32,
+    chosen: I64,
+    buffers: CorrelationBuffers,
 ) -> None:
-    """Fill `work.sums` for `some` templates, with the error bound added.
+    """Fill `buffers.sums` with an upper bound on how far each `chosen` template's correlations exceed its threshold.
 
-    `channels[slot]` and `slots[trace]` are the library's `Slots`, and `thresholds` is by template.
+    The bound includes the FFT's rounding error. `channels[slot]` and `slots[trace]` come from the library's `Slots`,
+    which number each channel's windows. `thresholds` has one value for each template of the library.
     """
-    plan, conjugates, bins, rows, sums, lead = work
+    plan, conjugates, bins, rows, sums, lead = buffers
     spectra, errors, step, inverse_norms, live = data
     sums[:] = 0
     in_order = np.arange(LANES) * ROW
-    table, targets, least = np.full((len(channels), LANES), -1), np.empty(LANES, np.int64), thresholds[some]
-    for lane, template in enumerate(some):
+    table, targets, least = np.full((len(channels), LANES), -1), np.empty(LANES, np.int64), thresholds[chosen]
+    for lane, template in enumerate(chosen):
         for trace in range(templates.first_trace[template], templates.first_trace[template + 1]):
             table[slots[trace], lane] = trace
     for slot, channel in enumerate(channels):
         traces = table[slot]
         if traces.max() < 0 or not live[channel].any():
             continue
-        _conjugates(templates, traces, work)
+        _conjugates(templates, traces, buffers)
         for lane in range(LANES):
             targets[lane] = lane * sums.shape[1] + lead - templates.offset[traces[lane]] if traces[lane] >= 0 else -1
         for pair in range(spectra.shape[1]):
@@ -89,15 +104,24 @@ def sum_up(
                             store(sums, targets[lane] + at, load(sums, targets[lane] + at) + bound)
 
 
-@kernel("i8[:, ::1](Work, f4[:, ::1], Templates, i8[::1], i8, i8)")
+@kernel("i8[:, ::1](CorrelationBuffers, f4[:, ::1], Templates, i8[::1], i8, i8)")
 def passing_spans(
-    work: Work, inverse_norms: F32, templates: Templates, some: I64, positions: int, min_channels: int
+    buffers: CorrelationBuffers,
+    inverse_norms: F32,
+    templates: Templates,
+    chosen: I64,
+    positions: int,
+    min_channels: int,
 ) -> I64:
-    """Rows of (template, start, stop) where `work.sums` of `some` templates is positive, in the first `positions`."""
-    spans, found, sums, bounds = np.empty((64, 3), np.int64), 0, work.sums, templates.first_trace
-    for lane, template in enumerate(some):
+    """Return rows of (template, start, stop) for the runs of positions at which a `chosen` template may match.
+
+    At such a position `buffers.sums` is positive and at least `min_channels` traces are live. Only the first
+    `positions` positions are looked at.
+    """
+    spans, found, sums, bounds = np.empty((64, 3), np.int64), 0, buffers.sums, templates.first_trace
+    for lane, template in enumerate(chosen):
         for first in range(0, positions, LANES):
-            high = above(load(sums, lane * sums.shape[1] + work.lead + first), splat(0))
+            high = above(load(sums, lane * sums.shape[1] + buffers.lead + first), splat(0))
             for position in range(first, min(first + LANES, positions) if high else first):
                 live = 0
                 for trace in range(bounds[template], bounds[template + 1] if high >> (position - first) & 1 else 0):

@@ -1,7 +1,7 @@
-"""Sixteen inverse FFTs at once, one in each lane.
+"""These kernels compute sixteen inverse FFTs at once, one in each lane of a vector.
 
-The libraries' FFTs take one transform at a time, or four, and cannot be called from inside a kernel. This one
-needs no shuffles, and lets a kernel use the result while it is in the cache.
+The FFTs of other libraries take one transform at a time, or four, and cannot be called from inside a kernel. This FFT
+needs no shuffles, and lets a kernel use the result while the result is still in the processor's cache.
 """
 
 from functools import cache
@@ -14,30 +14,41 @@ from detector.core.compute.jit import kernel, record
 from detector.core.datatypes.arrays import F32, I64
 from detector.search.kernels.lanes import LANES, broadcast, larger, load, splat, store
 
-ROW = 2 * LANES  # A row of the buffer is one complex number in each lane: the real parts, then the imaginary.
-_CACHED_ROWS = 128  # Fit the first-level cache.
+ROW = 2 * LANES  # A row of a buffer holds one complex number for each lane: the real parts, then the imaginary parts.
+_CACHED_ROWS = 128  # This many rows fit the first-level cache.
 
 
 @record("i8[::1]", "i8[:, ::1]", "f4[::1]")
-class Plan(NamedTuple):
-    places: I64  # [bin] where in the buffer the first pass puts its row. The output is in its natural order.
-    passes: I64  # After the first, rows of (first row, rows, radix, size of the transforms that it combines).
-    twiddles: F32  # exp(2 pi i k / size), as pairs of floats
+class FftPlan(NamedTuple):
+    """An FFT plan holds the order of the passes and the twiddle factors for a transform of one size."""
+
+    # For each bin, this says where in the buffer the first pass puts the bin's row. The output is in natural order.
+    places: I64
+    # Each pass after the first has a row of (first row, rows, radix, size of the transforms that the pass combines).
+    passes: I64
+    twiddles: F32  # These are the factors exp(2 pi i k / size), as pairs of floats.
 
 
 def fast_size(least: int) -> int:
-    """The next power of two, or three quarters of it if that is at least 48."""
+    """Return the smallest size that this FFT supports and that is at least `least`.
+
+    The sizes are the powers of two from 16 on, and three quarters of a power of two from 48 on.
+    """
     power = 1 << max(4, (least - 1).bit_length())
     return power * 3 // 4 if power * 3 // 4 >= max(least, 3 * LANES) else power
 
 
 def twiddles_of(size: int) -> F32:
+    """Return exp(2 pi i k / size) for each k below `size`, with the real and imaginary parts interleaved."""
     return np.exp(2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
 
 
 @cache
-def plan(size: int) -> Plan:
-    """Decimation in time, depth first. The first and the last pass are of radix 4."""
+def fft_plan(size: int) -> FftPlan:
+    """Return the plan for a transform whose size comes from `fast_size`.
+
+    The transform is by decimation in time, depth first. The first and the last pass are of radix 4.
+    """
     doublings = (size // 3 if size % 3 == 0 else size).bit_length() - 1
     radices = [4, *[3] * (size % 3 == 0), *[2] * (doublings % 2), *[4] * (doublings // 2 - 1)]
     order = np.zeros(1, np.int64)
@@ -52,10 +63,11 @@ def plan(size: int) -> Plan:
         return [*inner, (first, spans[-1], radices[-1], spans[-2])]
 
     later = [one for one in passes(0, radices) if one[3] > 1]
-    return Plan(ROW * np.argsort(order), np.array(later), twiddles_of(size))
+    return FftPlan(ROW * np.argsort(order), np.array(later), twiddles_of(size))
 
 
-# A pass combines transforms of `span` rows, in place, in `rows` from the element `first` up to `stop`.
+# Each of the passes of radix 3, 2 and 4 below combines transforms of `span` rows into longer ones. A pass works in
+# place, on the elements of `rows` from `first` up to `stop`.
 
 
 @kernel("void(f4[::1], i8, i8, i8, f4[::1])", leaf=True)
@@ -102,7 +114,11 @@ def _by_two(rows: F32, first: int, stop: int, span: int, twiddles: F32) -> None:
 def _store_four(
     rows: F32, at: int, apart: int, e: Any, ei: Any, f: Any, fi: Any, g: Any, gi: Any, h: Any, hi: Any
 ) -> None:
-    """A butterfly's outputs, from the sum e and the difference f of its even inputs, and g and h of its odd ones."""
+    """Store the four outputs of a radix-4 butterfly in `rows`, from element `at` on and `apart` elements apart.
+
+    `e` and `f` are the sum and the difference of the even inputs, and `g` and `h` those of the odd inputs. The names
+    that end in `i` are the imaginary parts.
+    """
     store(rows, at, e + g)
     store(rows, at + LANES, ei + gi)
     store(rows, at + apart, f - hi)
@@ -136,7 +152,10 @@ def _by_four(rows: F32, first: int, stop: int, span: int, twiddles: F32) -> None
 
 @kernel("void(f4[::1], i8, i8, i8[::1], i8[:, ::1], f4[::1], f4[::1])", leaf=True)
 def _passes(bins: F32, apart: int, count: int, places: I64, passes: I64, twiddles: F32, rows: F32) -> None:
-    """The first pass, from the bins as `inverse` takes them, and then these of a `Plan`'s `passes`."""
+    """Run an inverse FFT's first pass from `bins` into `rows`, and then the given `passes` of an `FftPlan` in place.
+
+    `bins` holds the rows of the first `count` bins, `apart` elements from each other.
+    """
     quarter, zero = len(places) // 4, splat(0)
     for k in range(quarter):
         at, step = k * apart, quarter * apart
@@ -156,20 +175,20 @@ def _passes(bins: F32, apart: int, count: int, places: I64, passes: I64, twiddle
             _by_three(rows, first, stop, span, twiddles)
 
 
-@kernel("void(f4[::1], i8, i8, Plan, f4[::1])", leaf=True)
-def inverse(bins: F32, apart: int, count: int, plan: Plan, rows: F32) -> None:
-    """Fill `rows` with the inverse transform, without the division by its size.
+@kernel("void(f4[::1], i8, i8, FftPlan, f4[::1])", leaf=True)
+def inverse(bins: F32, apart: int, count: int, plan: FftPlan, rows: F32) -> None:
+    """Fill `rows` with the inverse FFT of `bins`, without the division by the transform's size.
 
-    `bins` holds the rows of the first `count` bins, `apart` from each other. The others are zero.
+    `bins` holds the rows of the first `count` bins, `apart` elements from each other. The other bins count as zero.
     """
     _passes(bins, apart, count, plan.places, plan.passes, plan.twiddles, rows)
 
 
-@kernel("void(f4[::1], i8, i8, Plan, f4[::1], i8, f4[::1])", leaf=True)
-def peak_power(bins: F32, apart: int, count: int, plan: Plan, rows: F32, outputs: int, peak: F32) -> None:
-    """Set `peak` to each lane's highest squared modulus among the first `outputs` of `inverse`.
+@kernel("void(f4[::1], i8, i8, FftPlan, f4[::1], i8, f4[::1])", leaf=True)
+def peak_power(bins: F32, apart: int, count: int, plan: FftPlan, rows: F32, outputs: int, peak: F32) -> None:
+    """Set `peak` to each lane's highest squared modulus among the first `outputs` values of the inverse FFT of `bins`.
 
-    The last pass computes only those, and `rows` is scratch.
+    `bins`, `apart` and `count` are as for `inverse`. The last pass computes only those outputs, and `rows` is scratch.
     """
     places, passes, twiddles = plan
     _passes(bins, apart, count, places, passes[:-1], twiddles, rows)

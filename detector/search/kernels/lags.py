@@ -1,4 +1,4 @@
-"""Lags to a fraction of a sample, by correlation in a short window; and amplitudes."""
+"""These kernels measure a match's amplitudes, and its lags to a fraction of a sample by correlating short windows."""
 
 import math
 
@@ -8,12 +8,15 @@ from detector.core.compute.jit import kernel
 from detector.core.datatypes.arrays import F32, F64, I64
 
 _FRAME_SAMPLES, _NOISE_FRAMES = 128, 16
-_QUIET_FRAME = 0.3  # The quantile of the frames' power that stands for the noise, whatever events lie among them.
+_QUIET_FRAME = 0.3  # This quantile of the frames' power stands for the noise, even if events lie among the frames.
 
 
 @kernel("void(f4[::1], f4[::1], f8[::1])", reorder=True)
 def _correlations(waveform: F32, samples: F32, out: F64) -> None:
-    """At each lag; NaN where there is a gap or silence. The sums run outwards, so a gap spoils no lag nearer in."""
+    """Fill `out` with the correlation coefficient of `waveform` and `samples` at each lag, or NaN at a gap or silence.
+
+    The running sums go outwards from the middle lag, so a gap spoils no lag that lies nearer to the middle.
+    """
     size, middle = len(waveform), len(out) // 2
     centred = waveform - np.float32(waveform.mean())
     norm = math.sqrt((centred * centred).sum())
@@ -37,18 +40,25 @@ def _correlations(waveform: F32, samples: F32, out: F64) -> None:
 
 @kernel("f4[:, ::1](f4[:, ::1], i8[::1], i8[::1], i8, i8)")
 def around(samples: F32, channels: I64, starts: I64, length: int, radius: int) -> F32:
-    """[trace, sample] of a match, with `radius` more on either side."""
+    """Cut a match's windows out of `samples`, and return an array with one row for each trace.
+
+    Trace `n` has `length` samples of `channels[n]` from `starts[n]` on, and `radius` more samples on either side.
+    """
     cuts = np.empty((len(channels), length + 2 * radius), np.float32)
     for trace in range(len(channels)):
-        own = samples[channels[trace], starts[trace] - radius :]
+        source = samples[channels[trace], starts[trace] - radius :]
         for n in range(cuts.shape[1]):
-            cuts[trace, n] = own[n]
+            cuts[trace, n] = source[n]
     return cuts
 
 
 @kernel("f8[::1](f4[:, ::1], f4[:, ::1])")
 def network_correlation(waveforms: F32, samples: F32) -> F64:
-    """At each lag that the longer `samples` allow: the mean over the traces that have no gap, or zero."""
+    """Return the traces' mean correlation coefficient at each lag by which `waveforms` fit into the longer `samples`.
+
+    Both arrays have one row for each trace. Traces with a gap or silence are left out, and the result is zero if no
+    trace remains.
+    """
     total, live = np.zeros(samples.shape[1] - waveforms.shape[1] + 1), 0
     values = np.empty(len(total))
     for trace in range(len(waveforms)):
@@ -61,9 +71,11 @@ def network_correlation(waveforms: F32, samples: F32) -> F64:
 
 @kernel("f8[:, :, ::1](f4[:, ::1], f4[:, ::1], i8[:, :, ::1], i8)")
 def best_lags(waveforms: F32, samples: F32, windows: I64, radius: int) -> F64:
-    """[trace; window; ncc at no lag, highest ncc, or its lag in samples], or NaN.
+    """Return the lag at which each window of each trace correlates best with the data, to a fraction of a sample.
 
-    `samples[trace]` begins `radius` ahead of the match, and ends as far behind it.
+    The result's axes are trace and window, and then three values: the ncc at lag zero, the highest ncc, and that peak's
+    lag in samples. The values are NaN where nothing can be measured. `windows[trace, window]` is a first sample and a
+    stop. `samples[trace]` begins `radius` samples before the match, and ends as far after the match.
     """
     found, values = np.full((len(waveforms), windows.shape[1], 3), np.nan), np.empty(2 * radius + 1)
     for trace in range(len(waveforms)):
@@ -72,7 +84,7 @@ def best_lags(waveforms: F32, samples: F32, windows: I64, radius: int) -> F64:
             if first == stop:
                 continue
             _correlations(waveforms[trace, first:stop], samples[trace, first:], values)
-            # In a phase's few cycles noise easily favours a wrong one, so its peak must lie nearer.
+            # A phase's window has few cycles, and noise easily favours a wrong cycle, so the peak must lie nearer.
             best, reach = radius, max(2, radius // 2) if window else radius
             for lag in range(radius - reach, radius + reach + 1):
                 best = lag if values[lag] > values[best] else best
@@ -93,10 +105,11 @@ def best_lags(waveforms: F32, samples: F32, windows: I64, radius: int) -> F64:
 
 @kernel("f8[::1](f4[:, ::1], i8[::1], i8[::1], i8, f8[::1])", reorder=True)
 def amplitudes(history: F32, channels: I64, starts: I64, length: int, ncc: F64) -> F64:
-    """The norm of each trace's signal: its energy less that of the noise before it.
+    """Return the norm of each trace's signal, from the window's energy less the energy of the noise before the window.
 
-    The projection on the template would be too low for any repeat that is not exact, and the plain norm too high
-    for a weak one. The projection still serves as the least value. Each match starts at `history[channel, start]`.
+    The projection on the template would be too low for any repeat that is not exact, and the plain norm too high for a
+    weak repeat. The projection, which follows from `ncc`, still serves as the least value. The window of trace `n`
+    starts at `history[channels[n], starts[n]]`.
     """
     norms, powers = np.zeros(len(channels)), np.empty(_NOISE_FRAMES)
     for trace in range(len(channels)):

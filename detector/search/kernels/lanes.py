@@ -1,7 +1,7 @@
-"""Sixteen float32 values as one numba value, so that a kernel says itself what stays in the vector registers.
+"""This module gives numba a vector of sixteen float32 values, the *lanes*, so a kernel decides what stays in registers.
 
-These are generic LLVM vectors: one register with AVX-512, two with AVX2, four with NEON. The functions work only
-inside kernels. Arrays are flat, offsets count their elements, and nothing is checked.
+These are generic LLVM vectors: one register with AVX-512, two with AVX2, four with NEON. All functions but `aligned`
+work only inside kernels. Arrays count as flat, offsets count their elements, and nothing is checked.
 
 A lane may also hold a *word*: a complex number as two int16, the real part in the low half. `dot` sums products of
 words into lanes of int32. Loads, stores and `transpose` move any of these unchanged.
@@ -14,7 +14,6 @@ from typing import Any, cast
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from detector.core.datatypes.arrays import F32
@@ -29,7 +28,10 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def aligned(count: int, *, zeros: bool = True) -> F32:
-    """It starts on a cache line. A vector that straddles two takes twice as long."""
+    """Return a new array of `count` float32 values that starts on a cache line, and is zeroed if `zeros` is set.
+
+    A vector that straddles two cache lines takes twice as long to load.
+    """
     memory = (np.zeros if zeros else np.empty)(count + LANES, np.float32)
     return memory[-memory.ctypes.data % 64 // 4 :][:count]
 
@@ -50,6 +52,8 @@ def _primitive(typing: Callable[..., Any]) -> Callable[..., Any]:
 
 @_primitive
 def load(typing: Any, array: Any, offset: Any) -> Any:
+    """Return the vector of the sixteen elements of `array` from `offset` on."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, array, *arguments), align=4)
 
@@ -58,7 +62,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 @_primitive
 def broadcast(typing: Any, array: Any, offset: Any) -> Any:
-    """One element in all lanes."""
+    """Return a vector that has the element `array[offset]` in all lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _everywhere(
@@ -70,6 +74,8 @@ def broadcast(typing: Any, array: Any, offset: Any) -> Any:
 
 @_primitive
 def store(typing: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Write the vector `values` to the sixteen elements of `array` from `offset` on."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]), align=4)
 
@@ -78,12 +84,13 @@ def store(typing: Any, array: Any, offset: Any, values: Any) -> Any:
 
 @_primitive
 def splat(typing: Any, value: Any) -> Any:
+    """Return a vector that has the number `value` in all lanes."""
     return _lanes(types.float32), lambda context, builder, signature, arguments: _everywhere(builder, arguments[0])
 
 
 @_primitive
 def above(typing: Any, values: Any, level: Any) -> Any:
-    """An integer whose bit `n` is set if lane `n` is above the level's."""
+    """Return an integer whose bit `n` is set if lane `n` of `values` is greater than lane `n` of `level`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(LANES)), ir.IntType(64))
@@ -93,7 +100,10 @@ def above(typing: Any, values: Any, level: Any) -> Any:
 
 @_primitive
 def transpose(typing: Any, source: Any, offset: Any, places: Any, target: Any, start: Any, targets: Any) -> Any:
-    """The square of the 16 vectors at `offset` plus the first 16 `places`, to those at `start` plus `targets`."""
+    """Transpose a matrix of 16 by 16 values from the array `source` into the array `target`.
+
+    Row `n` is read at `offset + places[n]`, and column `n` is written at `start + targets[n]`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def pointers(kind: Any, table_kind: Any, array: Any, first: Any, table: Any) -> Iterator[Any]:
@@ -116,7 +126,7 @@ def transpose(typing: Any, source: Any, offset: Any, places: Any, target: Any, s
 
 
 def _of_one(emit: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """An operation on lanes, from a function of the builder and LLVM values."""
+    """Return a kernel operation on one vector, given a function `emit(builder, vector)` that writes the LLVM code."""
     return _primitive(lambda typing, a: (_lanes(_lanes), lambda context, builder, _, values: emit(builder, *values)))
 
 
@@ -127,12 +137,12 @@ def _of_two(emit: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
 
 def _call(builder: Any, name: str, values: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), [values])
+    return builder.call(builder.module.declare_intrinsic(f"llvm.{name}.v{LANES}f32", fnty=kind), [values])
 
 
 @_of_two
 def larger(builder: Any, values: Any, others: Any) -> Any:
-    """Where `values` has NaN, `others` wins."""
+    """Return the larger of the two vectors' values in each lane. Where `values` has NaN, `others` wins."""
     return builder.select(builder.fcmp_ordered(">", values, others), values, others)
 
 
@@ -153,14 +163,14 @@ def zero_for_nan(builder: Any, values: Any) -> Any:
 
 @_of_one
 def inverse_root(builder: Any, values: Any) -> Any:
-    """Zero where a value is NaN, or next to nothing."""
+    """Return 1 over the square root of each lane, or zero where the lane is NaN or at most 2**-100."""
     inverse = builder.fdiv(_FLOATS([1.0] * LANES), _call(builder, "sqrt", values))
     return builder.select(builder.fcmp_ordered(">", values, _FLOATS([2.0**-100] * LANES)), inverse, _FLOATS(None))
 
 
 @_of_two
 def to_words(builder: Any, real: Any, imaginary: Any) -> Any:
-    """Rounded. Both must fit an int16."""
+    """Round the real and the imaginary parts, and pack each lane's two into a word. Both parts must fit an int16."""
 
     def rounded(values: Any) -> Any:  # Adding 1.5 x 2**23 leaves the nearest integer in the low bits.
         return builder.bitcast(builder.fadd(values, _FLOATS([1.5 * 2**23] * LANES)), _WORDS)
@@ -174,6 +184,7 @@ def to_words(builder: Any, real: Any, imaginary: Any) -> Any:
 
 @_of_one
 def times_i(builder: Any, words: Any) -> Any:
+    """Multiply each lane's word, a complex number of two int16, by the imaginary unit."""
     halves, swaps = builder.bitcast(words, _HALVES), ir.VectorType(ir.IntType(32), 2 * LANES)
     swapped = builder.shuffle_vector(halves, halves, swaps([half ^ 1 for half in range(2 * LANES)]))
     return builder.bitcast(builder.mul(swapped, _HALVES([-1, 1] * LANES)), _FLOATS)
@@ -181,18 +192,22 @@ def times_i(builder: Any, words: Any) -> Any:
 
 @_of_two
 def add_integers(builder: Any, values: Any, others: Any) -> Any:
+    """Add two vectors whose lanes hold int32."""
     return builder.bitcast(builder.add(builder.bitcast(values, _WORDS), builder.bitcast(others, _WORDS)), _FLOATS)
 
 
 @_of_one
 def to_floats(builder: Any, sums: Any) -> Any:
-    """Of the int32 that `dot` gives."""
+    """Convert a vector whose lanes hold int32, such as the sums from `dot`, to float32."""
     return builder.sitofp(builder.bitcast(sums, _WORDS), _FLOATS)
 
 
 @_primitive
 def dot(typing: Any, sums: Any, words: Any, others: Any) -> Any:
-    """`sums` plus the real part of each word times the other's conjugate. LLVM makes it vpdpwssd or vpmaddwd."""
+    """Return `sums` plus, in each lane, the real part of the word in `words` times the conjugate of that in `others`.
+
+    LLVM compiles this to the instruction vpdpwssd or vpmaddwd.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = ir.VectorType(ir.IntType(32), 2 * LANES)

@@ -1,4 +1,7 @@
-"""What the two kernels of the coherent pass share: the envelope's transform, and how high a pair must reach."""
+"""This module holds what the coherent pass's kernels share: the envelope's transform, and the levels of a peak.
+
+A *level* is the height that a template's approximate correlation must reach for the exact one to be computed.
+"""
 
 from typing import NamedTuple
 
@@ -6,33 +9,43 @@ import numpy as np
 
 from detector.core.compute.jit import kernel, record
 from detector.core.datatypes.arrays import F64
-from detector.search.kernels.fft import Plan
+from detector.search.kernels.fft import FftPlan
 from detector.search.kernels.templates import Thresholds
 
 
-@record("Plan", "i8", "i8", "f8")
+@record("FftPlan", "i8", "i8", "f8")
 class Envelope(NamedTuple):
-    """The inverse transform that some templates share. Its modulus is the envelope of their correlation."""
+    """This record describes the inverse FFT whose modulus is the envelope of a template's correlation with the data.
 
-    plan: Plan
-    fold: int  # It takes every so many bins, which lays as many stretches of lags over each other.
-    samples: int  # That lie in a hop.
-    stride: float  # Lags from one to the next.
+    Templates with a similar number of frequency bins share one such transform.
+    """
+
+    plan: FftPlan
+    fold: int  # The transform takes every `fold`-th bin, which lays `fold` stretches of lags over each other.
+    samples: int  # This many of the envelope's samples lie in a hop.
+    stride: float  # The envelope's samples are this many lags apart.
 
 
 @record("Thresholds", "f8[::1]", "f8[::1]", "f8[::1]")
 class Levels(NamedTuple):
+    """This record holds the factors that turn each template's threshold into the levels of the coherent pass.
+
+    Each array has one value for each template.
+    """
+
     thresholds: Thresholds
-    share: F64  # [template] the integer sum that one trace at a threshold of 1 must reach
-    sampling: F64  # [template] the least share of a peak that the envelope's nearest sample has
-    folding: F64  # [template] what the folded lags of one trace may take from a peak
+    share: F64  # One trace must reach this integer sum if the threshold is 1.
+    sampling: F64  # The envelope's sample nearest to a peak has at least this share of the peak's height.
+    folding: F64  # The folded lags of one trace may take this much from a peak.
 
 
 @kernel("UniTuple(f8, 2)(Levels, i8, i8, i8)", leaf=True)
 def levels_of(levels: Levels, template: int, traces: int, states: int) -> tuple[float, float]:
-    """What a pair's summed correlation must reach, and what the square of its envelope must.
+    """Return the level that a template's summed correlation must reach in a hop, and that for its squared envelope.
 
-    `states` is the sum of its segments'. One that is only partly live adds, but does not dilute.
+    `states` is the sum of the `DataSpectra.state` of the data's segments that the template's traces meet. A segment
+    that is only partly live adds to the correlation, but does not raise the level. Both levels are infinite if too few
+    segments have data.
     """
     fixed, by_noise, min_channels = levels.thresholds
     live, usable = max(states >> 16, min_channels), states & 0xFFFF

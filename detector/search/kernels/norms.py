@@ -1,4 +1,4 @@
-"""Where a block's channels are live, and the inverse norms that turn products into correlations."""
+"""These kernels find where a block's channels are live, and the inverse norms that turn products into correlations."""
 
 import math
 
@@ -10,18 +10,19 @@ from detector.core.datatypes.arrays import F32, F64, I64, Bool
 
 @kernel("b1[::1](f4[:, ::1], i8, i8, i8, i8, i8)")
 def active_hops(samples: F32, lead: int, length: int, hops: int, hop: int, reach: int) -> Bool:
-    """For each hop, whether on any channel `length` real samples, not all zero, start within `reach` of its start.
+    """Return for each hop whether any channel has a live window that starts within `reach` samples of the hop's start.
 
-    The first hop starts `lead` samples into `samples[channel]`.
+    A live window is `length` samples without a gap that are not all zero. The first hop starts `lead` samples into
+    `samples[channel]`.
     """
     active = np.zeros(hops, np.bool_)
     for channel in range(len(samples)):
-        own = samples[channel, lead:]
+        values = samples[channel, lead:]
         for h in np.flatnonzero(~active):
-            run, heard = 0, -length
+            run, last_nonzero = 0, -length
             for n in range(h * hop, h * hop + reach + length - 1):
-                run, heard = (run + 1) * (own[n] == own[n]), n if abs(own[n]) > 0 else heard
-                if run >= length and n - heard < length:
+                run, last_nonzero = (run + 1) * (values[n] == values[n]), n if abs(values[n]) > 0 else last_nonzero
+                if run >= length and n - last_nonzero < length:
                     active[h] = True
                     break
         if active.all():
@@ -31,11 +32,12 @@ def active_hops(samples: F32, lead: int, length: int, hops: int, hop: int, reach
 
 @kernel("void(f4[::1], i8, i8, f8[:, ::1], f4[::1])", leaf=True)
 def _inverse_norms(samples: F32, first: int, length: int, scratch: F64, out: F32) -> None:
-    """Of the windows that start from `first` up to `first + length`, as far as `samples` holds them.
+    """Fill `out` with 1 over the norm of each demeaned window that starts from `first` up to `first + length`.
 
-    A window's sums are the tail of this stretch plus the head of the next. A running sum would subtract, and lose the
-    noise after a large earthquake to rounding. This way a sum touches only its own window's samples, in an order that
-    does not depend on the block, and NaN marks just the windows that hold a gap.
+    Windows that `samples` does not hold are skipped. A window's sums are the tail of this stretch plus the head of the
+    next. A running sum would subtract, and lose the noise after a large earthquake to rounding. Here a sum touches only
+    the samples of one window, in an order that does not depend on the block, and NaN marks just the windows that hold a
+    gap.
     """
     sums, squares, windows = scratch[0], scratch[1], len(samples) - length + 1
     start, stop = max(first, 0), min(first + length, windows)
@@ -62,10 +64,11 @@ def _inverse_norms(samples: F32, first: int, length: int, scratch: F64, out: F32
 def fill_inverse_norms(
     samples: F32, lead: int, length: int, phase: int, channels: I64, starts: I64, count: int, done: Bool, out: F32
 ) -> None:
-    """Make sure of `out[channel, position]` for `count` positions from each of `starts` on these `channels`.
+    """Compute the inverse norms `out[channels[n], position]` for `count` positions from each `starts[n]` on.
 
     Position 0 is `lead` samples into `samples[channel]`. The work goes by stretches of `length` positions on the
-    absolute grid, of which the first begins `phase` ahead of position 0; `done[channel, stretch]` keeps track.
+    absolute grid, of which the first begins `phase` samples before position 0. `done[channel, stretch]` marks the
+    stretches that have been computed, and they are not computed again.
     """
     scratch = np.zeros((2, length))
     for n, channel in enumerate(channels):

@@ -1,7 +1,7 @@
-"""The coherent pass over single pairs, with bins in the lanes, and the peaks of their correlation.
+"""These kernels run the coherent pass for one template in one hop, a *pair*, and find the peaks of the correlation.
 
-This alone decides what the exact stage gets. So a hop's result does not depend on whether it came alone, as in the
-daemon, or in a block.
+A vector's lanes hold neighbouring frequency bins. These kernels alone decide where the exact correlation is computed.
+So a hop's result does not depend on whether the hop came alone, as in the daemon, or in a block.
 """
 
 from typing import NamedTuple
@@ -19,36 +19,38 @@ from detector.search.kernels.templates import Templates
 
 
 @record("i8", "f4[::1]", "f4[::1]")
-class Lags(NamedTuple):
-    """For the correlation itself, at LANES lags in a row."""
+class LagPhases(NamedTuple):
+    """This record holds the phase factors that turn a cross-spectrum into the correlation at LANES lags in a row."""
 
     hop: int
-    twiddles: F32  # Of the segments' transform.
-    ramps: F32  # [bin, real or imaginary, lane] the phase of each bin at the lags 0 to LANES - 1
+    twiddles: F32  # These are the twiddle factors of an FFT of a whole padded segment.
+    # These are each bin's phase factors at the lags 0 to LANES - 1. The axes are bin, real or imaginary part, and lag.
+    ramps: F32
 
 
 @record("f4[:, :, ::1]", "i8[::1]", "f4[::1]", "i8[::1]", "f4[::1]", "i8[::1]", "f8[::1]", "f4[::1]", "f4[::1]")
-class Batch(NamedTuple):
-    """Room for the LANES pairs that share an envelope's transform."""
+class PeakBuffers(NamedTuple):
+    """This record holds one thread's scratch arrays for `find_peaks`, which transforms LANES pairs at once."""
 
-    stacks: F32  # [pair, real or imaginary, bin] the sums over the traces
-    stack_starts: I64  # [pair] in the flat `stacks`
-    bins: F32  # The same with pairs in the lanes: a row a bin.
-    bin_starts: I64  # [LANES] of so many rows
-    rows: F32  # Of the transform.
-    sources: I64  # [trace] where in `DataSpectra.by_bin` a pair's trace begins
-    least: F64  # [pair] what the correlation must reach
-    least_power: F32  # [pair] what the envelope's square must
-    values: F32  # One pair's correlation, from the lag -1 on.
+    # These are the cross-spectra, summed over the traces. The axes are pair, real or imaginary part, and bin.
+    stacks: F32
+    stack_starts: I64  # This says where each pair begins in the flattened `stacks`.
+    bins: F32  # This is `stacks` transposed, with a row for each bin and a lane for each pair.
+    bin_starts: I64  # These are the offsets of the first LANES rows of `bins`.
+    rows: F32  # These rows hold the output of the envelope's transform.
+    sources: I64  # For each trace of a pair, this says where the data's spectrum begins in `DataSpectra.by_bin`.
+    least: F64  # Each pair's correlation must reach this level.
+    least_power: F32  # Each pair's squared envelope must reach this level.
+    values: F32  # This holds one pair's correlation, from the lag -1 on.
 
     @classmethod
-    def of(cls, envelope: Envelope, hop: int) -> "Batch":
+    def of(cls, envelope: Envelope, hop: int) -> "PeakBuffers":
         size = len(envelope.plan.places)
-        room = -(-size * envelope.fold // LANES) * LANES + LANES
+        padded_bins = -(-size * envelope.fold // LANES) * LANES + LANES
         return cls(
-            aligned(ROW * room).reshape(LANES, 2, room),
-            np.arange(LANES) * 2 * room,
-            aligned(room * ROW),
+            aligned(ROW * padded_bins).reshape(LANES, 2, padded_bins),
+            np.arange(LANES) * 2 * padded_bins,
+            aligned(padded_bins * ROW),
             np.arange(LANES) * ROW,
             aligned(size * ROW),
             np.empty(MOST_CHANNELS, np.int64),
@@ -62,8 +64,12 @@ class Batch(NamedTuple):
 def _stack(
     data: DataSpectra, templates: Templates, spectra: TemplateSpectra, template: int, hop: int, sources: I64, stack: F32
 ) -> int:
-    """Fill one pair's `stack`, as in `Batch`. Returns the sum of its segments' states."""
-    first, bins, room, states = templates.first_trace[template], spectra.bins[template], stack.shape[1], 0
+    """Fill `stack` with the cross-spectrum of a template and one hop's data, summed over the template's traces.
+
+    The axes of `stack` are real or imaginary part, and bin. Return the sum of the `DataSpectra.state` of the segments
+    used.
+    """
+    first, bins, padded_bins, states = templates.first_trace[template], spectra.bins[template], stack.shape[1], 0
     channels, moveouts = templates.channel[first : templates.first_trace[template + 1]], spectra.moveout[first:]
     by_bin, words = (
         data.by_bin[spectra.first_bin[template] - data.first_bin :],
@@ -78,16 +84,19 @@ def _stack(
             x, word = load(by_bin, sources[t] + k), load(words, t * bins + k)
             real, imaginary = dot(real, x, word), dot(imaginary, x, times_i(word))
         store(stack, k, to_floats(real))
-        store(stack, room + k, to_floats(imaginary))
-    for k in range(bins, room - LANES, LANES):
+        store(stack, padded_bins + k, to_floats(imaginary))
+    for k in range(bins, padded_bins - LANES, LANES):
         store(stack, k, splat(0))
-        store(stack, room + k, splat(0))
+        store(stack, padded_bins + k, splat(0))
     return states
 
 
-@kernel("void(f4[:, ::1], i8, i8, i8, Lags, f4[::1])", leaf=True)
-def _correlation(stack: F32, first_bin: int, bins: int, lag: int, lags: Lags, values: F32) -> None:
-    """Set `values`, as in `Batch`, at this `lag` and the LANES - 1 after it."""
+@kernel("void(f4[:, ::1], i8, i8, i8, LagPhases, f4[::1])", leaf=True)
+def _correlation(stack: F32, first_bin: int, bins: int, lag: int, lags: LagPhases, values: F32) -> None:
+    """Compute the correlation at LANES lags from `lag` on, from the cross-spectrum `stack`.
+
+    The value for lag `n` goes into `values[n + 1]`.
+    """
     twiddles, ramps, size = lags.twiddles, lags.ramps, len(lags.twiddles) // 2
     real = imaginary = splat(0)
     phase = first_bin * lag % size
@@ -99,21 +108,23 @@ def _correlation(stack: F32, first_bin: int, bins: int, lag: int, lags: Lags, va
     store(values, lag + 1, real - imaginary)
 
 
-@kernel("i8(Batch, i8, i8, i8, Envelope, Lags, i8[::1])", leaf=True)
-def _peaks(batch: Batch, lane: int, first_bin: int, bins: int, envelope: Envelope, lags: Lags, out: I64) -> int:
-    """Write the lags at which one pair's correlation peaks high enough to `out`, and return their number.
+@kernel("i8(PeakBuffers, i8, i8, i8, Envelope, LagPhases, i8[::1])", leaf=True)
+def _peaks(
+    buffers: PeakBuffers, lane: int, first_bin: int, bins: int, envelope: Envelope, lags: LagPhases, out: I64
+) -> int:
+    """Write to `out` the lags of the high peaks in the correlation of the pair in `lane`, and return their number.
 
-    The correlation is computed only where the envelope's power, in `batch.rows`, is high.
+    The correlation is computed only where the squared envelope, in `buffers.rows`, is high.
     """
-    values, lag, found = batch.values, 0, 0
+    values, lag, found = buffers.values, 0, 0
     values[:] = -np.inf
     for k in range(envelope.samples):
-        if batch.rows[(k if k < len(envelope.plan.places) else 0) * ROW + lane] > batch.least_power[lane]:
+        if buffers.rows[(k if k < len(envelope.plan.places) else 0) * ROW + lane] > buffers.least_power[lane]:
             lag = max(lag, int((k - 0.5) * envelope.stride))
             while lag < min(lags.hop, (k + 0.5) * envelope.stride + 1):
-                _correlation(batch.stacks[lane], first_bin, bins, lag, lags, values)
+                _correlation(buffers.stacks[lane], first_bin, bins, lag, lags, values)
                 lag += LANES
-    values[lags.hop + 1], least = -np.inf, np.float32(batch.least[lane])
+    values[lags.hop + 1], least = -np.inf, np.float32(buffers.least[lane])
     for first in range(0, min(lag, lags.hop), LANES):
         for n in range(first, min(first + LANES, lags.hop) if above(load(values, first + 1), splat(least)) else first):
             if values[n + 1] > least and values[n] <= values[n + 1] > values[n + 2]:
@@ -123,7 +134,8 @@ def _peaks(batch: Batch, lane: int, first_bin: int, bins: int, envelope: Envelop
 
 
 @kernel(
-    "UniTuple(i8, 2)(DataSpectra, Templates, TemplateSpectra, i8[:, ::1], Envelope, Levels, Lags, Batch, i8[:, ::1])",
+    "UniTuple(i8, 2)"
+    "(DataSpectra, Templates, TemplateSpectra, i8[:, ::1], Envelope, Levels, LagPhases, PeakBuffers, i8[:, ::1])",
     leaf=True,
 )
 def find_peaks(
@@ -133,41 +145,44 @@ def find_peaks(
     pairs: I64,
     envelope: Envelope,
     levels: Levels,
-    lags: Lags,
-    batch: Batch,
+    lags: LagPhases,
+    buffers: PeakBuffers,
     out: I64,
 ) -> tuple[int, int]:
-    """Write the templates and the positions of the peaks of these (template, hop) `pairs` to the two rows of `out`.
+    """Find the peaks of the approximate correlation for `pairs`, whose rows are (template, hop).
 
-    It stops before `out` could overflow, and returns how many pairs it has done and how many peaks it has found.
+    The peaks' templates go into the first row of `out`, and their positions in the block into the second. The kernel
+    stops before `out` could overflow, and returns the number of pairs done and the number of peaks found.
     """
-    size, stacks, rows, found = len(envelope.plan.places), batch.stacks, batch.rows, 0
+    size, stacks, rows, found = len(envelope.plan.places), buffers.stacks, buffers.rows, 0
     for first in range(0, len(pairs), LANES):
         if found + LANES * lags.hop > out.shape[1]:
             return first, found
-        own, bins = pairs[first : first + LANES], 0
-        for lane in range(len(own)):
-            template = own[lane, 0]
-            states = _stack(data, templates, spectra, template, own[lane, 1], batch.sources, stacks[lane])
+        lane_pairs, bins = pairs[first : first + LANES], 0
+        for lane in range(len(lane_pairs)):
+            template = lane_pairs[lane, 0]
+            states = _stack(data, templates, spectra, template, lane_pairs[lane, 1], buffers.sources, stacks[lane])
             traces = templates.first_trace[template + 1] - templates.first_trace[template]
-            batch.least[lane], batch.least_power[lane] = levels_of(levels, template, traces, states)
+            buffers.least[lane], buffers.least_power[lane] = levels_of(levels, template, traces, states)
             bins = max(bins, spectra.bins[template])
         for k in range(0, bins, LANES):
-            transpose(stacks, k, batch.stack_starts, batch.bins, k * ROW, batch.bin_starts)
-            transpose(stacks, stacks.shape[2] + k, batch.stack_starts, batch.bins, k * ROW + LANES, batch.bin_starts)
-        inverse(batch.bins, envelope.fold * ROW, -(-bins // envelope.fold), envelope.plan, rows)
+            transpose(stacks, k, buffers.stack_starts, buffers.bins, k * ROW, buffers.bin_starts)
+            transpose(
+                stacks, stacks.shape[2] + k, buffers.stack_starts, buffers.bins, k * ROW + LANES, buffers.bin_starts
+            )
+        inverse(buffers.bins, envelope.fold * ROW, -(-bins // envelope.fold), envelope.plan, rows)
         high = 0
         for k in range(min(envelope.samples, size)):
             real, imaginary = load(rows, k * ROW), load(rows, k * ROW + LANES)
             store(rows, k * ROW, real * real + imaginary * imaginary)
-            high |= above(load(rows, k * ROW), load(batch.least_power, 0))
-        for lane in range(len(own)):
+            high |= above(load(rows, k * ROW), load(buffers.least_power, 0))
+        for lane in range(len(lane_pairs)):
             if high >> lane & 1:
-                template = own[lane, 0]
+                template = lane_pairs[lane, 0]
                 count = _peaks(
-                    batch, lane, spectra.first_bin[template], spectra.bins[template], envelope, lags, out[1, found:]
+                    buffers, lane, spectra.first_bin[template], spectra.bins[template], envelope, lags, out[1, found:]
                 )
                 for n in range(found, found + count):
-                    out[0, n], out[1, n] = template, own[lane, 1] * lags.hop + out[1, n]
+                    out[0, n], out[1, n] = template, lane_pairs[lane, 1] * lags.hop + out[1, n]
                 found += count
     return len(pairs), found

@@ -1,4 +1,7 @@
-"""The data's spectra: each segment is normalised, shortened and transformed, with hops in the lanes."""
+"""These kernels compute the data's spectra for the coherent pass, with one hop in each lane of a vector.
+
+A *segment*, the samples of one channel that a hop's matches can touch, is normalised, decimated and transformed.
+"""
 
 import numpy as np
 
@@ -23,7 +26,10 @@ from detector.search.kernels.spectra import DATA_UNIT, LARGEST, LIVE, PARTLY_LIV
 
 @kernel("void(f4[::1], i8, i8, b1, f4[::1])", leaf=True)
 def _slide(values: F32, count: int, width: int, largest: bool, out: F32) -> None:
-    """`out[n]` is the sum, or the `largest`, of `width` vectors from `values[n]` on. No sum subtracts."""
+    """Set vector `n` of `out` to the sum of the `width` vectors of `values` from vector `n` on.
+
+    With `largest`, the maximum takes the place of the sum. No sum subtracts, so a large value spoils no later result.
+    """
     for first in range(0, count - width + 1, width):
         total = splat(0)
         for n in range(first + width - 1, first - 1, -1):
@@ -38,12 +44,13 @@ def _slide(values: F32, count: int, width: int, largest: bool, out: F32) -> None
 
 
 @kernel("void(f4[::1], Transform, f4[:, ::1], f4[::1])", leaf=True)
-def _level(series: F32, transform: Transform, scratch: F32, extremes: F32) -> None:
-    """Turn the segments in `series[sample, lane]` into their shortened and normalised form, with zeros in the gaps.
+def _normalise_segments(series: F32, transform: Transform, scratch: F32, extremes: F32) -> None:
+    """Decimate the segments in `series[sample, lane]` and divide them by their running norm, in place.
 
-    A frame gets the highest inverse norm of the windows that hold it. No window then weighs it less than the exact
-    correlation does, so a small event just before or after a large one is not underrated. `extremes` gets each lane's
-    lowest and highest inverse norm, which is zero for a window that is not live.
+    Gaps become zero. Each frame of a few samples gets the highest inverse norm of the windows that hold the frame. No
+    window then weighs the frame less than the exact correlation does, so a small event just before or after a large one
+    is not underrated. `extremes` gets each lane's lowest and highest inverse norm, which is zero for a window that is
+    not live.
     """
     span, step, frame, width = transform.span, transform.step, transform.frame, transform.window_frames
     frames, each = -(-span // frame), frame // step
@@ -53,7 +60,7 @@ def _level(series: F32, transform: Transform, scratch: F32, extremes: F32) -> No
         peak = larger(magnitude(load(series, n * LANES)), peak)
     for n in range(span, frames * frame):
         store(series, n * LANES, splat(0))
-    scale = inverse_root(larger(peak, splat(1e-29)))  # Any unit's squares must fit a float32.
+    scale = inverse_root(larger(peak, splat(1e-29)))  # The squares must fit a float32, whatever the data's unit.
     scale = scale * scale
     for f in range(frames):
         total = square = splat(0)
@@ -89,14 +96,14 @@ def _level(series: F32, transform: Transform, scratch: F32, extremes: F32) -> No
 
 @kernel("void(f4[:, ::1], i8, i8, i8, i8, Transform, f4[:, ::1], DataSpectra)")
 def segment_spectra(
-    samples: F32, lead: int, hops: int, first: int, stop: int, transform: Transform, work: F32, out: DataSpectra
+    samples: F32, lead: int, hops: int, first: int, stop: int, transform: Transform, buffers: F32, out: DataSpectra
 ) -> None:
-    """Fill `out` for `hops` segments of each channel from `first` up to `stop`.
+    """Fill `out` with the spectra of `hops` segments of each channel from `first` up to `stop`.
 
-    The first segment starts `lead` samples into `samples[channel]`, which runs on for LANES after the last one's end.
-    `work` has eight rows of `2 * transform.size` vectors.
+    The first segment starts `lead` samples into `samples[channel]`, which must run on for LANES samples after the last
+    segment's end. `buffers` is scratch, with eight rows of `2 * transform.size` vectors.
     """
-    series, rows, spectrum, channels = work[5], work[6], work[7], len(samples)
+    series, rows, spectrum, channels = buffers[5], buffers[6], buffers[7], len(samples)
     in_order, starts, targets = np.arange(LANES) * LANES, np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     extremes, stop_bin = np.empty(ROW, np.float32), min(out.first_bin + out.bins, len(transform.plan.places))
     unit, most, least = splat(DATA_UNIT / (2 * transform.size) ** 0.5), splat(LARGEST), splat(-LARGEST)
@@ -107,7 +114,7 @@ def segment_spectra(
                 targets[lane] = ((hop + lane) * channels + channel) * out.bins
             for n in range(0, transform.span, LANES):
                 transpose(samples, n, starts, series, n * LANES, in_order)
-            _level(series, transform, work, extremes)
+            _normalise_segments(series, transform, buffers, extremes)
             for lane in range(LANES):
                 state = LIVE if extremes[lane] > 0 else PARTLY_LIVE if extremes[LANES + lane] > 0 else 0
                 out.state[channel, hop + lane] = state

@@ -1,4 +1,4 @@
-"""A library and the rules of a match, as the kernels take them."""
+"""This module holds a library's templates and thresholds in the form in which the kernels take them."""
 
 from typing import NamedTuple
 
@@ -12,13 +12,15 @@ from detector.templates.library import Library
 
 @record("i8[::1]", "i8[::1]", "i8[::1]", "i8", "f4[:, ::1]", "i2[:, ::1]", "f4[::1]")
 class Templates(NamedTuple):
-    first_trace: I64  # [template + 1]
-    channel: I64  # [trace]
-    offset: I64  # [trace] its moveout, in samples
-    length: int  # Of a trace.
-    floats: F32  # [trace, sample] of zero mean and unit norm; or empty, and then:
-    counts: I16  # [trace, sample]
-    gain: F32  # [trace] what one count is worth
+    """This record holds a library's waveforms, channels and moveouts as plain arrays that a kernel can take."""
+
+    first_trace: I64  # Template `t` has the traces from `first_trace[t]` up to `first_trace[t + 1]`.
+    channel: I64  # This is the number of each trace's channel.
+    offset: I64  # This is each trace's moveout, in samples.
+    length: int  # Every trace has this many samples.
+    floats: F32  # Each row is a trace of zero mean and unit norm. The array is empty if the library stores int16.
+    counts: I16  # Each row is a trace in counts. The array is empty if the library stores floats.
+    gain: F32  # This is the value of one count of each trace.
 
     @classmethod
     def of(cls, library: Library) -> "Templates":
@@ -29,8 +31,11 @@ class Templates(NamedTuple):
 
 @record("f8", "f8[::1]", "i8")
 class Thresholds(NamedTuple):
-    fixed: float  # Or zero.
-    by_noise: F64  # [template] with all of its traces live; or zeros
+    """This record holds what a match must reach: a fixed ncc, an ncc set by the noise, and a number of channels."""
+
+    fixed: float  # This is `detection.threshold`, or zero if that is not set.
+    # This is the ncc that `detection.mad_multiple` asks of each template with all traces live, or zero if not set.
+    by_noise: F64
     min_channels: int
 
     @classmethod
@@ -41,7 +46,7 @@ class Thresholds(NamedTuple):
 
 @kernel("void(Templates, i8, f4[::1])", leaf=True)
 def copy_waveform(templates: Templates, trace: int, out: F32) -> None:
-    """To the start of `out`."""
+    """Copy the samples of a template's trace to the start of `out`, as float32."""
     if len(templates.floats):
         floats = templates.floats[trace]
         for n in range(len(floats)):

@@ -1,1 +1,1 @@
-"""Replay of archives."""
+"""This package searches recorded data, in one process or on a Dask cluster."""

@@ -1,4 +1,4 @@
-"""A replay that also tells which templates matched each detection."""
+"""This module runs a replay that also records which templates matched each detection."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +13,14 @@ from detector.search.replay.replay import Replay
 
 @dataclass(frozen=True)
 class Census:
+    """A census holds a replay's detections together with the matches of all templates, from before declustering."""
+
     detections: list[Detection]
-    matches: TimedMatches  # The best match of each template in each hop, in time order.
+    matches: TimedMatches  # These are the best matches of each template in each hop, in time order.
 
     @classmethod
     def take(cls, replay: Replay, on_read: Callable[[int], object] = lambda size_bytes: None) -> "Census":
+        """Run the replay, and return its detections and matches. `on_read` is called with each number of bytes read."""
         none = np.empty(0, np.int64)
         parts = [TimedMatches(none, none, np.empty(0), none, none)]
 
@@ -33,6 +36,6 @@ class Census:
         return cls(detections, TimedMatches(*(column[order] for column in columns)))
 
     def around(self, detection: Detection, reach_ns: int) -> I64:
-        """The places of the matches that close to a detection."""
+        """Return the indices of the matches that lie within `reach_ns` nanoseconds of a detection."""
         bounds = [detection.time_ns - reach_ns, detection.time_ns + reach_ns + 1]
         return np.arange(*np.searchsorted(self.matches.time_ns, bounds))

@@ -1,4 +1,4 @@
-"""Tasks on Dask's workers."""
+"""This module runs tasks on Dask's workers, in a local cluster or through a remote scheduler."""
 
 import logging
 import secrets
@@ -22,8 +22,11 @@ _CONNECT_SECONDS = 15
 _PREPARING = threading.Lock()
 
 
-class _Supply(WorkerPlugin):
-    """The scheduler hands a plugin to each worker once, also to one that joins later or replaces a lost one."""
+class _SharedData(WorkerPlugin):
+    """This Dask plugin prepares, once on each worker, the data that all tasks share.
+
+    The scheduler hands a plugin to every worker, also to a worker that joins later or replaces a lost one.
+    """
 
     def __init__(self, prepare: Callable[[], object]) -> None:
         self.name, self._version = f"wavehash-{secrets.token_hex(8)}", __version__
@@ -39,9 +42,9 @@ class _Supply(WorkerPlugin):
         return self._prepared
 
 
-def _work(supply: str, work: Callable[[Any, Task], Result], number: int, task: Task) -> tuple[int, Result]:
-    plugin = get_worker().plugins[supply]
-    assert isinstance(plugin, _Supply)
+def _work(shared_data: str, work: Callable[[Any, Task], Result], number: int, task: Task) -> tuple[int, Result]:
+    plugin = get_worker().plugins[shared_data]
+    assert isinstance(plugin, _SharedData)
     return number, work(plugin.prepared(), task)
 
 
@@ -74,15 +77,18 @@ def spread(
     workers: int | None,
     scheduler: str | None,
 ) -> Generator[tuple[int, Result], None, None]:
-    """Each task's number and result, as it is finished. Dask gives a lost worker's task to another.
+    """Run `work` for each task on Dask's workers, and yield each task's number and result as the task finishes.
 
-    Every worker calls `prepare` once, for all its tasks.
+    Every worker calls `prepare` once, and passes the result to `work` with each of its tasks. The workers are those at
+    the address `scheduler`, or else `workers` local processes. Dask gives a lost worker's task to another worker.
     """
-    supply = _Supply(prepare)
+    shared_data = _SharedData(prepare)
     with _connect(workers, scheduler) as client:
         try:
-            client.register_plugin(supply)
-            futures = (client.submit(_work, supply.name, work, n, t, pure=False, priority=-n) for n, t in tasks.items())
+            client.register_plugin(shared_data)
+            futures = (
+                client.submit(_work, shared_data.name, work, n, t, pure=False, priority=-n) for n, t in tasks.items()
+            )
             for future in as_completed(futures, loop=client.loop):
                 yield future.result()
         except (InputError, RunError):
@@ -93,4 +99,4 @@ def spread(
             raise RunError(f"the cluster failed: {type(error).__name__}: {error}") from None
         finally:
             with suppress(Exception):  # The scheduler may be gone.
-                client.unregister_worker_plugin(supply.name)
+                client.unregister_worker_plugin(shared_data.name)

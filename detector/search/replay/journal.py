@@ -1,4 +1,7 @@
-"""The finished shards of a replay, on disk: a line that names the job, then a line a shard."""
+"""This module keeps a cluster replay's progress on disk, so that an interrupted replay can be resumed.
+
+The file has one JSON line that names the job, and then one line for each finished shard, which is a stretch of time.
+"""
 
 import json
 import logging
@@ -19,9 +22,14 @@ _KIND = "wavehash replay progress"
 
 
 class Journal:
+    """A journal is the open file that holds the results of a replay's finished shards.
+
+    Results of the same `job` are kept when the file is opened, and those of another job are discarded.
+    """
+
     def __init__(self, path: Path, file: BinaryIO, job: str) -> None:
         self._path, self._file = path, file
-        self.places: dict[int, int] = {}  # The byte at which each finished shard's line starts.
+        self.places: dict[int, int] = {}  # This maps each finished shard to the byte at which its line starts.
         header = {"format": _KIND, "v": FORMAT_VERSION, "job": job}
         file.seek(0)
         first = file.readline(1000)
@@ -29,7 +37,7 @@ class Journal:
             end = file.tell()
             while isinstance((entry := _parse(file.readline())).get("shard"), int):
                 self.places[entry["shard"]], end = end, file.tell()
-            file.truncate(end)  # A line that a crash cut short.
+            file.truncate(end)  # This removes a line that a crash cut short.
             return
         if first and (found.get("format"), found.get("v")) != (_KIND, FORMAT_VERSION):
             raise InputError(f"{path}: not a replay's progress, or that of a newer wavehash; move it away")
@@ -39,9 +47,11 @@ class Journal:
         self._append(header)
 
     def add(self, shard: int, result: dict[str, Any]) -> None:
+        """Append the result of shard number `shard`, and wait until the result is on the disk."""
         self.places[shard] = self._append({"shard": shard, **result})
 
     def result(self, shard: int) -> dict[str, Any]:
+        """Read the stored result of shard number `shard`."""
         self._file.seek(self.places[shard])
         return _parse(self._file.readline())
 
@@ -66,7 +76,10 @@ def _parse(line: bytes) -> dict[str, Any]:
 
 @contextmanager
 def open_journal(path: Path, job: str) -> Iterator[Journal]:
-    """It is deleted when the block ends without an error, or with nothing finished."""
+    """Open and lock the file of a replay's progress for the length of a `with` block, and yield it as a `Journal`.
+
+    The file is deleted when the block ends without an error, or with no shard finished.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         file = path.open("a+b")

@@ -1,4 +1,4 @@
-"""An archive through the detector."""
+"""This module feeds the recorded data of an archive to a detector."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -26,7 +26,11 @@ _PACKET_SAMPLES = 2**15
 
 @dataclass(frozen=True)
 class Shard:
-    """The detections from `start_ns` up to `end_ns` are those that a replay of everything finds there."""
+    """A shard is a stretch of time to be searched, with the pieces of recorded data that the search needs.
+
+    The pieces reach `margin_ns` beyond both ends, so the detections from `start_ns` up to `end_ns` are those that a
+    replay of everything finds there.
+    """
 
     start_ns: int
     end_ns: int
@@ -37,6 +41,10 @@ class Shard:
     def of(
         cls, config: Config, library: Library, archive: Archive, start_ns: int | None, end_ns: int | None
     ) -> "Shard":
+        """Return the shard of an archive from `start_ns` up to `end_ns`, where None leaves that end open.
+
+        Raise InputError if the archive has too few of the library's channels, or no data in that time.
+        """
         start_ns, end_ns = -LIMIT_NS if start_ns is None else start_ns, LIMIT_NS if end_ns is None else end_ns
         _check_channels(config, library, archive)
         if start_ns >= end_ns:
@@ -53,6 +61,8 @@ class Shard:
 
 
 class Replay:
+    """A replay reads one stretch of recorded data, feeds it to a detector, and gives the detections."""
+
     def __init__(self, search: Search, shard: Shard) -> None:
         self.detector, self.size_bytes = Detector.on(search), shard.size_bytes
         self._shard, self._channels = shard, set(search.library.channels)
@@ -65,16 +75,21 @@ class Replay:
     def of(
         cls, config: Config, library: Library, archive: Archive, start_ns: int | None = None, end_ns: int | None = None
     ) -> "Replay":
+        """Prepare the library, and return a replay of the archive from `start_ns` up to `end_ns`, or of all of it."""
         shard = Shard.of(config, library, archive, start_ns, end_ns)
         return cls(Search(config, library), shard)
 
     def run(self, on_read: Callable[[int], object] = lambda size_bytes: None) -> Iterator[Detection]:
-        """`on_read` is told of each further number of bytes read."""
+        """Search the data, and yield the detections in time order, numbered from 1.
+
+        `on_read` is called with each further number of bytes read.
+        """
         shard, found = self._shard, self.detector.run(self._packets(on_read))
         chosen = (detection for detection in found if shard.start_ns <= detection.time_ns < shard.end_ns)
         return (replace(detection, sequence=number) for number, detection in enumerate(chosen, 1))
 
     def summary(self) -> dict[str, Any]:
+        """Return the detector's summary of its work, with the seconds spent on reading added."""
         summary = self.detector.summary()
         summary["seconds"] |= self._seconds
         return summary

@@ -1,4 +1,4 @@
-"""Mode paper, against a direct transcription of the paper's section 4."""
+"""These tests compare mode paper with a direct transcription of the paper's section 4."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ PAPER = {"search__mode": "paper", "search__paper_deviations": 2.5}
 
 @pytest.fixture(scope="module")
 def plain(story, tmp_path_factory):
-    """Without moveouts, as in the paper."""
+    """Return a library whose templates have no moveouts, as in the paper."""
     events = [Event(event.id, event.time_ns + 2 * 10**9) for event in story.catalog]
     return make_library(tmp_path_factory.mktemp("plain"), make_config(), story.past, events)
 

@@ -1,4 +1,4 @@
-"""A replay on local workers, as a data centre and the network see it."""
+"""These tests check which requests and connections a replay on local workers makes to a data centre."""
 
 import os
 import subprocess
@@ -20,7 +20,7 @@ WORKERS, MOST_CONNECTIONS = 5, 3
 
 
 class Crowd:
-    """Holds back the workers' first requests until as many are open as the workers care to open."""
+    """This class holds back the workers' first requests until as many are open as the workers care to open."""
 
     def __init__(self, answer):
         self._answer, self._changed = answer, threading.Condition()

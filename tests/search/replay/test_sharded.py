@@ -1,4 +1,4 @@
-"""Replay on real Dask processes, on loopback."""
+"""These tests run replays on real Dask processes, on loopback."""
 
 import json
 import signal
@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from detector import InputError
 from detector.search.replay.journal import open_journal
 from detector.search.replay.replay import Shard
-from detector.search.replay.shards import divide
+from detector.search.replay.sharded import divide
 from detector.waveforms.files.piece import Piece
 from tests.support import Process, inside, read_lines, running, wait_for, wavehash, write_copies
 
@@ -23,7 +23,7 @@ psutil = pytest.importorskip("psutil", reason="the dask extra is not installed")
 
 @pytest.fixture(scope="module")
 def job(story, site, tmp_path_factory):
-    """Arguments for a replay of many shards, and the single process's output and summary."""
+    """Return the arguments for a replay of many shards, and the single process's output and summary."""
     folder = tmp_path_factory.mktemp("job")
     arguments = (
         "replay",

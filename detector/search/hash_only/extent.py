@@ -1,0 +1,21 @@
+"""This module says how much more data a hop depends on with `search.keep` or in mode `paper`.
+
+`Geometry` needs these numbers before any stage is loaded, so they are kept apart from the stages.
+"""
+
+from detector.core.config.schema import WINDOW_SAMPLES, Config
+
+PAPER_LAG_SAMPLES = WINDOW_SAMPLES // 2  # In mode paper a match starts up to this far from its data window's start.
+MEMORY_HOPS = 256  # The quota of `search.keep` is taken over this many hops.
+
+
+def extent(config: Config) -> tuple[int, int, int]:
+    """Return `span`, `lead_hops` and `memory_hops` of `Geometry`. By default they are the hop's length, 0 and 0.
+
+    Mode paper encodes the data window `lead_hops` hops later, so that no match starts before its hop.
+    """
+    hop, memory_hops = config.hop_samples, MEMORY_HOPS if config.search.keep else 0
+    if config.search.mode != "paper":
+        return hop, 0, memory_hops
+    lead_hops = -(-PAPER_LAG_SAMPLES // hop)
+    return lead_hops * hop + PAPER_LAG_SAMPLES, lead_hops, memory_hops
