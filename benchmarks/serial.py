@@ -12,7 +12,7 @@ from detector.core.datatypes.timebase import NS
 from detector.waveforms.files.archive import Archive
 
 _RATE = 200
-_SHARED = ("map (", "engine/search.py")  # Whatever is called below these frames can run on any thread.
+_SHARED = ("map (", "search/search.py")  # Whatever is called below these frames can run on any thread.
 
 
 def _sampled(command: list[object], *flags: str) -> tuple[float, float]:
