@@ -15,6 +15,7 @@ import numpy as np
 from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.packet import Packet
+from detector.core.datatypes.spans import Coverage
 from detector.core.datatypes.timebase import NS
 from detector.waveforms.conditioning.conditioner import LONGEST_BRIDGED_GAP, is_real
 from detector.waveforms.conditioning.glitches import LONGEST_PLATEAU, SHORTEST_FILL, SHORTEST_HELD_FILL, GlitchScreen
@@ -25,6 +26,8 @@ _CONTEXT_SAMPLES = 3 * (LONGEST_PLATEAU + 1)
 _MOST_STREAMS = 4
 # A packet with more blanks than this also loses the pieces between them that are shorter than a window.
 _MOST_BLANKS = 16
+# So many fills of one channel are remembered apart. Earlier ones are remembered as one.
+_MOST_FILLS = 256
 
 
 class SplitSamples(NamedTuple):
@@ -40,6 +43,9 @@ class _Stream:
     """A stream is a sequence of packets of one channel, of which each begins where the one before ended."""
 
     due_ns: int
+    # A server that resumes can begin in the middle of a fill. That is possible where a fill has been seen, and in a
+    # channel's first stream, since an earlier process may have seen one there.
+    may_begin_in_fill: bool
     recent: F64 = field(default_factory=lambda: np.empty(0))
     # These last few samples are equal, and may be the beginning of a fill.
     held: list[Packet] = field(default_factory=list)
@@ -55,6 +61,7 @@ class BlankFilter:
         self._streams: dict[str, list[_Stream]] = {}
         # These streams hold samples back. Each value is the monotonic time of the stream's last packet.
         self._holding: dict[_Stream, float] = {}
+        self._fills = Coverage()
 
     def split(self, packet: Packet, config: Config, now: float = 0.0) -> SplitSamples:
         """Split the packet into real samples and blanks. `now` is in monotonic seconds.
@@ -69,7 +76,7 @@ class BlankFilter:
             stream = self._stream_of(packet, result)
             values, held = np.concatenate([stream.recent, values]), sum(len(part.samples) for part in stream.held)
             stream.due_ns, stream.recent, first = packet.end_ns, values[-_CONTEXT_SAMPLES:].copy(), len(stream.recent)
-            fill, undecided = _fill(values)
+            fill, undecided = _fill(values, stream.may_begin_in_fill)
             if held and undecided <= len(packet.samples):
                 (result.fill if fill[first - 1] else result.real).extend(self._release_stream(stream))
             fill, undecided = fill[first:], min(undecided, len(packet.samples))
@@ -77,6 +84,9 @@ class BlankFilter:
                 stream.held.append(packet.part(len(fill) - undecided, len(fill)))
                 self._holding[stream] = now
         _divide(packet, not_finite, fill, len(fill) - undecided, config, result)
+        for part in result.fill:
+            self._fills.add(part.channel, *part.span_ns)
+            self._fills[part.channel].coarsen(_MOST_FILLS)
         return result
 
     def release(self, before: float = math.inf) -> list[Packet]:
@@ -91,13 +101,15 @@ class BlankFilter:
         return held
 
     def _stream_of(self, packet: Packet, result: SplitSamples) -> _Stream:
-        streams = self._streams.setdefault(packet.channel, [])
+        is_first, streams = packet.channel not in self._streams, self._streams.setdefault(packet.channel, [])
         gaps = ((one, (packet.start_ns - one.due_ns) * packet.rate / NS) for one in streams)
         if stream := next((one for one, gap in gaps if -0.5 <= gap < LONGEST_BRIDGED_GAP + 0.5), None):
             streams.remove(stream)
         elif len(streams) == _MOST_STREAMS:
             result.real.extend(self._release_stream(streams.pop(0)))
-        streams.append(stream := stream or _Stream(packet.start_ns))
+        streams.append(
+            stream := stream or _Stream(packet.start_ns, is_first or packet.start_ns in self._fills[packet.channel])
+        )
         return stream
 
 
@@ -121,18 +133,22 @@ def _values(packet: Packet) -> tuple[F64, Bool]:
     return values, missing
 
 
-def _fill(values: F64) -> tuple[Bool, int]:
+def _fill(values: F64, may_begin_in_fill: bool) -> tuple[Bool, int]:
     """Return a mask of the samples that are fill, and the number of samples at the end that may yet become fill."""
     repeats = values[1:] == values[:-1]
     if not (repeats[1:] & repeats[:-1]).any():
         return np.zeros(len(values), bool), 0
-    # The screen may take the first sample of a fill for real. Here that sample is removed too, so that the true sample
-    # can replace it.
-    lengths, screened = _run_lengths(values), GlitchScreen()(values.copy(), last=True).samples
-    is_fill = np.isnan(screened[np.cumsum(lengths) - 1]) & (lengths >= SHORTEST_FILL)
-    # A stream may begin near the end of a fill, as when a server resumes, and then shows too little of it.
-    is_fill[0] |= lengths[0] >= (SHORTEST_FILL if values[0] == 0 else SHORTEST_HELD_FILL)
-    return np.repeat(is_fill, lengths), int(lengths[-1]) if lengths[-1] >= SHORTEST_FILL and not is_fill[-1] else 0
+    screened = GlitchScreen()(values.copy(), last=True)
+    first, last = _run_lengths(values[:_CONTEXT_SAMPLES])[0], int(_run_lengths(values[-_CONTEXT_SAMPLES:])[-1])
+    fill = np.zeros(len(values), bool)
+    if screened.filled:
+        # The screen may take the first sample of a fill for real. Here that sample is removed too, so that the true
+        # sample can replace it.
+        lengths = _run_lengths(values)
+        fill = np.repeat(np.isnan(screened.samples[np.cumsum(lengths) - 1]) & (lengths >= SHORTEST_FILL), lengths)
+    if may_begin_in_fill and first >= (SHORTEST_FILL if values[0] == 0 else SHORTEST_HELD_FILL):
+        fill[:first] = True  # The end of a fill can be too short for the screen's rules.
+    return fill, last if last >= SHORTEST_FILL and not fill[-1] else 0
 
 
 def _run_lengths(values: F64 | Bool) -> I64:

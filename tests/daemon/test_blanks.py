@@ -55,9 +55,17 @@ def test_blank_channels_are_not_live_and_are_holes_which_the_true_samples_fill(w
 
 
 @pytest.mark.parametrize(("value", "left"), [(0, 3), (77, 16)])
-def test_the_end_of_a_fill_is_not_taken_for_real_when_it_is_sent_again_alone(value, left):
-    (part,) = without_blanks([Packet("A", T0, 100.0, np.r_[[value] * left, NOISE - 5000])], make_config())
-    assert len(part.samples) == len(NOISE)
+@pytest.mark.parametrize("restarted", [False, True])
+def test_the_end_of_a_fill_is_not_taken_for_real_when_it_is_sent_again_alone(value, left, restarted):
+    packet = Packet("A", T0, 100.0, np.r_[[value] * 300, NOISE - 5000])
+    parts = without_blanks([*[packet] * (not restarted), packet.part(300 - left, 3300)], make_config())
+    assert {len(part.samples) for part in parts} == {len(NOISE)}
+
+
+def test_quiet_counts_lose_no_sample_in_any_order():
+    packets = split([Packet("A", T0, 100.0, np.rint(np.random.default_rng(1).normal(0, 0.7, 30_000)))], 100)
+    parts = without_blanks([packets[0], *packets[:0:-1]], make_config())
+    assert sum(len(part.samples) for part in parts) == 30_000
 
 
 def test_a_network_that_is_all_flat_has_holes_and_no_live_channel(world, bench):
