@@ -8,18 +8,21 @@ import numpy as np
 
 from detector.core.compute.workers import Workers
 from detector.core.config.schema import WINDOW_SAMPLES, Config
-from detector.core.datatypes.arrays import F32, U64
+from detector.core.datatypes.arrays import F32, I64, U64
 from detector.core.datatypes.timebase import LIMIT_NS, Grid
+from detector.hashing.background import Background
 from detector.hashing.encoder import Encoder
+from detector.hashing.nearest import NearestWindows, Neighbours
+from detector.hashing.pairs import NO_CODE
 from detector.learning import known
 from detector.learning import pulsers as machines
 from detector.learning.database import LearntSource, StepResult
 from detector.learning.discovery.candidates import APART_SAMPLES
+from detector.learning.discovery.growing import GrowingIndex
 from detector.learning.discovery.index import stored_codes
 from detector.learning.discovery.stretches import READ, Stretches
 from detector.learning.family import Family, gather, rise_deviation
 from detector.learning.learner_files import LearnerFiles
-from detector.learning.nearest import nearest
 from detector.learning.recording import Reader, Recording, stacked
 from detector.learning.steps import Steps, aside
 from detector.learning.template import NOISE_SAMPLES, template_of
@@ -29,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _STEP_SAMPLES = 4096
 _PARTNERS = 8
+_BACKGROUND_ROWS, _PRIOR_WINDOWS = 1024, 2  # Usual distances come from the latest windows and a few random codes.
 _CHANCE = 0.05  # The share of the windows of noise whose nearest is correlated.
 # Of energy, in deviations of the noise's. A template needs one, and a window with one has all its nearest correlated.
 _CLEAR_RISE = 4.0
@@ -135,7 +139,7 @@ class Learner:
         if not codes.any():
             return {}
         latest = step * self._hops + np.arange(self._hops) + -APART_SAMPLES // self._hop
-        found = yield from nearest(self._memory.index, codes, latest, self._config.detection.min_channels)
+        found = yield from earlier_neighbours(self._memory.index, codes, latest, self._config.detection.min_channels)
         chosen = {}
         for window, (hops, deviations, compared) in enumerate(found):
             if compared:
@@ -174,3 +178,18 @@ class Learner:
             if search and (yield from known.is_detected(member, search, self._reader, end_ns)):
                 return True
         return False
+
+
+def earlier_neighbours(index: GrowingIndex, codes: U64, latest_hops: I64, min_channels: int) -> Steps[list[Neighbours]]:
+    """Find for each window of `codes[window, channel]` the nearest windows of the index, up to its latest hop."""
+    stop = index.rows_before(int(latest_hops.max()) + 1)
+    recent = np.concatenate([index.rows(max(0, stop - _BACKGROUND_ROWS), stop)[:, 1:], codes])
+    search = NearestWindows(codes, Background(recent, recent != NO_CODE, _PRIOR_WINDOWS), latest_hops, min_channels)
+    for chunk in index.chunks(stop):
+        search.compare(chunk)
+        yield
+    found = []
+    for window in range(len(codes)):
+        found.append(search.neighbours(window, index.rows))
+        yield
+    return found

@@ -11,7 +11,8 @@ from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F64, I64, U64
 from detector.core.io.errors import InputError
 from detector.hashing import pairs
-from detector.hashing.encoder import unpack
+from detector.hashing.background import Background
+from detector.hashing.encoder import CODE_BITS
 from detector.hashing.table import MOST_CHANNELS
 from detector.learning.discovery.index import Index
 
@@ -39,24 +40,21 @@ def candidates(
                 found.add(tiles[number], result)
                 on_share(pairs.pairs_in(tiles[number]) / total)
     windows, others, distances = found.pairs()
-    usual = _usual_distances(codes, config.detection.min_channels)
+    usual = _usual_sums(codes, config.detection.min_channels)
     scores = distances - (usual[windows] + usual[others]) / 2
     order = np.argsort(scores, kind="stable")[: min(2 * most, int(np.isfinite(scores).sum()))]
     both = np.sort(np.column_stack([windows[order], others[order]]), axis=1).astype(np.int64)
     return index.hops(both[np.sort(np.unique(both, axis=0, return_index=True)[1])[:most]])
 
 
-def _usual_distances(codes: U64, min_channels: int) -> F64:
-    """Each window's mean distance from all others; NaN if too few of its channels are live.
-
-    Without it the pairs of a site's commonest noise would come first.
-    """
-    some = np.asarray(codes[:: len(codes) // _BACKGROUND_WINDOWS + 1])
-    ones = unpack(some).sum(axis=0) / np.maximum((some != pairs.NO_CODE).sum(axis=0), 1)[:, None]  # [channel, bit]
-    usual = np.empty(len(codes))
+def _usual_sums(codes: U64, min_channels: int) -> F64:
+    """Return the sum of the usual distances of each window's codes, or NaN if too few of its channels are live."""
+    sample = np.asarray(codes[:: len(codes) // _BACKGROUND_WINDOWS + 1])
+    background, usual = Background(sample, sample != pairs.NO_CODE, prior_windows=0), np.empty(len(codes))
     for first in range(0, len(codes), _CHUNK_WINDOWS):
-        own = np.asarray(codes[first : first + _CHUNK_WINDOWS])
-        live, by_channel = own != pairs.NO_CODE, np.einsum("wcb,cb->wc", unpack(own), 1 - 2 * ones) + ones.sum(axis=1)
-        summed = np.where(live, by_channel, ones.shape[1] / 2).sum(axis=1)
-        usual[first : first + len(own)] = np.where(live.sum(axis=1) >= min_channels, summed, np.nan)
+        chunk = np.asarray(codes[first : first + _CHUNK_WINDOWS])
+        live = chunk != pairs.NO_CODE
+        # The comparison of all pairs gives a dead channel an arbitrary code, which differs in half of its bits.
+        summed = np.where(live, background.usual_distances(chunk), CODE_BITS / 2).sum(axis=1)
+        usual[first : first + len(chunk)] = np.where(live.sum(axis=1) >= min_channels, summed, np.nan)
     return usual

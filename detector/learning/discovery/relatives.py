@@ -8,11 +8,12 @@ import numpy as np
 from detector.core.compute.workers import Workers
 from detector.core.config.file import WITHOUT_HASH, override
 from detector.core.config.schema import WINDOW_SAMPLES, Config
-from detector.core.datatypes.arrays import I64
+from detector.core.datatypes.arrays import F32, I64
 from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.spans import Spans
 from detector.core.datatypes.timebase import Grid
 from detector.core.io.errors import InputError, some
+from detector.hashing.nearest import nearest_to_templates
 from detector.hashing.pairs import NO_CODE
 from detector.learning.discovery.index import Index
 from detector.search.detector import Detector, context_ns
@@ -71,18 +72,13 @@ def _nearest_windows(config: Config, library: Library, index: Index, count: int)
             f"{index.name}: has {some(indexed)}, and none of the data's channels: {some(library.channels)}"
         )
     columns = [indexed.index(library.channels[number]) for number in shared]
-    screen, size = (
-        Screen(library, geometry.code_kinds, Workers(config.threads)),
-        _CHUNK_SCORES // max(len(library.ids), 64),
-    )
-    scores, windows = np.empty((0, len(library.ids)), np.float32), np.empty((0, len(library.ids)), np.int64)
-    for first in range(0, len(index.codes), size):
+    screen = Screen(library, geometry.code_kinds, Workers(config.threads))
+    size = _CHUNK_SCORES // max(len(library.ids), 64)
+
+    def scores_from(first: int) -> F32:
         held = index.codes[first : first + size + lag, columns]
         codes = np.full((min(size, len(held)) + lag, len(library.channels)), NO_CODE, np.uint64)
         codes[: len(held), shared] = held
-        new = np.concatenate(screen.score(codes, codes != NO_CODE, lambda first_hop, scores: scores))
-        scores = np.concatenate([scores, new])
-        windows = np.concatenate([windows, np.broadcast_to(first + np.arange(len(new))[:, None], new.shape)])
-        best = np.argpartition(scores, min(count, len(scores)) - 1, axis=0)[:count]
-        scores, windows = np.take_along_axis(scores, best, 0), np.take_along_axis(windows, best, 0)
-    return windows.T
+        return np.concatenate(screen.score(codes, codes != NO_CODE, lambda first_hop, scores: scores))
+
+    return nearest_to_templates(map(scores_from, range(0, len(index.codes), size)), len(library.ids), count)

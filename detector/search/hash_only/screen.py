@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from detector.core.compute.workers import Result, Workers
-from detector.core.datatypes.arrays import F32, F64, I64, U16, U64, Bool
-from detector.hashing.encoder import CODE_BITS, unpack
+from detector.core.datatypes.arrays import F32, F64, U16, U64, Bool
+from detector.hashing.background import Background
 from detector.templates.coding import code_table
 from detector.templates.library import Library
 
@@ -24,7 +24,11 @@ class Screen:
         self._library, self._workers = library, workers
         traces = library.template_of_trace, library.channel, library.offset, library.code[:, :code_kinds]
         self._table = code_table(*traces, library.conditioning.hop_samples, len(library.channels))
-        self._usual = _usual_distances(self._table.entries.code, library.channel.repeat(code_kinds), library)
+        background = Background(library.background, library.background_live, _PRIOR_WINDOWS)
+        codes, channels = self._table.entries.code, library.channel.repeat(code_kinds)
+        self._usual = np.empty((2, len(codes)), np.float32)  # The rows hold each code's mean distance and variance.
+        for channel in range(len(library.channels)):
+            self._usual[:, channels == channel] = background.moments(codes[channels == channel], channel)
         self._usual[1] *= self._inflation().repeat(np.diff(self._table.entries.first))
 
     def score(self, codes: U64, live: Bool, use: Callable[[int, F32], Result]) -> list[Result]:
@@ -54,20 +58,3 @@ class Screen:
         rows = np.arange(len(background[0]) + self._table.most_lag) % len(background[0])
         count, squares = np.sum(self.score(background[0][rows], background[1][rows], moments), axis=0)
         return np.asarray((squares + _PRIOR_WINDOWS) / (count + _PRIOR_WINDOWS), np.float32)
-
-
-def _usual_distances(codes: U64, channels: I64, library: Library) -> F32:
-    """The mean and the variance [2, code] of each code's distance from its channel's background."""
-    moments = np.empty((2, len(codes)), np.float32)
-    for channel in range(len(library.channels)):
-        (own,) = np.nonzero(channels == channel)
-        signs, background = (
-            2 * unpack(some).astype(np.float32) - 1
-            for some in (codes[own], library.background[library.background_live[:, channel], channel])
-        )
-        # The products are sums of small integers, so exact in any order.
-        count = len(background) + _PRIOR_WINDOWS
-        mean = signs @ background.sum(axis=0) / count
-        squares = np.einsum("ij,ij->i", signs @ (background.T @ background), signs)
-        moments[:, own] = (CODE_BITS - mean) / 2, ((squares + _PRIOR_WINDOWS * CODE_BITS) / count - mean**2) / 4
-    return moments
