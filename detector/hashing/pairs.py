@@ -21,7 +21,7 @@ _TABLE_WINDOWS, _QUERY_WINDOWS, _COPIED_WINDOWS = 8192, 2**17, 2**13
 _CHUNK = 256
 
 
-class Tile(NamedTuple):
+class PairTile(NamedTuple):
     """The pairs of a later and an earlier window that lie at least `apart` from each other."""
 
     later: slice
@@ -29,19 +29,19 @@ class Tile(NamedTuple):
     apart: int
 
 
-def tiles(count: int, apart: int) -> Iterator[Tile]:
+def tiles(count: int, apart: int) -> Iterator[PairTile]:
     for first in range(0, count, _TABLE_WINDOWS):
         earlier = slice(first, min(first + _TABLE_WINDOWS, count))
         for start in range(first, count, _QUERY_WINDOWS):
-            yield Tile(slice(start, min(start + _QUERY_WINDOWS, count)), earlier, apart)
+            yield PairTile(slice(start, min(start + _QUERY_WINDOWS, count)), earlier, apart)
 
 
-def pairs_in(tile: Tile) -> int:
+def pairs_in(tile: PairTile) -> int:
     """How many distances it takes."""
     return int((tile.later.stop - tile.later.start) * (tile.earlier.stop - tile.earlier.start))
 
 
-def compare(codes: U64, tile: Tile, bounds: U16 | None = None) -> tuple[I64, I64]:
+def compare(codes: U64, tile: PairTile, bounds: U16 | None = None) -> tuple[I64, I64]:
     """The nearest entries of the tile's later and of its earlier windows. None is further than its window's bound."""
     table = DenseTable(_filled(codes, tile.earlier))
     sides = []
@@ -66,16 +66,18 @@ class Nearest:
         self._entries = np.full((count, NEAREST), _NONE)
         self._bounds = np.full(count, 2**16 - 1, np.uint16)
 
-    def add(self, tile: Tile, found: tuple[I64, I64]) -> None:
+    def add(self, tile: PairTile, found: tuple[I64, I64]) -> None:
         for side, entries in zip((tile.later, tile.earlier), found, strict=True):
             (changed,) = np.nonzero(entries[:, 0] < self._entries[side, -1])
             merged = np.sort(np.hstack([self._entries[side][changed], entries[changed]]), axis=1)[:, :NEAREST]
             self._entries[side][changed] = merged
             self._bounds[side][changed] = np.minimum(merged[:, -1] >> _INDEX_BITS, 2**16 - 1)
 
-    def search(self, codes: U64, chosen: Iterable[Tile], workers: Workers, on_pairs: Callable[[int], object]) -> None:
+    def search(
+        self, codes: U64, chosen: Iterable[PairTile], workers: Workers, on_pairs: Callable[[int], object]
+    ) -> None:
         """Compare and add these tiles, each on one of the threads."""
-        waiting: deque[tuple[Tile, Future[tuple[I64, I64]]]] = deque()
+        waiting: deque[tuple[PairTile, Future[tuple[I64, I64]]]] = deque()
 
         def collect(most: int) -> None:
             while len(waiting) > most:

@@ -137,9 +137,9 @@ def lay_out(codes: U64, planes: U16, ones: U16) -> None:
     for window in range(len(codes)):
         for channel in range(codes.shape[1]):
             bits, lane = codes[window, channel], window % LANES
-            own = planes[window // LANES, channel * BITS :, lane % PLANE_WORDS]
+            words = planes[window // LANES, channel * BITS :, lane % PLANE_WORDS]
             while bits:
-                own[trailing_zeros(bits)] |= 1 << lane // PLANE_WORDS
+                words[trailing_zeros(bits)] |= 1 << lane // PLANE_WORDS
                 ones[window] += 1
                 bits &= bits - np.uint64(1)
 
@@ -164,12 +164,12 @@ def hamming(planes: U16, ones: U16, queries: U64, out: U16) -> None:
     Sums may wrap around on the way; the result fits.
     """
     (even, lanes), blocks, block_words = out.shape, len(planes), planes[0].size
-    query_ones, room = np.zeros(even, np.uint16), queries.shape[1] * BITS + _GROUP
+    query_ones, list_size = np.zeros(even, np.uint16), queries.shape[1] * BITS + _GROUP
     for w in range(even):
         for code in queries[w]:
             for bit in range(BITS):
                 query_ones[w] += np.uint16(code >> np.uint64(bit) & np.uint64(1))
-    places, counts = np.empty((even // 2 * _LISTS, room), np.uint32), np.empty(even // 2 * _LISTS, np.int64)
+    places, counts = np.empty((even // 2 * _LISTS, list_size), np.uint32), np.empty(even // 2 * _LISTS, np.int64)
     for w in range(0, even, 2):
         first, second = queries[w], queries[w + 1]
         for n, wanted in enumerate((first & second, first & ~second, second & ~first), w // 2 * _LISTS):
@@ -179,7 +179,7 @@ def hamming(planes: U16, ones: U16, queries: U64, out: U16) -> None:
             n, lane = w // 2 * _LISTS, block * LANES
             _block(
                 (planes, block * block_words),
-                (places, n * room, (n + 1) * room, (n + 2) * room),
+                (places, n * list_size, (n + 1) * list_size, (n + 2) * list_size),
                 (counts, n, n + 1, n + 2),
                 (query_ones, w, w + 1),
                 (ones, lane, lane),

@@ -46,7 +46,7 @@ def _type_lanes(typing: Any, entries: Any, first: Any, stop: Any, queries: Any, 
         def vector(start: Any, place: Any, kind: Any = _CODES) -> Any:
             return builder.bitcast(builder.gep(start, [place]), kind.as_pointer())
 
-        own, sources = (data(entries[n], builder.extract_value(arguments[0], n)) for n in (1, 2))
+        template_codes, sources = (data(entries[n], builder.extract_value(arguments[0], n)) for n in (1, 2))
         codes, masks = (data(queries[n], builder.extract_value(arguments[3], n)) for n in (0, 1))
         count = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_CODES, [_CODES]), f"llvm.ctpop.v{LANES}i64"
@@ -57,7 +57,7 @@ def _type_lanes(typing: Any, entries: Any, first: Any, stop: Any, queries: Any, 
                 with branch, cgutils.for_range(builder, arguments[2], arguments[1]) as loop:
                     place = builder.add(builder.load(builder.gep(sources, [loop.index])), arguments[4])
                     code = builder.insert_element(
-                        _CODES(None), builder.load(builder.gep(own, [loop.index])), place.type(0)
+                        _CODES(None), builder.load(builder.gep(template_codes, [loop.index])), place.type(0)
                     )
                     code = builder.shuffle_vector(code, code, ir.VectorType(ir.IntType(32), LANES)(None))
                     bits = builder.xor(builder.load(vector(codes, place), align=8), code)
@@ -76,7 +76,7 @@ _in_lanes = intrinsic(_type_lanes)
 
 @kernel("void(Entries, Queries, i8, i8, u2[:, ::1])", leaf=True)
 def hamming(entries: Entries, queries: Queries, template: int, windows: int, out: U16) -> None:
-    """Fill `out[template, window]`, from this `template` on, for so many `windows`. Its rows are `room_for` them."""
+    """Fill `out[template, window]` with distances, from `template` on. Rows must be `padded_length(windows)` long."""
     for row in range(len(out)):
         first, stop = entries.first[template + row], entries.first[template + row + 1]
         if windows >= _FEWEST_FOR_LANES:
@@ -91,7 +91,7 @@ def hamming(entries: Entries, queries: Queries, template: int, windows: int, out
                 out[row, w] = total
 
 
-def room_for(windows: int) -> int:
+def padded_length(windows: int) -> int:
     return windows if windows < _FEWEST_FOR_LANES else -(-windows // LANES) * LANES
 
 
@@ -100,11 +100,11 @@ def live_sums(entries: Entries, queries: Queries, values: F32, windows: int) -> 
     """[template, window] the sum of `values[entry]` over the entries that meet a live code."""
     sums = np.zeros((len(entries.first) - 1, windows), np.float32)
     for template in range(len(sums)):
-        own = sums[template]
+        row = sums[template]
         for entry in range(entries.first[template], entries.first[template + 1]):
             at, value = entries.source[entry], values[entry]
             for w in range(windows):
-                own[w] += value if queries.masks[np.uint64(at + w)] else np.float32(0)
+                row[w] += value if queries.masks[np.uint64(at + w)] else np.float32(0)
     return sums
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from detector.core.compute.workers import Result, Workers
 from detector.core.datatypes.arrays import F32, I64, U16, U64, Bool
-from detector.hashing.popcount import LANES, Entries, Queries, hamming, live_sums, room_for
+from detector.hashing.popcount import LANES, Entries, Queries, hamming, live_sums, padded_length
 
 MOST_CHANNELS = 1023  # In one template, whose distance must fit 16 bits.
 TILE_WINDOWS = 64
@@ -37,7 +37,7 @@ class CodeTable:
     def distances(self, queries: Queries, windows: int, templates: slice | None = None) -> U16:
         """[template, window] the number of bits that differ, summed over the live channels. Rows have spare room."""
         first, stop, _ = (templates or slice(None)).indices(self.size)
-        out = np.empty((stop - first, room_for(windows)), np.uint16)
+        out = np.empty((stop - first, padded_length(windows)), np.uint16)
         hamming(self.entries, queries, first, windows, out)
         return out
 

@@ -5,21 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detector.core.config.schema import Config
+from detector.catalog.event import Event
+from detector.core.config.channels import station_numbers
+from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F32, F64
+from detector.hashing.encoder import Encoder
 from detector.learning.discovery.confirm import Confirmer, Link, correlations, unit
-from detector.learning.discovery.stretches import READ, Stretches
+from detector.learning.discovery.stretches import READ, CandidateCuts
 from detector.learning.recording import Reader
 from detector.learning.steps import Steps
-from detector.templates.triggers import FRAME_SAMPLES, energy_rises, lead_of
+from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.library import Library
+from detector.templates.triggers import FRAME_SAMPLES, energy_rises, event_at, lead_of
+from detector.templates.windows import NO_PHASE, Windows
 
 _LEAST_MADS = 10.0  # All pairs of windows are far more trials than a threshold is chosen for.
 _LEAST_SHARE = 0.7  # Of the best pair's correlation. A less similar event would blur the stack.
 _RISE_SAMPLES, _RISE_FRAMES = 640, 5  # What a rise of energy looks at, and how far it may lie from the onset.
 _SHORT_SAMPLES, _USED_BAND = 128, 0.5
+PREFIX = "learnt-"
+NOISE_SAMPLES = 2**16
+_NOISE_STRIDE = 256
 
 
-class Member(NamedTuple):
+class FamilyMember(NamedTuple):
     start: int  # Where on the grid the template lies in it.
     ncc: float  # With its best partner.
     first: int  # Of the window that it was found by.
@@ -34,7 +43,7 @@ class Member(NamedTuple):
 
 
 class Family:
-    def __init__(self, members: Sequence[Member], config: Config) -> None:
+    def __init__(self, members: Sequence[FamilyMember], config: Config) -> None:
         """The first two `members` are the pair that correlates best."""
         self.members, self.ncc = members, members[0].ncc
         self._length, self._lead = config.template_samples, lead_of(config)
@@ -70,21 +79,23 @@ def gather(
     """The family of the event in the window from `first`, among those from the `others`. None if none repeats it."""
     links: list[tuple[Link, int, F32]] = []
     for other in others:
-        theirs = yield from reader.cut(channels, other + READ.start, other + READ.stop)
-        if np.isfinite(theirs).any():
-            link = Confirmer(Stretches.of(np.stack([cut, theirs])), channels, config)([0, 1])
+        other_cut = yield from reader.cut(channels, other + READ.start, other + READ.stop)
+        if np.isfinite(other_cut).any():
+            link = Confirmer(CandidateCuts.of(np.stack([cut, other_cut])), channels, config)([0, 1])
             if link and not link.kind and link.ncc >= _LEAST_MADS * link.mad:
-                links.append((link, other, theirs))
+                links.append((link, other, other_cut))
         yield
-    members, reach = list[Member](), config.template_samples // 2
-    for link, other, theirs in sorted(links, key=lambda each: -each[0].ncc):
-        own, its = (seen.onset - lead_of(config) for seen in sorted((link.first, link.second)))
-        members = members or [Member(first + own, link.ncc, first, cut)]
-        shift = members[0].start - first - own
+    members, reach = list[FamilyMember](), config.template_samples // 2
+    for link, other, other_cut in sorted(links, key=lambda each: -each[0].ncc):
+        new_start, other_start = (seen.onset - lead_of(config) for seen in sorted((link.first, link.second)))
+        members = members or [FamilyMember(first + new_start, link.ncc, first, cut)]
+        shift = members[0].start - first - new_start
         # The window may hold another event too, and two windows may hold the same one.
-        is_new = abs(shift) < reach and all(abs(other + its + shift - member.start) >= reach for member in members)
+        is_new = abs(shift) < reach and all(
+            abs(other + other_start + shift - member.start) >= reach for member in members
+        )
         if is_new and link.ncc >= _LEAST_SHARE * members[0].ncc:
-            members.append(Member(other + its + shift, link.ncc, other, theirs))
+            members.append(FamilyMember(other + other_start + shift, link.ncc, other, other_cut))
     return Family(members, config) if len(members) > 1 else None
 
 
@@ -94,3 +105,29 @@ def network_ncc(templates: F64, data: F32, min_channels: int) -> F64:
     by_channel = correlations(templates, 1e4 * (data / peaks))
     live = np.isfinite(by_channel).sum(axis=-2)
     return np.where(live >= min_channels, np.nansum(by_channel, axis=-2) / np.maximum(live, 1), 0)
+
+
+def template_of(family: Family, channels: list[str], noise: F32, config: Config, encoder: Encoder) -> Library | None:
+    """None if it could never detect anything. `noise` is [channel, sample]."""
+    clearest, count, rules = family.clearest, len(channels), config.detection
+    event = event_at(clearest.start + lead_of(config), config)
+    places = np.arange(count), np.full(count, NO_PHASE, np.int8), np.full(count, clearest.start)
+    windows = Windows(*places, np.full((count, 2), np.nan), np.zeros((count, 2), np.bool_))
+    before = clearest.samples(-config.template_samples, 0).astype(np.float64).std(axis=1)
+    try:
+        template = Template.of(
+            Event(PREFIX + event.id, event.time_ns),
+            windows,
+            family.stack.astype(np.float32),
+            rules.min_channels,
+            np.where(before > 0, before, np.nan),
+            config.template.min_snr or 0,
+        )
+    except Uncut:
+        return None
+    if len(set(station_numbers(channels[number] for number in template.windows.channel))) < rules.min_stations:
+        return None
+    background = np.lib.stride_tricks.sliding_window_view(noise, WINDOW_SAMPLES, axis=1)[:, ::_NOISE_STRIDE]
+    parts = np.array_split(background.swapaxes(0, 1), count // 16 + 1)
+    library = assemble(template.event.id, config, [template], channels, parts, encoder)
+    return library if np.isfinite(library.thresholds(rules)).all() else None

@@ -14,18 +14,16 @@ from detector.hashing.background import Background
 from detector.hashing.encoder import Encoder
 from detector.hashing.nearest import NearestWindows, Neighbours
 from detector.hashing.pairs import NO_CODE
-from detector.learning import known
-from detector.learning import pulsers as machines
+from detector.learning import rejection
 from detector.learning.database import LearntSource, StepResult
 from detector.learning.discovery.candidates import APART_SAMPLES
 from detector.learning.discovery.growing import GrowingIndex
 from detector.learning.discovery.index import stored_codes
-from detector.learning.discovery.stretches import READ, Stretches
-from detector.learning.family import Family, gather, rise_deviation
+from detector.learning.discovery.stretches import READ, CandidateCuts
+from detector.learning.family import NOISE_SAMPLES, Family, gather, rise_deviation, template_of
 from detector.learning.learner_files import LearnerFiles
 from detector.learning.recording import Reader, Recording, stacked
 from detector.learning.steps import Steps, aside
-from detector.learning.template import NOISE_SAMPLES, template_of
 from detector.search.search import Search
 
 log = logging.getLogger(__name__)
@@ -49,17 +47,17 @@ class Learner:
         self,
         config: Config,
         recording: Recording,
-        memory: LearnerFiles,
+        files: LearnerFiles,
         search: Search | None,
         earliest_ns: int | None = None,
     ) -> None:
         """`search` is that of the user's library. Only its channels are used, and what it detects is not learnt."""
-        self._config, self._memory, self._search = config, memory, search
+        self._config, self._files, self._search = config, files, search
         self._reader = Reader(recording, config, search.library.channels if search else None, earliest_ns or -LIMIT_NS)
         self._grid = Grid(config.sampling_rate)
         self._hop, self._hops = config.hop_samples, _STEP_SAMPLES // config.hop_samples
-        self._encoder = Encoder(memory.index.encoder, "the memory's encoder", config.device)
-        self._workers, self._position = Workers(1), memory.database.position
+        self._encoder = Encoder(files.index.encoder, "the memory's encoder", config.device)
+        self._workers, self._position = Workers(1), files.database.position
         self._begun = None if self._position is None else self._position - 1
         self._taking: int | None = None
         self._outdated = False  # Whether data has come for the step under way.
@@ -80,7 +78,7 @@ class Learner:
 
     def due(self, horizon_ns: int) -> int | None:
         """The step to take next, if the data up to that time is enough for one."""
-        if (step := self._memory.database.again) is not None:
+        if (step := self._files.database.again) is not None:
             return step
         if (next_ns := self._reader.next_ns(self.position_ns or -LIMIT_NS)) is None:
             return None
@@ -93,12 +91,12 @@ class Learner:
         if self._begun is not None:
             stop = min(self._begun, self._step_at(end_ns + window_ns)) + 1
             if steps := range(self._step_at(start_ns - window_ns), stop):
-                self._memory.database.take_again(steps)
+                self._files.database.take_again(steps)
                 self._outdated |= self._taking in steps
 
     def take(self, step: int) -> Steps[list[LearntSource]]:
         """Returns what it has learnt. Raises OSError or RunError if that cannot be stored; it may be taken again."""
-        (first, stop), index, database = self._span(step), self._memory.index, self._memory.database
+        (first, stop), index, database = self._span(step), self._files.index, self._files.database
         self._begun, self._taking, self._outdated = step if self._begun is None else max(self._begun, step), step, False
         traces = yield from self._reader.traces(first, stop)
         if not set(traces) <= set(index.channels):
@@ -109,17 +107,17 @@ class Learner:
         index.put(step * self._hops, codes)
         yield
         outcome = StepResult(step)
-        if self._has_room(outcome):
-            for own, other in database.postponed(step):
-                cut = yield from self._reader.cut(index.channels, own + READ.start, own + READ.stop)
-                yield from self._examine(outcome, own, cut, [other])
+        if self._can_learn_more(outcome):
+            for later, other in database.postponed(step):
+                cut = yield from self._reader.cut(index.channels, later + READ.start, later + READ.stop)
+                yield from self._examine(outcome, later, cut, [other])
             for window, others in (yield from self._candidates(step, codes, cuts)).items():
                 yield from self._examine(outcome, (step * self._hops + window) * self._hop, cuts[window], others)
         if self._outdated:
             return []
         database.store(outcome)
         self._position = database.position
-        if outcome.sources and not self._has_room(StepResult(step)):
+        if outcome.sources and not self._can_learn_more(StepResult(step)):
             log.warning("learn.most_templates is reached; no further source is learnt until one is removed")
         return [source for source, _ in outcome.sources]
 
@@ -131,19 +129,21 @@ class Learner:
         first = step * self._hops * self._hop
         return first + READ.start, first + (self._hops - 1) * self._hop + READ.stop
 
-    def _has_room(self, outcome: StepResult) -> bool:
-        return self._memory.database.count + len(outcome.sources) < self._config.learn.most_templates
+    def _can_learn_more(self, outcome: StepResult) -> bool:
+        return self._files.database.count + len(outcome.sources) < self._config.learn.most_templates
 
     def _candidates(self, step: int, codes: U64, cuts: F32) -> Steps[dict[int, list[int]]]:
         """For some of the step's windows, the first samples of the earlier ones that are worth a correlation."""
         if not codes.any():
             return {}
         latest = step * self._hops + np.arange(self._hops) + -APART_SAMPLES // self._hop
-        found = yield from earlier_neighbours(self._memory.index, codes, latest, self._config.detection.min_channels)
+        found = yield from earlier_neighbours(self._files.index, codes, latest, self._config.detection.min_channels)
         chosen = {}
         for window, (hops, deviations, compared) in enumerate(found):
             if compared:
-                is_clear = Stretches.of(cuts[window, None]).onset(0)[0] >= _CLEAR_RISE * rise_deviation(self._config)
+                is_clear = CandidateCuts.of(cuts[window, None]).onset(0)[0] >= _CLEAR_RISE * rise_deviation(
+                    self._config
+                )
                 least = -np.inf if is_clear else -NormalDist().inv_cdf(_CHANCE / compared)
                 chosen[window] = (hops[deviations > least][:_PARTNERS] * self._hop).tolist()
                 yield
@@ -151,20 +151,20 @@ class Learner:
 
     def _examine(self, outcome: StepResult, first: int, cut: F32, others: list[int]) -> Steps[None]:
         """Learn the source of the window that starts at `first`, if it has a new one."""
-        config, channels, stop = self._config, self._memory.index.channels, self._span(outcome.step)[1]
+        config, channels, stop = self._config, self._files.index.channels, self._span(outcome.step)[1]
         family = yield from gather(self._reader, channels, config, first, cut, others)
-        if not family or family.rise() < _CLEAR_RISE * rise_deviation(config) or not self._has_room(outcome):
+        if not family or family.rise() < _CLEAR_RISE * rise_deviation(config) or not self._can_learn_more(outcome):
             return
-        sources = [(source, self._memory.template(source.id)) for source in self._memory.database.sources()]
+        sources = [(source, self._files.template(source.id)) for source in self._files.database.sources()]
         sources += outcome.sources
-        if (yield from known.is_learnt(family, sources, channels, config)) or (
+        if (yield from rejection.is_learnt(family, sources, channels, config)) or (
             yield from self._is_detected(family, stop)
         ):
             return
-        if (needed := machines.decided_by(family, config)) > stop:
+        if (needed := rejection.pulser_decided_by(family, config)) > stop:
             later = outcome.step + -((stop - needed) // (self._hops * self._hop))
             outcome.postponed.append((later, first, family.members[1].first))
-        elif not (yield from machines.is_suspect(family, self._reader, channels, config, stop)):
+        elif not (yield from rejection.may_be_pulser(family, self._reader, channels, config, stop)):
             noise = yield from self._reader.cut(channels, stop - NOISE_SAMPLES, stop)
             library = yield from aside(partial(template_of, family, channels, noise, config, self._encoder))
             if library and all(source.id != library.ids[0] for source, _ in sources):
@@ -175,7 +175,7 @@ class Learner:
     def _is_detected(self, family: Family, stop: int) -> Steps[bool]:
         search, end_ns = self._search, self._grid.time_ns(stop)
         for member in family.members[:2]:
-            if search and (yield from known.is_detected(member, search, self._reader, end_ns)):
+            if search and (yield from rejection.is_detected(member, search, self._reader, end_ns)):
                 return True
         return False
 

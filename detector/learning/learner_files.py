@@ -94,20 +94,20 @@ def stored_templates(folder: Path) -> list[Library]:
     return [recoded(template, shipped, Workers(1)) for template in templates]
 
 
-def with_learnt(own: Library | None, learnt: Sequence[Library]) -> Library | None:
+def with_learnt(user_library: Library | None, learnt: Sequence[Library]) -> Library | None:
     """The user's library and the learnt templates as one. One that was exported to the former counts once."""
-    taken = set(own.ids if own else ())
+    taken = set(user_library.ids if user_library else ())
     if not (learnt := [template for template in learnt if template.ids[0] not in taken]):
-        return own
+        return user_library
     added = joined(*learnt)
-    if own and own.encoder != added.encoder:
-        added = recoded(added, Encoder(own.encoder, f"{own.name}: its encoder"), Workers(1))
-    return joined(own, added) if own else added
+    if user_library and user_library.encoder != added.encoder:
+        added = recoded(added, Encoder(user_library.encoder, f"{user_library.name}: its encoder"), Workers(1))
+    return joined(user_library, added) if user_library else added
 
 
 @contextmanager
 def open_learner_files(
-    folder: Path, config: Config, own: Library | None, *, durable: bool = True, known: Learnt | None = None
+    folder: Path, config: Config, user_library: Library | None, *, durable: bool = True, known: Learnt | None = None
 ) -> Iterator[LearnerFiles]:
     """Open the files as their one writer. A new index takes the encoder of the user's library, or else the shipped one.
 
@@ -123,8 +123,8 @@ def open_learner_files(
             raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
         damage: list[str] = []
         try:
-            learnt = _repaired_shelf(folder, known or Learnt(), damage)
-            encoder = _repaired_encoder(folder, config, own, learnt, damage)
+            learnt = _repaired_database(folder, known or Learnt(), damage)
+            encoder = _repaired_encoder(folder, config, user_library, learnt, damage)
             database = stack.enter_context(open_learnt_database(folder, create=True, durable=durable))
             index = stack.enter_context(closing(GrowingIndex(folder / STATE_FILE, config, encoder, durable=durable)))
             damage += [f"{problem}; it has been repaired" for problem in index.damage]
@@ -137,12 +137,12 @@ def open_learner_files(
         finally:
             for problem in damage:
                 log.error("%s", problem)
-        memory = LearnerFiles(index, database, learnt, held, damage)
-        memory.check_fits(config)
-        yield memory
+        files = LearnerFiles(index, database, learnt, held, damage)
+        files.check_fits(config)
+        yield files
 
 
-def _repaired_shelf(folder: Path, known: Learnt, damage: list[str]) -> Learnt:
+def _repaired_database(folder: Path, known: Learnt, damage: list[str]) -> Learnt:
     """Return what has been learnt, and write the shelf anew if it is damaged or lost."""
     (learnt, problem), path = read_learnt(folder), folder / DATABASE
     # The shelf is made before the index, so an index without a shelf means that the shelf has been lost.
@@ -155,12 +155,14 @@ def _repaired_shelf(folder: Path, known: Learnt, damage: list[str]) -> Learnt:
     return learnt
 
 
-def _repaired_encoder(folder: Path, config: Config, own: Library | None, learnt: Learnt, damage: list[str]) -> bytes:
+def _repaired_encoder(
+    folder: Path, config: Config, user_library: Library | None, learnt: Learnt, damage: list[str]
+) -> bytes:
     """Return the encoder for a new index, and move an index aside of which nothing can be used.
 
     If the encoder of the learnt templates is lost, the templates are coded again with the encoder that is returned.
     """
-    path, candidates = folder / STATE_FILE, [*([own.encoder] if own else []), SHIPPED.read_bytes()]
+    path, candidates = folder / STATE_FILE, [*([user_library.encoder] if user_library else []), SHIPPED.read_bytes()]
     encoder, problem = _stored_encoder(path)
     if path.exists() and encoder and (not problem or _has_whole_rows(path)):
         return encoder

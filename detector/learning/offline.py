@@ -17,19 +17,19 @@ from detector.waveforms.files.archive import Archive
 def learn_from(
     config: Config,
     archive: Archive,
-    memory: LearnerFiles,
-    own: Library | None,
+    files: LearnerFiles,
+    user_library: Library | None,
     span_ns: tuple[int | None, int | None] = (None, None),
     on_share: Callable[[float], object] = lambda share: None,
 ) -> None:
     """What a daemon would learn that had received the data of this span, and no other."""
     channels, name = usable_channels(archive, config), archive.name
-    search = Search(config, own) if own else None
+    search = Search(config, user_library) if user_library else None
     if search:
         channels, name = channels & set(search.library.channels), f"{name}, on the channels of {search.library.name}"
     check_enough_channels(channels, config, name, "learning")
     start_ns, end_ns = max(archive.start_ns, span_ns[0] or -LIMIT_NS), min(archive.end_ns, span_ns[1] or LIMIT_NS)
-    learner = Learner(config, Files(archive.pieces), memory, search, span_ns[0])
+    learner = Learner(config, Files(archive.pieces), files, search, span_ns[0])
     done_ns = start_ns
     while (step := learner.due(end_ns)) is not None:
         finished(learner.take(step))

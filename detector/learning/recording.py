@@ -81,9 +81,9 @@ class Reader:
         parts, traces = dict[str, list[Packet]](), {}
         for part in (yield from self.raw(*self.span_ns(first, stop))):
             parts.setdefault(part.channel, []).append(part)
-        for name, own in parts.items():
+        for name, packets in parts.items():
             yield
-            (trace,) = cut_windows(own, self._config, [(name, first)], stop - first)
+            (trace,) = cut_windows(packets, self._config, [(name, first)], stop - first)
             if np.isfinite(trace).any():
                 traces[name] = trace
         return traces

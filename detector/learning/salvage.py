@@ -94,14 +94,14 @@ def name_to_keep(path: Path) -> Path:
 def _fault_of(connection: sqlite3.Connection, path: Path) -> str | None:
     """Describe what is wrong with the database's structure. Raise InputError for that of a newer release."""
     with _empty_database() as empty:
-        own_schema = _schema(empty)
+        expected_schema = _schema(empty)
     try:
         kind, version = _pragma(connection, "application_id"), _pragma(connection, "user_version")
         if kind != FORMAT.application_id:
             return "it is not a file of learnt templates"
         if FORMAT.version < version < 256:
             raise InputError(f"{path}: format {version} needs a newer wavehash")
-        if version != FORMAT.version or _schema(connection) != own_schema:
+        if version != FORMAT.version or _schema(connection) != expected_schema:
             return "its version or its tables are wrong"
         verdict = _pragma(connection, "integrity_check(1)")
     except (sqlite3.DatabaseError, UnicodeDecodeError) as error:

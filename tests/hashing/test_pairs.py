@@ -25,7 +25,7 @@ def found(codes, tiles, threads=1):
 def test_each_windows_nearest_are_numpys(count, channels, apart, size, bits, threads):
     codes = np.random.default_rng(count).integers(1, 2**bits, (count, channels), np.uint64)
     sides = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-    tiles = [pairs.Tile(later, earlier, apart) for n, earlier in enumerate(sides) for later in sides[n:]]
+    tiles = [pairs.PairTile(later, earlier, apart) for n, earlier in enumerate(sides) for later in sides[n:]]
     signs = 1 - 2 * unpack(codes).reshape(count, -1).astype(np.float32)
     distances = (64 * channels - signs @ signs.T).astype(int) // 2
     expected = [

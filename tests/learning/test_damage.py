@@ -28,7 +28,7 @@ from tests.learning.stories import sources_of
 from tests.learning.test_daemon import Bench, ids
 from tests.support import T0, inside, read_lines, split
 
-CODES, SPARE, SHELF = "codes.whidx", "codes.whidx.head", "learnt.sqlite"
+CODES, SPARE, DATABASE = "codes.whidx", "codes.whidx.head", "learnt.sqlite"
 MIDDLE = 40_000  # By this sample, two of the swarm's three sources have been learnt.
 ROW_BYTES, PAGE_BYTES = 48, 4096
 NEWER = "format 9 needs a newer wavehash"
@@ -99,7 +99,7 @@ TO_CODES = {
     "old with a zeroed head": lambda path: overwrite(as_of_the_last_release(path), 0, bytes(PAGE_BYTES)),
     "old with a zeroed encoder": lambda path: overwrite(as_of_the_last_release(path), 150, bytes(PAGE_BYTES)),
 }
-TO_SHELF = {
+TO_DATABASE = {
     "zeroed head": lambda path: overwrite(path, 0, bytes(PAGE_BYTES)),
     "garbled sources": lambda path: overwrite(path, PAGE_BYTES, GARBAGE),
     "garbled index": lambda path: overwrite(path, 4 * PAGE_BYTES, GARBAGE),
@@ -148,7 +148,7 @@ def test_damaged_codes_are_repaired_from_the_spool_at_the_start(kind, state, tau
     ("name", "kind"),
     [
         *((CODES, kind) for kind in ("short", "zeroed rows", "missing")),
-        *((SHELF, kind) for kind in ("garbled template", "empty", "missing")),
+        *((DATABASE, kind) for kind in ("garbled template", "empty", "missing")),
         ("learnt.lock", "missing"),
     ],
 )
@@ -156,7 +156,7 @@ def test_files_that_are_damaged_under_the_daemon_are_repaired(name, kind, state,
     bench = Bench(load_config(taught.config), state)
     with bench.stack:
         bench.settle()
-        (TO_CODES if name == CODES else TO_SHELF)[kind](state / name)
+        (TO_CODES if name == CODES else TO_DATABASE)[kind](state / name)
         bench.take([], 3600 * (kind == "garbled template"))  # Templates are verified once an hour.
         check_the_rest(bench, taught, caplog, name)
 
@@ -189,50 +189,50 @@ def test_without_waveforms_only_the_damaged_rows_are_lost_and_an_archive_restore
         ("missing", 0),
     ],
 )
-def test_a_damaged_shelf_is_kept_and_its_whole_templates_are_searched_for(kind, left, state, taught, caplog):
-    TO_SHELF[kind](state / SHELF)
-    damaged = (state / SHELF).read_bytes() if (state / SHELF).exists() else b""
+def test_a_damaged_database_is_kept_and_its_whole_templates_are_searched_for(kind, left, state, taught, caplog):
+    TO_DATABASE[kind](state / DATABASE)
+    damaged = (state / DATABASE).read_bytes() if (state / DATABASE).exists() else b""
     names = [source.id for source in taught.sources[:left]]
     assert [template.ids[0] for template in stored_templates(state)] == names
     bench = Bench(load_config(taught.config), state)
     with bench.stack:
         assert (bench.pipeline.search.library.ids if bench.pipeline.search else []) == names
-        assert [str(state / SHELF) in message for message in errors(caplog)] == [True]
+        assert [str(state / DATABASE) in message for message in errors(caplog)] == [True]
         bench.take(split([packet.part(MIDDLE, 10**6) for packet in taught.packets], 700))
         bench.settle()
         assert bench.learning.readings()["learning_errors"] == 1
     assert [source.id for source in sources_of(state)] == [source.id for source in taught.sources]  # Some learnt again.
-    assert [path.read_bytes() for path in state.glob(f"{SHELF}.damaged-*")] == [damaged] * bool(damaged)
+    assert [path.read_bytes() for path in state.glob(f"{DATABASE}.damaged-*")] == [damaged] * bool(damaged)
 
 
-def test_no_damaged_page_of_the_shelf_keeps_it_from_opening(halfway, taught, tmp_path):
-    config, size = load_config(taught.config), (halfway / SHELF).stat().st_size
+def test_no_damaged_page_of_the_database_keeps_it_from_opening(halfway, taught, tmp_path):
+    config, size = load_config(taught.config), (halfway / DATABASE).stat().st_size
     for offset in [*range(0, 12 * PAGE_BYTES, PAGE_BYTES // 2), *range(12 * PAGE_BYTES, size, 3 * PAGE_BYTES)]:
         state = shutil.copytree(halfway, tmp_path / "state", ignore=shutil.ignore_patterns("spool*", "detections*"))
-        overwrite(state / SHELF, offset, GARBAGE[: PAGE_BYTES // 2])
-        with open_learner_files(state, config, None, durable=False) as memory:
-            assert {source for source in memory.database.sources() if source.events} <= set(taught.sources)
-            assert len(memory.templates()) == memory.database.count
-        with open_learner_files(state, config, None, durable=False) as memory:
-            assert not memory.damage
+        overwrite(state / DATABASE, offset, GARBAGE[: PAGE_BYTES // 2])
+        with open_learner_files(state, config, None, durable=False) as files:
+            assert {source for source in files.database.sources() if source.events} <= set(taught.sources)
+            assert len(files.templates()) == files.database.count
+        with open_learner_files(state, config, None, durable=False) as files:
+            assert not files.damage
         shutil.rmtree(state)
 
 
 def test_templates_whose_encoder_is_lost_are_coded_again(state, taught):
     before = stored_templates(state)
-    with closing(sqlite3.connect(state / SHELF)) as database, database:
+    with closing(sqlite3.connect(state / DATABASE)) as database, database:
         for template in before:  # Inverted codes stand for those of another encoder.
             save_library(replace(template, code=~template.code, encoder=b""), file := io.BytesIO())
             database.execute("UPDATE templates SET library = ? WHERE id = ?", [file.getvalue(), template.ids[0]])
     as_of_the_last_release(state / CODES).unlink()
     read = stored_templates(state)
-    with open_learner_files(state, load_config(taught.config), None) as memory:
-        assert memory.index.encoder == SHIPPED.read_bytes()
+    with open_learner_files(state, load_config(taught.config), None) as files:
+        assert files.index.encoder == SHIPPED.read_bytes()
     for templates in (read, stored_templates(state)):
         assert all(unpack(new.code ^ old.code).mean() < 0.05 for new, old in zip(templates, before, strict=True))
 
 
-@pytest.mark.parametrize(("name", "offset"), [(CODES, 16), (SHELF, 63)])
+@pytest.mark.parametrize(("name", "offset"), [(CODES, 16), (DATABASE, 63)])
 def test_files_of_a_newer_release_pause_learning_and_the_search_goes_on(name, offset, state, taught, tmp_path, caplog):
     config, library = load_config(taught.config), tmp_path / "own.whlib"
     inside("learnt", "export", taught.state, "--out", library)
@@ -280,13 +280,13 @@ def test_search_and_discover_read_what_is_whole(kind, taught, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [(CODES, "old with a zeroed head"), (CODES, "missing"), (SHELF, "zeroed head")]
+    ("name", "kind"), [(CODES, "old with a zeroed head"), (CODES, "missing"), (DATABASE, "zeroed head")]
 )
 def test_backfill_uses_the_templates_that_are_whole(name, kind, state, taught, tmp_path):
     with closing(sqlite3.connect(state / "detections.sqlite")) as database, database:
         (count,) = database.execute("SELECT count(*) FROM detections").fetchone()
         database.executescript("DELETE FROM detections; DELETE FROM searched;")
-    (TO_CODES if name == CODES else TO_SHELF)[kind](state / name)
+    (TO_CODES if name == CODES else TO_DATABASE)[kind](state / name)
     said = inside("backfill", taught.config, "--state", state, "--data", taught.data, "--start", format_time(T0))
     assert str(state / name) in said
     assert f"{count} new detections" in said

@@ -61,8 +61,8 @@ def test_packets_and_kills_change_nothing(taught, tmp_path):
     mseed.write(tmp_path / "data", [part for packet in taught.packets for part in random_split(packet, rng, 900)])
     archive, kills, done = Archive([tmp_path / "data"]), 0, False
     while not done:
-        with open_learner_files(tmp_path, config, None, durable=False) as memory:
-            learner = Learner(config, Files(archive.pieces), memory, None)
+        with open_learner_files(tmp_path, config, None, durable=False) as files:
+            learner = Learner(config, Files(archive.pieces), files, None)
             while not (done := (step := learner.due(archive.end_ns)) is None):
                 most = int(rng.integers(1, 80)) if rng.random() < 0.5 else 10**9
                 if len(list(islice(learner.take(step), most))) == most:

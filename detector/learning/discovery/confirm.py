@@ -8,7 +8,7 @@ import scipy.fft
 from detector.core.config.channels import SeedCodes
 from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F64, I64
-from detector.learning.discovery.stretches import Stretches
+from detector.learning.discovery.stretches import CandidateCuts
 from detector.templates.triggers import lead_of
 
 Kind = Literal["hum", "coda", "noise"]
@@ -19,22 +19,22 @@ _SAME_SHARE = 0.7
 _OTHERS_SHARE = 0.4
 
 
-class Sighting(NamedTuple):
+class LinkedEvent(NamedTuple):
     row: int
     onset: int
     size: float
 
 
 class Link(NamedTuple):
-    first: Sighting  # The one with the clearer onset.
-    second: Sighting
+    first: LinkedEvent  # The one with the clearer onset.
+    second: LinkedEvent
     ncc: float
     kind: Kind | None  # What it is, if it is no pair of events.
     mad: float  # The median of |ncc| over all shifts.
 
 
 class Confirmer:
-    def __init__(self, stretches: Stretches, channels: list[str], config: Config) -> None:
+    def __init__(self, stretches: CandidateCuts, channels: list[str], config: Config) -> None:
         self._stretches, self._rules = stretches, config.detection
         self._length, self._lead = config.template_samples, lead_of(config)
         self._stations: I64 = np.unique([".".join(SeedCodes.of(name)[:3]) for name in channels], return_inverse=True)[1]
@@ -65,7 +65,7 @@ class Confirmer:
         elif self._is_local(by_channel[:, best] - steady) or _is_electrical(template, unit(data[:, best:][:, :length])):
             kind = "noise"
         one, other = (
-            Sighting(row, at + self._lead, stretches.size(row, at, at + length))
+            LinkedEvent(row, at + self._lead, stretches.size(row, at, at + length))
             for row, at in ((first, start), (second, _SHIFTS[best]))
         )
         if not kind and stretches.is_coda(one.row, one.onset):
@@ -82,8 +82,8 @@ class Confirmer:
 def _is_electrical(first: F64, second: F64) -> bool:
     """Whether the channels that repeat all have one waveform at one time, which no wave through rock gives them."""
     products = np.nan_to_num(first @ second.T)
-    own = products.diagonal().clip(0)
-    weights = np.outer(own, own) * (1 - np.eye(len(own)))
+    channel_ncc = products.diagonal().clip(0)
+    weights = np.outer(channel_ncc, channel_ncc) * (1 - np.eye(len(channel_ncc)))
     return bool((weights * abs(products)).sum() > _SAME_SHARE * (weights**1.5).sum())
 
 

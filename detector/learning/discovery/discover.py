@@ -15,8 +15,8 @@ from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F64, I64
 from detector.core.datatypes.timebase import Grid, format_time
 from detector.core.io.words import counted
-from detector.learning.discovery.confirm import Confirmer, Link, Sighting
-from detector.learning.discovery.stretches import Stretches
+from detector.learning.discovery.confirm import Confirmer, Link, LinkedEvent
+from detector.learning.discovery.stretches import CandidateCuts
 from detector.templates.cutter import Cutter
 from detector.templates.triggers import FRAME_SAMPLES, event_at, lead_of
 from detector.waveforms.files.archive import Archive
@@ -61,7 +61,10 @@ def discover(
     archive.check_holds([grid.time_ns(at) for at in firsts.tolist()], grid.time_ns(WINDOW_SAMPLES), "candidate windows")
     if len(hops):
         with tempfile.TemporaryFile() as spool:
-            stretches, stations = Stretches.spooled(cutter, firsts, spool), np.array(station_numbers(cutter.channels))
+            stretches, stations = (
+                CandidateCuts.spooled(cutter, firsts, spool),
+                np.array(station_numbers(cutter.channels)),
+            )
             correlate = Confirmer(stretches, cutter.channels, config)
 
             def confirm(pair: list[int]) -> Link | None:
@@ -78,7 +81,7 @@ def discover(
     return _grouped(links, firsts, config, pairs, machines="noise" in allowed)
 
 
-def _has_enough_stations(link: Link, stretches: Stretches, stations: I64, config: Config) -> bool:
+def _has_enough_stations(link: Link, stretches: CandidateCuts, stations: I64, config: Config) -> bool:
     """Tell whether `min_stations` stations have a channel that recorded both events. `stations` is by channel."""
     if config.detection.min_stations == 1:
         return True
@@ -96,7 +99,7 @@ def _grouped(links: list[Link], firsts: I64, config: Config, pairs: Counter[str]
     events: list[tuple[int, float, float]] = []  # (onset, size, ncc)
     slots: dict[int, int] = {}  # The event in each stretch of `reach` samples.
 
-    def event_of(seen: Sighting, ncc: float) -> int:
+    def event_of(seen: LinkedEvent, ncc: float) -> int:
         onset = int(firsts[seen.row]) + seen.onset
         for slot in range(onset // reach - 1, onset // reach + 2):
             if slot in slots and abs(events[slots[slot]][0] - onset) < reach:

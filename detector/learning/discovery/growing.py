@@ -25,7 +25,7 @@ from detector.learning.discovery.index import (
     surveyed_rows,
     with_count,
 )
-from detector.learning.discovery.whole_rows import CHUNK_BYTES, MOST_BLANK_ROWS, Run
+from detector.learning.discovery.whole_rows import CHUNK_BYTES, MOST_BLANK_ROWS, RowRun
 
 
 class GrowingIndex:
@@ -142,7 +142,7 @@ class GrowingIndex:
             self._write(rows.tobytes(), self.count)
             self._write_at(count.to_bytes(8, "little"), self._offset - ALIGNMENT)
             first = self._runs.pop().first if self._runs and start == end else self.count
-            self._runs.append(Run(first, count, start - self.count))
+            self._runs.append(RowRun(first, count, start - self.count))
             self.count = count
 
     def widen(self, channels: Sequence[str]) -> Iterator[None]:

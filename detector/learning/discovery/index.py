@@ -21,7 +21,7 @@ from detector.core.io.errors import InputError
 from detector.core.io.files import open_input
 from detector.hashing.encoder import Encoder
 from detector.hashing.pairs import NO_CODE
-from detector.learning.discovery.whole_rows import Survey, survey
+from detector.learning.discovery.whole_rows import RowSurvey, survey
 from detector.templates.cutter import Cutter
 from detector.waveforms.files.archive import Archive
 from detector.waveforms.files.piece import held_spans
@@ -164,13 +164,13 @@ class CheckedHead(NamedTuple):
                 return spare._replace(damage=str(error))
             raise
         file.seek(0)
-        own = cls(head, file.read(end), bool(_count_block(file, end)[1]))
-        if head.version == GROWING and not own.has_checksum and (spare := cls.spare(spare_path)):
+        stored = cls(head, file.read(end), bool(_count_block(file, end)[1]))
+        if head.version == GROWING and not stored.has_checksum and (spare := cls.spare(spare_path)):
             # An older release writes no checksum, but neither does it change an encoder and leave the rest as it was.
             alike = spare.head.heading == head.heading and len(spare.content) == end
-            if alike and spare.content != own.content:
+            if alike and spare.content != stored.content:
                 return spare._replace(damage=f"{name}: damaged index: its encoder differs from the spare copy")
-        return own
+        return stored
 
     @classmethod
     def spare(cls, path: Path | None) -> "CheckedHead | None":
@@ -254,7 +254,7 @@ def read_index(file: BinaryIO, name: str, spare_path: Path | None = None) -> Ind
     return Index(name, heading, encoder, np.memmap(file, "<u8", "r", offset, shape))
 
 
-def surveyed_rows(file: BinaryIO, name: str, checked: CheckedHead) -> tuple[Survey, int, list[str]]:
+def surveyed_rows(file: BinaryIO, name: str, checked: CheckedHead) -> tuple[RowSurvey, int, list[str]]:
     """Return a growing index's whole rows, the number of rows that the file claims, and a description of any damage.
 
     Whole rows beyond the claimed number are no damage, because a kill can come between writing rows and counting them.

@@ -57,8 +57,8 @@ def nearest_spans(config: Config, library: Library, index: Index, count: int) ->
     # A code tolerates shifts, so the match may lie in the hop before or after.
     spans = (
         (grid.time_ns((at - 1) * hop) - delay_ns, grid.time_ns((at + 2) * hop) - delay_ns)
-        for own, delay_ns in zip(hops.tolist(), library.delay_ns.tolist(), strict=True)
-        for at in own
+        for template_hops, delay_ns in zip(hops.tolist(), library.delay_ns.tolist(), strict=True)
+        for at in template_hops
     )
     return [grid.time_ns(at * hop) for at in np.unique(hops).tolist()], Spans(spans)
 

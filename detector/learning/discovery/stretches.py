@@ -21,7 +21,7 @@ _FAR_STEEPER = 2.0
 _DECAY, _STILL_UP = np.log(1.2), np.log(2.0)
 
 
-class Stretches:
+class CandidateCuts:
     def __init__(self, groups: Iterable[tuple[I64, F32]], samples: NDArray[np.float16]) -> None:
         """From groups of (rows, their [row, channel, sample] over `READ`). `samples` is room for what is `KEPT`."""
         self._samples, self._scales = samples, np.empty((*samples.shape[:2], 1), np.float32)
@@ -33,14 +33,14 @@ class Stretches:
             self._rises[rows], self._levels[rows] = energy_rises(cuts), _levels(cuts)
 
     @classmethod
-    def spooled(cls, cutter: Cutter, firsts: I64, spool: BinaryIO) -> "Stretches":
+    def spooled(cls, cutter: Cutter, firsts: I64, spool: BinaryIO) -> "CandidateCuts":
         """Read from the archive once, in time order, and kept in a file: the pairs need them in any order."""
         shape = len(firsts), len(cutter.channels), len(KEPT)
         groups = cutter.cut(np.repeat(firsts[:, None], shape[1], axis=1), -READ.start, len(READ))
         return cls(groups, np.memmap(spool, np.float16, "w+", shape=shape))
 
     @classmethod
-    def of(cls, cuts: F32) -> "Stretches":
+    def of(cls, cuts: F32) -> "CandidateCuts":
         return cls([(np.arange(len(cuts)), cuts)], np.empty((*cuts.shape[:2], len(KEPT)), np.float16))
 
     def samples(self, row: int, first: int, stop: int) -> F32:

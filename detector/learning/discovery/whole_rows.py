@@ -16,7 +16,7 @@ MOST_BLANK_ROWS = 2**16  # A gap of up to so many hops gets rows without codes, 
 CHUNK_BYTES = 2**21
 
 
-class Run(NamedTuple):
+class RowRun(NamedTuple):
     """Rows of consecutive hops."""
 
     first: int
@@ -25,40 +25,40 @@ class Run(NamedTuple):
 
 
 @dataclass
-class Survey:
-    runs: list[Run]  # All rows up to the last whole one, with the hops that the damaged rows should have.
-    damaged: list[Run]  # The damaged rows among those.
+class RowSurvey:
+    runs: list[RowRun]  # All rows up to the last whole one, with the hops that the damaged rows should have.
+    damaged: list[RowRun]  # The damaged rows among those.
 
     @property
     def count(self) -> int:
         return self.runs[-1].stop if self.runs else 0
 
 
-def survey(file: BinaryIO, offset: int, row_bytes: int) -> Survey:
+def survey(file: BinaryIO, offset: int, row_bytes: int) -> RowSurvey:
     """Examine all rows from `offset` to the end of the file, whatever the file's count of rows says."""
-    by_shift = defaultdict[int, list[Run]](list)
+    by_shift = defaultdict[int, list[RowRun]](list)
     for run in _runs(file, offset, row_bytes):
         by_shift[run.shift].append(run)
     # A block that was written to the wrong place also holds a run, so where runs contradict, the most rows win.
-    accepted: list[Run] = []
+    accepted: list[RowRun] = []
     for runs in sorted(by_shift.values(), key=lambda runs: sum(run.first - run.stop for run in runs)):
-        ordered = sorted([*accepted, Run(runs[0].first, runs[-1].stop, runs[0].shift)])
+        ordered = sorted([*accepted, RowRun(runs[0].first, runs[-1].stop, runs[0].shift)])
         if all(
             one.stop <= later.first and later.shift - one.shift > MOST_BLANK_ROWS for one, later in pairwise(ordered)
         ):
             accepted = ordered
-    result = Survey([], [])
+    result = RowSurvey([], [])
     for _, stop, shift in accepted:
         first = row = result.count
         for run in by_shift[shift]:
             if row < run.first:
-                result.damaged.append(Run(row, run.first, shift))
+                result.damaged.append(RowRun(row, run.first, shift))
             row = run.stop
-        result.runs.append(Run(first, stop, shift))
+        result.runs.append(RowRun(first, stop, shift))
     return result
 
 
-def _runs(file: BinaryIO, offset: int, row_bytes: int) -> Iterator[Run]:
+def _runs(file: BinaryIO, offset: int, row_bytes: int) -> Iterator[RowRun]:
     """The runs of at least two rows. Those of two chunks share a row where they belong together."""
     rows_in_chunk, row = CHUNK_BYTES // row_bytes + 2, 0
     while True:
@@ -69,5 +69,5 @@ def _runs(file: BinaryIO, offset: int, row_bytes: int) -> Iterator[Run]:
             return
         edges = np.flatnonzero(np.diff(np.diff(hops) == 1, prepend=False, append=False))
         for first, last in edges.reshape(-1, 2).tolist():
-            yield Run(row + first, row + last + 1, int(hops[first]) - row - first)
+            yield RowRun(row + first, row + last + 1, int(hops[first]) - row - first)
         row += len(hops) - 1

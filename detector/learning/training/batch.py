@@ -19,7 +19,7 @@ _MOST_ADDED_NOISE = 1.0  # To a real repeat, or the network would learn the few 
 _FRAME_SAMPLES = 32
 
 
-class Batch(NamedTuple):
+class TrainingBatch(NamedTuple):
     """Windows are [template or hop, channel, head or tail, sample], of unit RMS or zero."""
 
     windows: F32  # The templates, then the repeats, then BACKGROUND_HOPS.
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     itself: Bool  # [repeat, template] the repeat is the template's own recording, and so says nothing.
 
 
-def draw_batch(corpus: Corpus, rng: np.random.Generator) -> Batch:
+def draw_batch(corpus: Corpus, rng: np.random.Generator) -> TrainingBatch:
     hop, kinds = corpus.hop, np.arange(code_kinds(corpus.hop, corpus.length, _CHANNELS))
     # In a wide network most events lack most channels, so one event decides which are taken.
     channels = rng.permutation(np.flatnonzero(corpus.recorded[rng.integers(len(corpus.events))]))[:_CHANNELS]
@@ -39,7 +39,7 @@ def draw_batch(corpus: Corpus, rng: np.random.Generator) -> Batch:
     urgency = usable + rng.random(len(usable))
     urgency[(nccs * (nccs < 1) * rng.uniform(0.7, 1, nccs.shape)).argmax(axis=1)] += 2
     events = np.argsort(-urgency)[:_TEMPLATES]
-    planted = rng.choice(events[usable[events]], _REPEATS - len(real))
+    copied = rng.choice(events[usable[events]], _REPEATS - len(real))
 
     def cut(stretches: F32, rows: I64, firsts: I64) -> F32:
         starts = np.minimum(firsts[:, None, None] + hop * kinds, stretches.shape[2] - WINDOW_SAMPLES)
@@ -49,8 +49,8 @@ def draw_batch(corpus: Corpus, rng: np.random.Generator) -> Batch:
         return cut(stretches, rows, corpus.lead - rng.integers(hop, size=len(rows)))
 
     def background(count: int) -> F32:
-        room = max(1, corpus.noise.shape[2] - WINDOW_SAMPLES - hop * kinds[-1])
-        return cut(corpus.noise, rng.integers(len(corpus.noise), size=count), rng.integers(room, size=count))
+        choices = max(1, corpus.noise.shape[2] - WINDOW_SAMPLES - hop * kinds[-1])
+        return cut(corpus.noise, rng.integers(len(corpus.noise), size=count), rng.integers(choices, size=count))
 
     # Silence surrounds a template.
     shifts = (2 * rng.integers(_VOTES, size=len(events)) + 1) * hop // (2 * _VOTES)
@@ -59,17 +59,17 @@ def draw_batch(corpus: Corpus, rng: np.random.Generator) -> Batch:
 
     others = background(BACKGROUND_HOPS)
     lowest, highest = np.log(_SIGNAL_TO_NOISE)
-    ratios = np.exp(rng.uniform(lowest, highest, (len(planted), 1, 1, 1))).astype(np.float32)
-    plants = ratios * _unit_hops(_without_noise(within_a_hop(corpus.events, planted), others))
-    plants += _unit_hops(background(len(planted))) * corpus.recorded[planted][:, channels, None, None]
-    repeats = within_a_hop(corpus.repeats, real) if len(real) else plants[:0]
+    ratios = np.exp(rng.uniform(lowest, highest, (len(copied), 1, 1, 1))).astype(np.float32)
+    synthetic = ratios * _unit_hops(_without_noise(within_a_hop(corpus.events, copied), others))
+    synthetic += _unit_hops(background(len(copied))) * corpus.recorded[copied][:, channels, None, None]
+    repeats = within_a_hop(corpus.repeats, real) if len(real) else synthetic[:0]
     added = rng.uniform(0, _MOST_ADDED_NOISE, (len(real), 1, 1, 1)).astype(np.float32)
     repeats += added * background(len(real)) * repeats.any(axis=3, keepdims=True)
 
-    alike = (corpus.likeness[np.ix_(planted, events)] >= corpus.threshold) | (planted[:, None] == events)
+    alike = (corpus.likeness[np.ix_(copied, events)] >= corpus.threshold) | (copied[:, None] == events)
     itself = np.concatenate([nccs[:, events] >= 1, np.zeros_like(alike)])
     matching = np.concatenate([nccs[:, events] > 0, alike]) & ~itself
-    return Batch(unit(np.concatenate([templates, repeats, plants, others])), matching, itself)
+    return TrainingBatch(unit(np.concatenate([templates, repeats, synthetic, others])), matching, itself)
 
 
 def _unit_hops(windows: F32) -> F32:
@@ -89,7 +89,7 @@ def _without_noise(events: F32, noise: F32) -> F32:
         return energy
 
     usual = np.median(power(noise[:16]), axis=(0, 2, 3))[:, None, None]
-    own = power(events)
-    gain = (np.maximum(own - 2 * usual, 0) / (own + 1e-300)).astype(np.float32)
+    energies = power(events)
+    gain = (np.maximum(energies - 2 * usual, 0) / (energies + 1e-300)).astype(np.float32)
     smooth: F32 = scipy.ndimage.uniform_filter1d(gain.repeat(_FRAME_SAMPLES, axis=3), _FRAME_SAMPLES)
     return events * smooth

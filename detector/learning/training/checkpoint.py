@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass
-class History:
+class TrainingHistory:
     steps: int = 0
     seconds: float = 0.0
     curve: list[tuple[int, float, float]] = field(default_factory=list)  # Step, training loss, validation loss.
@@ -29,7 +29,7 @@ class Checkpoint:
     path: Path
     job: str  # A digest of the recipe, the seed, the first weights and the data.
 
-    def save(self, network: nn.Module, optimiser: torch.optim.Optimizer, history: History) -> None:
+    def save(self, network: nn.Module, optimiser: torch.optim.Optimizer, history: TrainingHistory) -> None:
         tensors = {f"network/{name}": value for name, value in network.state_dict().items()}
         for number, state in optimiser.state_dict()["state"].items():
             tensors |= {f"optimiser/{number}/{name}": value for name, value in state.items()}
@@ -37,7 +37,7 @@ class Checkpoint:
         with write_whole(self.path) as file:
             np.savez(file, manifest=manifest, **{name: value.cpu().numpy() for name, value in tensors.items()})
 
-    def restore(self, network: nn.Module, optimiser: torch.optim.Optimizer) -> History | None:
+    def restore(self, network: nn.Module, optimiser: torch.optim.Optimizer) -> TrainingHistory | None:
         """None if there is nothing to resume. The checkpoint of another job is refused, so that it is not lost."""
         if not self.path.exists():
             return None
@@ -56,7 +56,7 @@ class Checkpoint:
                     place[name] = torch.from_numpy(array)
                 network.load_state_dict(weights)
                 optimiser.load_state_dict(states)
-                history = History(**manifest["history"])
+                history = TrainingHistory(**manifest["history"])
             except Exception as error:  # Damage shows as almost any error of zipfile, json, NumPy or torch.
                 raise InputError(f"{self.path}: cannot be resumed: {error}. Delete it to start anew.") from None
         log.info("%s: resuming after %d steps and %.0f s", self.path, history.steps, history.seconds)

@@ -4,10 +4,10 @@ from typing import BinaryIO
 
 from matplotlib.figure import Figure
 
-from detector.learning.training.checkpoint import History
+from detector.learning.training.checkpoint import TrainingHistory
 
 
-def draw_curves(history: History, recipe: str, file: BinaryIO) -> None:
+def draw_curves(history: TrainingHistory, recipe: str, file: BinaryIO) -> None:
     """The two have their own axes: a loss depends on the batch and on its negatives, so only the trends compare."""
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     steps, *losses = zip(*history.curve, strict=True)

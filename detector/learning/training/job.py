@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from detector.hashing.encoder import DATA_KEY, Encoder
-from detector.learning.training.checkpoint import Checkpoint, History
+from detector.learning.training.checkpoint import Checkpoint, TrainingHistory
 from detector.learning.training.contrastive import Contrastive
 from detector.learning.training.corpus import Corpus
 from detector.learning.training.export import export, holds_weights, load_weights
@@ -29,10 +29,10 @@ class Job:
             digest.update(start.model)
         self._digest = digest.hexdigest()
 
-    def run(self, budget: Budget, checkpoint: Path, on_step: Callable[[float, float], object]) -> History:
+    def run(self, budget: Budget, checkpoint: Path, on_step: Callable[[float, float], object]) -> TrainingHistory:
         return fit(self._recipe, budget, self._seed, on_step, Checkpoint(checkpoint, self._digest))
 
-    def export(self, history: History, data: str) -> bytes:
+    def export(self, history: TrainingHistory, data: str) -> bytes:
         if self._start:
             data += f"; before that: {self._start.metadata.get(DATA_KEY, 'not recorded')}"
         return export(self._recipe.network, f"{self._recipe.name}, {history.steps} steps, seed {self._seed}", data)

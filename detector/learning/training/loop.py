@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from detector.core.compute.workers import usable_cores
 from detector.core.config.schema import Device
 from detector.core.io.errors import InputError, RunError
-from detector.learning.training.checkpoint import Checkpoint, History
+from detector.learning.training.checkpoint import Checkpoint, TrainingHistory
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 15.0
@@ -37,7 +37,7 @@ class Budget:
     seconds: float
     steps: int | None = None
 
-    def spent(self, history: History) -> float:
+    def spent(self, history: TrainingHistory) -> float:
         return history.steps / self.steps if self.steps else history.seconds / self.seconds
 
 
@@ -56,9 +56,9 @@ def fit(
     seed: int,
     on_step: Callable[[float, float], object],
     checkpoint: Checkpoint | None = None,
-) -> History:
+) -> TrainingHistory:
     """`on_step` gets the share of the budget that is spent, and the loss. The network ends up on the CPU."""
-    history = (checkpoint and checkpoint.restore(recipe.network, recipe.optimiser)) or History()
+    history = (checkpoint and checkpoint.restore(recipe.network, recipe.optimiser)) or TrainingHistory()
     start, saved_at = monotonic() - history.seconds, history.seconds
     losses: list[float] = []
     try:

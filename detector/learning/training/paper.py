@@ -77,9 +77,9 @@ class Originals:
         channels = rng.choice(len(self._shares), np.count_nonzero(self._shares), replace=False, p=self._shares)
 
         def cut(stretches: F32, present: Bool) -> F32:
-            rows, own = _choose(present, channels, rng)
+            rows, row_channels = _choose(present, channels, rng)
             firsts = corpus.lead + rng.integers(-_SHIFT_SAMPLES, _SHIFT_SAMPLES + 1, (2, len(rows)))
-            return cut_windows(stretches, rows, own, firsts)
+            return cut_windows(stretches, rows, row_channels, firsts)
 
         kinds = [(corpus.events, self._has_event), (corpus.noise, self._has_noise)][: 2 if noise else 1]
         windows = unit(np.concatenate([cut(*kind) for kind in kinds], axis=1).reshape(-1, WINDOW_SAMPLES))
@@ -127,13 +127,13 @@ def _triplets(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _choose(present: Bool, channels: I64, rng: np.random.Generator) -> tuple[I64, I64]:
     """Different (row, channel) of those present, from as few of the first channels as will do."""
-    rows, own = list[int](), list[int]()
+    rows, row_channels = list[int](), list[int]()
     for channel in channels:
         rows += rng.permutation(np.flatnonzero(present[:, channel]))[: _BATCH_EVENTS - len(rows)].tolist()
-        own += [channel] * (len(rows) - len(own))
+        row_channels += [channel] * (len(rows) - len(row_channels))
         if len(rows) == _BATCH_EVENTS:
             break
-    return np.array(rows, np.int64), np.array(own, np.int64)
+    return np.array(rows, np.int64), np.array(row_channels, np.int64)
 
 
 def _with_white_noise(windows: F32, rng: np.random.Generator, scale: float = 1.0) -> Tensor:

@@ -74,13 +74,13 @@ def cut_corpus(
             cuts[row, library.slots.of_trace[library.traces(templates[row])]] = np.nan_to_num(cut)
         return cuts
 
-    own, starts = np.arange(len(library.ids)), cutter.spread_starts(min(most, _NOISE_STRETCHES), length)
+    every, starts = np.arange(len(library.ids)), cutter.spread_starts(min(most, _NOISE_STRETCHES), length)
     noise = np.nan_to_num(np.ascontiguousarray(cutter.cut_all(starts, 0, length)[:, channels]), copy=False)
     shape = config.template_samples, config.hop_samples, float(np.nanmedian(library.thresholds(config.detection)))
     if not taught:
-        return Corpus(like(own, 0 * own), noise, *shape)
+        return Corpus(like(every, 0 * every), noise, *shape)
     repeated, shifts, matches = _repeats(config, archive, library, most)
-    return Corpus(like(own, 0 * own), noise, *shape, like(repeated, shifts), repeated, matches)
+    return Corpus(like(every, 0 * every), noise, *shape, like(repeated, shifts), repeated, matches)
 
 
 def _repeats(config: Config, archive: Archive, library: Library, most: int) -> tuple[I64, I64, scipy.sparse.csr_array]:

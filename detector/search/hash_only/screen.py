@@ -39,8 +39,8 @@ class Screen:
         """
 
         def score(hops: slice, distances: U16) -> Result:
-            own = live[hops.start : hops.stop + self._table.most_lag]
-            mean, variance = (self._table.live_sums(own, values) for values in self._usual)
+            live_here = live[hops.start : hops.stop + self._table.most_lag]
+            mean, variance = (self._table.live_sums(live_here, values) for values in self._usual)
             with np.errstate(divide="ignore", invalid="ignore"):
                 scores = np.where(mean > 0, (distances - mean) / np.sqrt(variance), np.float32(np.inf))
             return use(hops.start, np.ascontiguousarray(scores))

@@ -18,10 +18,9 @@ from detector.learning.training.contrastive import Contrastive  # noqa: E402
 from detector.learning.training.export import export, load_weights  # noqa: E402
 from detector.learning.training.first_network import FirstNetwork  # noqa: E402
 from detector.learning.training.job import Job  # noqa: E402
-from detector.learning.training.network import EncoderNetwork  # noqa: E402
+from detector.learning.training.network import EncoderNetwork, folded_amplitudes  # noqa: E402
 from detector.learning.training.paper_network import PaperNetwork  # noqa: E402
 from detector.learning.training.site import cut_corpus  # noqa: E402
-from detector.learning.training.spectrum import folded_amplitudes  # noqa: E402
 
 
 @pytest.fixture(scope="module")

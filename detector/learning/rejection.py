@@ -7,7 +7,9 @@ import numpy as np
 from detector.core.config.schema import Config
 from detector.core.datatypes.timebase import Grid
 from detector.learning.database import LearntSource
-from detector.learning.family import Family, Member, network_ncc
+from detector.learning.discovery.confirm import unit
+from detector.learning.discovery.discover import clock_tolerance, has_one_size, keeps_time
+from detector.learning.family import Family, FamilyMember, network_ncc
 from detector.learning.recording import Reader
 from detector.learning.steps import Steps, aside
 from detector.search.detector import Detector, context_ns
@@ -17,6 +19,8 @@ from detector.templates.triggers import lead_of
 
 _SAME_SHARE = 0.9
 _CHUNK_TRACES = 256
+_LONGEST_WAIT_SECONDS = 25 * 3600  # A daily pulse is waited for.
+_MOST_TOLERANCE_SAMPLES = 4096
 
 
 def is_learnt(
@@ -53,7 +57,7 @@ def _expected(source: LearntSource, family: Family) -> float:
     return float((stacked * family.ncc) ** 0.5)
 
 
-def is_detected(member: Member, search: Search, reader: Reader, end_ns: int) -> Steps[bool]:
+def is_detected(member: FamilyMember, search: Search, reader: Reader, end_ns: int) -> Steps[bool]:
     """Whether the user's library detects an event whose windows overlap this one's, in the data up to `end_ns`."""
     config, library, grid = search.config, search.library, Grid(search.config.sampling_rate)
     start_ns, margin_ns = grid.time_ns(member.start), context_ns(config, library)
@@ -65,3 +69,39 @@ def is_detected(member: Member, search: Search, reader: Reader, end_ns: int) -> 
         if lead - length - int(library.offset[library.traces(template)].max()) < shift < length - lead:
             return True
     return False
+
+
+def pulser_decided_by(family: Family, config: Config) -> int:
+    """The sample up to which the data must have come. Only a third tick can show that a pair is a clock's."""
+    earlier, later = _closest(family)
+    if len(family.members) > 2 or later - earlier > _LONGEST_WAIT_SECONDS * config.sampling_rate:
+        return later
+    return 2 * later - earlier + _reach(later - earlier) + config.template_samples
+
+
+def may_be_pulser(family: Family, reader: Reader, channels: list[str], config: Config, stop: int) -> Steps[bool]:
+    """By the data before the sample `stop`."""
+    starts, ncc = (np.array([getattr(member, key) for member in family.members]) for key in ("start", "ncc"))
+    if has_one_size(family.sizes, ncc) or (len(starts) > 2 and keeps_time(starts)):
+        return True
+    # The hash may have passed over the ticks next to these, so they are looked for.
+    earlier, later = _closest(family)
+    reach, rules = _reach(later - earlier), config.detection
+    for tick in (2 * earlier - later, 2 * later - earlier):
+        if (end := tick + reach + config.template_samples) <= stop:
+            data = yield from reader.cut(channels, tick - reach, end)
+            if network_ncc(unit(family.stack), data, rules.min_channels).max() >= max(
+                rules.threshold or 0, family.ncc / 2
+            ):
+                return True
+    return False
+
+
+def _closest(family: Family) -> tuple[int, int]:
+    starts = sorted(member.start for member in family.members)
+    place = int(np.diff(starts).argmin())
+    return starts[place], starts[place + 1]
+
+
+def _reach(period: int) -> int:
+    return min(round(clock_tolerance(period)), _MOST_TOLERANCE_SAMPLES)
