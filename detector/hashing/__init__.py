@@ -1,1 +1,1 @@
-"""The encoder and the Hamming search."""
+"""This package turns data windows into 64-bit codes, and compares codes by their Hamming distance."""

@@ -1,4 +1,4 @@
-"""Codes of windows that all have every channel, laid out in planes for the comparison of all pairs."""
+"""This module stores the codes of many data windows as bit planes, for the comparison of all pairs of windows."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,10 @@ _TILE_WINDOWS = 64
 
 
 class DenseTable:
+    """A dense table holds windows that have a code on every channel, and measures their distances from queries."""
+
     def __init__(self, codes: U64) -> None:
-        """`codes` is [window, channel]."""
+        """Store the `codes`, whose axes are [window, channel]."""
         self._size, blocks = len(codes), -(-len(codes) // LANES)
         self._ones = np.zeros(blocks * LANES, np.uint16)
         # Each block ends with an empty plane, which pads the kernel's lists.
@@ -23,7 +25,10 @@ class DenseTable:
         lay_out(np.array(codes, np.uint64, order="C"), self._planes, self._ones)
 
     def scan(self, codes: U64) -> Iterator[tuple[int, U16]]:
-        """For one tile of `codes[query, channel]` after another, its first query and its [query, window] distances."""
+        """Yield the Hamming distances of `codes[query, channel]` from the stored windows, a few queries at a time.
+
+        Each item holds the number of its first query, and the distances [query, window] summed over the channels.
+        """
         for first in range(0, len(codes), _TILE_WINDOWS):
             tile = codes[first : first + _TILE_WINDOWS]
             even = np.concatenate([tile, tile[: len(tile) % 2]])
@@ -33,6 +38,7 @@ class DenseTable:
 
 
 def _cache_aligned(words: int) -> U16:
+    """Return an uninitialised array of 16-bit words that starts at a multiple of 64 bytes."""
     memory = np.empty(words + 32, np.uint16)
     start = -memory.ctypes.data % 64 // 2
     return memory[start : start + words]

@@ -1,4 +1,4 @@
-"""Windows to 64-bit codes, through an ONNX model."""
+"""This module runs the encoder, an ONNX model that turns windows of waveform into 64-bit codes."""
 
 import contextlib
 import functools
@@ -34,9 +34,14 @@ if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
 
 
 class Encoder:
-    """The model maps float32 [n, 1024] of unit RMS to float32 [n, 64]. A bit is set where its output is positive."""
+    """An encoder is a neural network that gives similar waveforms similar codes.
+
+    Its model maps float32 windows [n, 1024] of unit RMS to float32 outputs [n, 64]. A bit of the code is set where the
+    output is positive.
+    """
 
     def __init__(self, model: bytes, name: str, device: Device = "cpu") -> None:
+        """Load the bytes of an ONNX model, or raise InputError if they are no encoder. `name` is for messages."""
         self.model, self.name = model, name
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -65,9 +70,9 @@ class Encoder:
             return cls(file.read(), str(path), device)
 
     def outputs(self, windows: F32, workers: Workers) -> tuple[F32, Bool]:
-        """The model's outputs for conditioned windows [..., 1024], and which windows are live.
+        """Return the model's outputs [..., 64] for conditioned windows [..., 1024], and which windows are live.
 
-        A window is live if at least half of its samples are real and not all of them are zero.
+        A window is live if at least half of its samples are not NaN, and not all of those are zero.
         """
         flat = np.require(windows, requirements=["C", "W"]).reshape(-1, WINDOW_SAMPLES)
         outputs, live = np.empty((len(flat), CODE_BITS), np.float32), np.empty(len(flat), np.bool_)
@@ -81,6 +86,7 @@ class Encoder:
         return outputs.reshape(*windows.shape[:-1], CODE_BITS), live.reshape(windows.shape[:-1])
 
     def encode(self, windows: F32, workers: Workers) -> tuple[U64, Bool]:
+        """Return the code of each conditioned window [..., 1024], and whether the window has enough data to be live."""
         outputs, live = self.outputs(windows, workers)
         return pack(outputs), live
 
@@ -94,7 +100,10 @@ class Encoder:
 
 
 def _on_cuda(model: bytes, options: Any, *, required: bool) -> Any:
-    """A session on the GPU, or None. The GPU wheel falls back to the CPU quietly, so the session itself is asked."""
+    """Return an ONNX session on the GPU. If there is none, raise InputError when `required`, and else return None.
+
+    The GPU wheel falls back to the CPU quietly, so the new session is asked where it runs.
+    """
     cause = "this onnxruntime has no CUDA; uninstall it and install onnxruntime-gpu"
     if _CUDA in onnxruntime.get_available_providers():
         cause = "onnxruntime-gpu found no GPU, or not the CUDA and cuDNN libraries that it needs"
@@ -112,27 +121,28 @@ def _on_cuda(model: bytes, options: Any, *, required: bool) -> Any:
 
 @functools.cache
 def _load_cuda_libraries() -> None:
-    """Those that pip installed are not on the system's search path.
+    """Load the CUDA libraries that pip has installed, which are not on the system's search path.
 
-    Older versions of ONNX Runtime cannot do this, and newer ones print what they miss to where the detections go.
-    If it fails, the system's own libraries may still serve.
+    Older versions of ONNX Runtime cannot do this. Newer ones print what they miss to standard output, where the
+    detections go, so that text is dropped. If the loading fails, the system's libraries may still serve.
     """
     with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
         onnxruntime.preload_dlls()
 
 
 def pack(outputs: F32) -> U64:
-    """Output `k` becomes bit `k`."""
+    """Pack the encoder's outputs [..., 64] into codes, in which bit `k` is set if output `k` is positive."""
     return np.packbits(outputs > 0, axis=-1, bitorder="little").view("<u8")[..., 0].astype(np.uint64)
 
 
 def unpack(codes: U64) -> U8:
-    """[..., bit]"""
+    """Return the bits of each code as zeros and ones, along a new last axis of length 64."""
     return np.unpackbits(codes.astype("<u8")[..., None].view(np.uint8), axis=-1, bitorder="little")
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], b1[::1])", reorder=True)
 def _scale(windows: F32, scaled: F32, live: Bool) -> None:
+    """Write each window into `scaled` at unit RMS, with zeros for NaN, and note in `live` whether it is usable."""
     for w in range(len(windows)):
         energy, real = 0.0, 0
         for n in range(WINDOW_SAMPLES):

@@ -1,4 +1,8 @@
-"""Every window against every other: the few nearest of each, without ever holding the matrix."""
+"""This module compares every window's codes with every other's, and keeps the few nearest windows of each.
+
+The matrix of distances is worked through in tiles, and is never held as a whole. An *entry* is one integer with a
+neighbour's distance in its high bits and the neighbour's number in its low bits.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,16 +17,19 @@ from detector.core.compute.workers import Workers
 from detector.core.datatypes.arrays import I64, U16, U32, U64
 from detector.hashing.dense import DenseTable
 
-NEAREST = 4
-NO_CODE = 0
+NEAREST = 4  # So many neighbours are kept for each window.
+NO_CODE = 0  # This value stands for a channel without data.
 _NONE = np.iinfo(np.int64).max
-_INDEX_BITS = 32  # An entry is its distance above the other window's number, so that ties do not depend on the order.
+_INDEX_BITS = 32  # Entries sort by distance and then by window, so ties do not depend on the order of tiles.
 _TABLE_WINDOWS, _QUERY_WINDOWS, _COPIED_WINDOWS = 8192, 2**17, 2**13
 _CHUNK = 256
 
 
 class PairTile(NamedTuple):
-    """The pairs of a later and an earlier window that lie at least `apart` from each other."""
+    """A tile is a rectangle of the distance matrix, between a range of later and a range of earlier windows.
+
+    Only the pairs that lie at least `apart` windows from each other count.
+    """
 
     later: slice
     earlier: slice
@@ -30,6 +37,7 @@ class PairTile(NamedTuple):
 
 
 def tiles(count: int, apart: int) -> Iterator[PairTile]:
+    """Yield tiles that together hold every pair among `count` windows that lie at least `apart` windows apart."""
     for first in range(0, count, _TABLE_WINDOWS):
         earlier = slice(first, min(first + _TABLE_WINDOWS, count))
         for start in range(first, count, _QUERY_WINDOWS):
@@ -37,12 +45,15 @@ def tiles(count: int, apart: int) -> Iterator[PairTile]:
 
 
 def pairs_in(tile: PairTile) -> int:
-    """How many distances it takes."""
+    """Return the number of distances that the comparison of a tile computes."""
     return int((tile.later.stop - tile.later.start) * (tile.earlier.stop - tile.earlier.start))
 
 
 def compare(codes: U64, tile: PairTile, bounds: U16 | None = None) -> tuple[I64, I64]:
-    """The nearest entries of the tile's later and of its earlier windows. None is further than its window's bound."""
+    """Return the entries [window, rank] of the nearest neighbours of the tile's later and of its earlier windows.
+
+    `codes` is [window, channel]. A neighbour is left out if its distance exceeds the window's value in `bounds`.
+    """
     table = DenseTable(_filled(codes, tile.earlier))
     sides = []
     for side in (tile.later, tile.earlier):
@@ -60,13 +71,14 @@ def compare(codes: U64, tile: PairTile, bounds: U16 | None = None) -> tuple[I64,
 
 
 class Nearest:
-    """What the tiles have found so far."""
+    """This class collects the nearest neighbours of each of `count` windows, from the tiles compared so far."""
 
     def __init__(self, count: int) -> None:
         self._entries = np.full((count, NEAREST), _NONE)
         self._bounds = np.full(count, 2**16 - 1, np.uint16)
 
     def add(self, tile: PairTile, found: tuple[I64, I64]) -> None:
+        """Merge in the neighbours that `compare` has found in a tile."""
         for side, entries in zip((tile.later, tile.earlier), found, strict=True):
             (changed,) = np.nonzero(entries[:, 0] < self._entries[side, -1])
             merged = np.sort(np.hstack([self._entries[side][changed], entries[changed]]), axis=1)[:, :NEAREST]
@@ -76,7 +88,7 @@ class Nearest:
     def search(
         self, codes: U64, chosen: Iterable[PairTile], workers: Workers, on_pairs: Callable[[int], object]
     ) -> None:
-        """Compare and add these tiles, each on one of the threads."""
+        """Compare the chosen tiles on the workers' threads, and tell `on_pairs` the size of each finished tile."""
         waiting: deque[tuple[PairTile, Future[tuple[I64, I64]]]] = deque()
 
         def collect(most: int) -> None:
@@ -91,7 +103,7 @@ class Nearest:
         collect(0)
 
     def pairs(self) -> tuple[U32, U32, U16]:
-        """Each window, one of its nearest, and their distance."""
+        """Return three parallel arrays: the number of a window, that of one of its neighbours, and their distance."""
         known = self._entries != _NONE
         distances = (self._entries >> _INDEX_BITS).astype(np.uint16)[known]
         others = self._entries.astype(np.uint32)[known]
@@ -99,7 +111,10 @@ class Nearest:
 
 
 def _filled(codes: U64, windows: slice) -> U64:
-    """A channel without data gets an arbitrary code, so that it counts as unrelated and needs no special case."""
+    """Return a copy of some windows' codes, in which a channel without data has a pseudo-random code.
+
+    Such a channel then counts as unrelated to all others, and needs no special case.
+    """
     some = np.array(codes[windows])
     if len(missing := np.flatnonzero(some == NO_CODE)):
         mixed = (missing + (windows.start * some.shape[1] + 1)).astype(np.uint64)
@@ -112,6 +127,7 @@ def _filled(codes: U64, windows: slice) -> U64:
 
 @kernel("void(i8[:, ::1], u2[::1], i8, i8)")
 def _insert(entries: I64, limits: U16, window: int, entry: int) -> None:
+    """Insert an entry among a window's sorted neighbours, and lower the window's limit to the last one's distance."""
     for rank in range(NEAREST):
         if entry < entries[window, rank]:
             entries[window, rank], entry = entry, entries[window, rank]
@@ -129,7 +145,10 @@ def _keep_nearest(
     columns: I64,
     column_limits: U16,
 ) -> None:
-    """Nearly every chunk holds nothing that is near enough, which the vector unit can tell."""
+    """Update the neighbours of the rows' and the columns' windows from a block of `distances[row, column]`.
+
+    Nearly every chunk of a row holds no distance that is small enough, so a vectorised test comes first.
+    """
     for row in range(len(distances)):
         stop = min(distances.shape[1], first_row + row - apart - first_column + 1)
         for start in range(0, stop, _CHUNK):

@@ -28,15 +28,15 @@ WORD_BITS = 16
 # Lane `l` is bit `l // PLANE_WORDS` of word `l % PLANE_WORDS`, as the transposition leaves it.
 PLANE_WORDS = 32 if HAS_AVX512 else 16
 LANES = WORD_BITS * PLANE_WORDS
-_LARGE_GROUP, _GROUP = 64, 16  # Planes that one pass through an adder tree takes.
-_LISTS = 3  # Of a pair of windows: the planes that both want, the first alone, and the second alone.
+_LARGE_GROUP, _GROUP = 64, 16  # One pass through an adder tree takes so many planes.
+_LISTS = 3  # Two queries have three lists of planes: those that both want, and those that each wants alone.
 
 _VECTOR = ir.VectorType(ir.IntType(WORD_BITS), PLANE_WORDS)
 _INDEX = ir.IntType(64)
 
 
 def _emit_full_adder(builder: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-    """The sum and the carry of three planes."""
+    """Emit the instructions that add three planes bit by bit, and return the sum and the carry."""
     if not HAS_AVX512:
         differ = builder.xor(a, b)
         return builder.xor(differ, c), builder.or_(builder.and_(differ, c), builder.and_(a, b))
@@ -78,7 +78,10 @@ def _vector_at(builder: Any, array: Any, word: Any) -> Any:
 
 
 def _emit_count(builder: Any, counter: list[Any], planes: Any, places: Any, count: Any) -> list[Any]:
-    """The counter with the listed planes added. Their count is a whole number of groups."""
+    """Emit a loop that adds the planes at `places` to a counter of bits, and return the new counter.
+
+    The `count` of planes must be a multiple of `_GROUP`.
+    """
     stored = [cgutils.alloca_once_value(builder, bit) for bit in counter]
     in_large = builder.and_(count, _INDEX(-_LARGE_GROUP))
     for start, stop, size in ((_INDEX(0), in_large, _LARGE_GROUP), (in_large, count, _GROUP)):
@@ -98,6 +101,7 @@ def _emit_count(builder: Any, counter: list[Any], planes: Any, places: Any, coun
 
 
 def _emit_distances(builder: Any, counter: list[Any], query_ones: Any, ones: Any, out: Any) -> None:
+    """Emit the instructions that turn the counted shared bits into Hamming distances, and store those in `out`."""
     doubled = [_VECTOR(None), *counter]
     _emit_transposition(builder, doubled)
     first = builder.insert_element(_VECTOR(None), query_ones, _INDEX(0))
@@ -125,9 +129,9 @@ def _type_block(typing: Any, planes: Any, places: Any, counts: Any, query_ones: 
     return types.void(planes, places, counts, query_ones, ones, out), _emit_block
 
 
-# For two windows, sets each lane of `out` to `ones + query_ones`, less twice the number of listed planes in
-# which its bit is set. Arrays come as (array, offsets...), because slices would cost reference counts.
-# It stays in the kernel's file: numba's cache does not notice changes in other files.
+# For two queries, `_block` sets each lane of `out` to `ones + query_ones`, less twice the number of listed planes in
+# which the lane's bit is set. Arrays come as (array, offsets...), because slices would cost reference counts.
+# `_block` stays in the kernel's file, because numba's cache does not notice changes in other files.
 _block = intrinsic(_type_block)
 
 
@@ -146,7 +150,10 @@ def lay_out(codes: U64, planes: U16, ones: U16) -> None:
 
 @kernel("void(u8[::1], u4[::1], i8, i8[::1], i8)")
 def _list_planes(wanted: U64, places: U32, empty_plane: int, counts: I64, number: int) -> None:
-    """The planes of the bits that are set in each row's word, padded to whole groups."""
+    """List in `places` the offsets of the planes whose bits are set in `wanted[channel]`.
+
+    The list is padded with `empty_plane` to whole groups, and its length is written to `counts[number]`.
+    """
     count = np.uint64(0)
     for row in range(len(wanted)):
         bits = wanted[row]
@@ -159,9 +166,10 @@ def _list_planes(wanted: U64, places: U32, empty_plane: int, counts: I64, number
 
 @kernel("void(u2[:, :, ::1], u2[::1], u8[:, ::1], u2[:, ::1])")
 def hamming(planes: U16, ones: U16, queries: U64, out: U16) -> None:
-    """Fill `out[query, window]` for an even number of `queries[query, channel]`, from what `lay_out` made.
+    """Fill `out[query, window]` with the Hamming distances of `queries[query, channel]` from the stored windows.
 
-    Sums may wrap around on the way; the result fits.
+    `planes` and `ones` come from `lay_out`, and the number of queries must be even. The 16-bit sums may wrap around on
+    the way, but the result fits.
     """
     (even, lanes), blocks, block_words = out.shape, len(planes), planes[0].size
     query_ones, list_size = np.zeros(even, np.uint16), queries.shape[1] * BITS + _GROUP

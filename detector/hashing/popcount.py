@@ -1,7 +1,8 @@
-"""The Hamming kernel of the templates: XOR and population count, with consecutive windows in the vector lanes.
+"""This module is the kernel that measures the Hamming distances between templates and data windows.
 
-A moveout is then an offset of the load, and a template costs only the codes that it has. The vectors are generic LLVM
-ones, so this runs on any CPU; with AVX-512 one instruction counts eight codes.
+It uses XOR and a population count, with consecutive windows in the vector lanes. A moveout is then an offset of the
+load, and a template costs only the codes that it has. The vectors are generic LLVM ones, so the kernel runs on any CPU;
+with AVX-512 one instruction counts eight codes.
 """
 
 from typing import Any, NamedTuple
@@ -15,22 +16,26 @@ from numba.extending import intrinsic
 from detector.core.compute.jit import kernel, record
 from detector.core.datatypes.arrays import F32, I64, U16, U64
 
-LANES = 32  # Windows.
+LANES = 32  # So many consecutive windows are compared at once.
 _FEWEST_FOR_LANES = 6
 _CODES, _DISTANCES = ir.VectorType(ir.IntType(64), LANES), ir.VectorType(ir.IntType(16), LANES)
 
 
 @record("i8[::1]", "u8[::1]", "i8[::1]")
 class Entries(NamedTuple):
-    first: I64  # [template + 1]
-    code: U64  # [entry]
-    source: I64  # [entry] the place in `Queries.codes` of the code that it meets in the first window
+    """This record holds the codes of all templates, template after template. An entry is one such code."""
+
+    first: I64  # A template's entries run from `first[template]` up to `first[template + 1]`.
+    code: U64  # This is each entry's code.
+    source: I64  # In the first window, each entry is compared with the data's code at this place in `Queries.codes`.
 
 
 @record("u8[::1]", "u8[::1]", "b1")
 class Queries(NamedTuple):
-    codes: U64  # [channel, window], with LANES to spare
-    masks: U64  # The same; all ones where a code is live, and else zero.
+    """This record holds the codes of the data windows that the templates are compared with."""
+
+    codes: U64  # This is a flattened array [channel, window], with LANES spare elements at its end.
+    masks: U64  # A mask has all bits set where the code at its place is live, and is zero elsewhere.
     all_live: bool
 
 
@@ -70,7 +75,8 @@ def _type_lanes(typing: Any, entries: Any, first: Any, stop: Any, queries: Any, 
 
 
 count_bits = intrinsic(_type_popcount)
-# Sets LANES of `out` from `at` on to the distances of the entries from `first` up to `stop`, from `window` on.
+# `_in_lanes` sums the distances of the entries from `first` up to `stop`, for LANES windows from `window` on. It writes
+# the sums into `out`, from `at` on.
 _in_lanes = intrinsic(_type_lanes)
 
 
@@ -92,12 +98,13 @@ def hamming(entries: Entries, queries: Queries, template: int, windows: int, out
 
 
 def padded_length(windows: int) -> int:
+    """Return how long a row of distances must be for so many windows, since the kernel writes whole vectors."""
     return windows if windows < _FEWEST_FOR_LANES else -(-windows // LANES) * LANES
 
 
 @kernel("f4[:, ::1](Entries, Queries, f4[::1], i8)")
 def live_sums(entries: Entries, queries: Queries, values: F32, windows: int) -> F32:
-    """[template, window] the sum of `values[entry]` over the entries that meet a live code."""
+    """Return for each [template, window] the sum of `values[entry]` over the template's codes that meet live data."""
     sums = np.zeros((len(entries.first) - 1, windows), np.float32)
     for template in range(len(sums)):
         row = sums[template]
@@ -110,4 +117,5 @@ def live_sums(entries: Entries, queries: Queries, values: F32, windows: int) -> 
 
 @kernel("i8[::1](u8[::1])")
 def bit_counts(words: U64) -> I64:
+    """Return the number of set bits in each word."""
     return np.array([count_bits(word) for word in words], np.int64)

@@ -1,1 +1,5 @@
-"""The memory: every window as a code, and templates of the sources that repeat in them."""
+"""This package finds sources that repeat, without being given templates, and trains encoders.
+
+The modules at this level make up the learner, which stores the codes of every data window and makes a template of each
+new source that repeats in them.
+"""

@@ -1,4 +1,4 @@
-"""What has been learnt, and how far the learner is, in SQLite in the state folder. See docs/formats.md."""
+"""This module stores the learnt templates and the learner's progress, in SQLite. See docs/formats.md."""
 
 import io
 import sqlite3
@@ -40,76 +40,91 @@ COMMIT;
 
 
 class LearntSource(NamedTuple):
+    """This record describes a repeating source of which the learner has made a template."""
+
     id: str
-    time_ns: int  # Of its clearest event.
-    learnt_ns: int  # The end of the data that the learner had read.
-    events: int  # That its template is the stack of.
-    ncc: float  # Of the best pair among them.
+    time_ns: int  # This is the time of the source's clearest event.
+    learnt_ns: int  # The learner had read the data up to this time when it made the template.
+    events: int  # The template is the stack of so many events.
+    ncc: float  # This is the correlation of the best pair among those events.
     channels: int
-    removed: bool = False  # It is then kept only so that it is not learnt again.
+    removed: bool = False  # A source that the user has removed is kept only so that it is not learnt again.
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the source as the JSON object that is published and listed."""
         times = {"time": format_time(self.time_ns), "learnt": format_time(self.learnt_ns)}
         return {"v": 1, "id": self.id, **times, "events": self.events, "ncc": self.ncc, "channels": self.channels}
 
 
 @dataclass
 class StepResult:
-    """Of one step. It is stored whole or not at all."""
+    """This is what one step of the learner has found. It is stored whole or not at all."""
 
     step: int
     sources: list[tuple[LearntSource, Library]] = field(default_factory=list)
-    postponed: list[tuple[int, int, int]] = field(default_factory=list)  # A later step, and two windows for it.
+    # Each item names a later step, and the first samples of two windows which that step is to examine.
+    postponed: list[tuple[int, int, int]] = field(default_factory=list)
 
 
 class LearntDatabase:
+    """This is the state folder's database of learnt templates, and of the steps that the learner has taken.
+
+    A step is the learner's unit of work: a few hops of data, numbered along a fixed grid.
+    """
+
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
         self._connection, self._path = connection, path
 
     def sources(self) -> list[LearntSource]:
-        """In the order in which they were learnt."""
+        """Return all sources, also the removed ones, in the order in which they were learnt."""
         rows = self._rows(f"SELECT {', '.join(LearntSource._fields)} FROM sources ORDER BY number")
         return list(map(LearntSource._make, rows))
 
     def template(self, name: str, encoder: bytes) -> Library:
-        """`encoder` is the index's, which is not stored with each template again."""
+        """Return a learnt template as a library.
+
+        `encoder` is the code index's, since templates are stored without it.
+        """
         ((content,),) = self._rows("SELECT library FROM templates WHERE id = ?", name)
         library = read_library(io.BytesIO(content), f"{self._path}: {name}")
         return replace(library, name=str(self._path), encoder=encoder)
 
     @property
     def count(self) -> int:
-        """Of the templates that have not been removed."""
+        """Return the number of learnt templates that have not been removed."""
         return self._number("SELECT count(*) FROM sources WHERE NOT removed") or 0
 
     @property
     def position(self) -> int | None:
-        """The first step that has not been taken."""
+        """Return the first step that the learner has not taken yet, or None if it has taken none."""
         return self._number("SELECT max(step) FROM position")
 
     @property
     def again(self) -> int | None:
-        """The first step that is to be taken again."""
+        """Return the first step that must be taken again, such as for data that came late, or None."""
         return self._number("SELECT min(step) FROM again")
 
     def postponed(self, step: int) -> list[tuple[int, int]]:
-        """The pairs of windows, by their first samples, that are due by this step."""
+        """Return the postponed pairs of windows that are due by this step. A window is given by its first sample."""
         return self._rows("SELECT DISTINCT own, other FROM postponed WHERE step <= ? ORDER BY own, other", step)
 
     def fresh(self) -> list[str]:
-        """The templates that have yet to look back."""
+        """Return the ids of the new templates with which the earlier data has yet to be searched."""
         return [name for (name,) in self._rows("SELECT id FROM fresh ORDER BY id")]
 
     def set_fresh(self, names: Sequence[str], *, fresh: bool) -> None:
+        """Record whether the earlier data has yet to be searched with these templates."""
         query = "INSERT OR IGNORE INTO fresh VALUES (?)" if fresh else "DELETE FROM fresh WHERE id = ?"
         with self._writing() as database:
             database.executemany(query, ([name] for name in names))
 
     def take_again(self, steps: range) -> None:
+        """Record that the learner must take these steps again."""
         with self._writing() as database:
             database.executemany("INSERT OR IGNORE INTO again VALUES (?)", ([step] for step in steps))
 
     def store(self, outcome: StepResult) -> None:
+        """Store a step's new sources and postponed pairs, and mark the step as taken, all in one transaction."""
         with self._writing() as database:
             for source, library in outcome.sources:
                 save_library(replace(library, encoder=b""), file := io.BytesIO())
@@ -123,6 +138,7 @@ class LearntDatabase:
                 database.execute("INSERT OR REPLACE INTO position VALUES (1, ?)", [outcome.step + 1])
 
     def remove(self, names: Sequence[str]) -> None:
+        """Mark these templates as removed, or raise InputError if one of the names is unknown."""
         if unknown := sorted(set(names) - {source.id for source in self.sources()}):
             raise InputError(f"{self._path.parent}: has learnt no template named {some(unknown)}")
         with self._writing() as database:
@@ -149,7 +165,10 @@ class LearntDatabase:
 
 @contextmanager
 def open_learnt_database(folder: Path, *, create: bool = False, durable: bool = True) -> Iterator[LearntDatabase]:
-    """Any number of processes may have it open."""
+    """Open a state folder's database of learnt templates, which any number of processes may have open at once.
+
+    Unless `durable`, writes do not wait for the disk.
+    """
     path = folder / DATABASE
     if not create and not path.is_file():
         raise InputError(f"{folder}: has no {DATABASE}; it is not the state folder of a run with learn.enabled")

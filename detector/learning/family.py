@@ -1,4 +1,7 @@
-"""A new window and its nearest earlier ones under correlation: the events of one source, and their stack."""
+"""This module gathers the events of one source by correlation, and makes a template of their stack.
+
+The events come from a new data window and from the earlier windows whose codes are nearest to it.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -19,9 +22,11 @@ from detector.templates.library import Library
 from detector.templates.triggers import FRAME_SAMPLES, energy_rises, event_at, lead_of
 from detector.templates.windows import NO_PHASE, Windows
 
-_LEAST_MADS = 10.0  # All pairs of windows are far more trials than a threshold is chosen for.
-_LEAST_SHARE = 0.7  # Of the best pair's correlation. A less similar event would blur the stack.
-_RISE_SAMPLES, _RISE_FRAMES = 640, 5  # What a rise of energy looks at, and how far it may lie from the onset.
+# A pair must reach so many MADs, since all pairs of windows are far more trials than a threshold is chosen for.
+_LEAST_MADS = 10.0
+_LEAST_SHARE = 0.7  # A member needs this share of the best pair's correlation, or it would blur the stack.
+# A rise of energy is measured within so many samples of the onset, and may lie so many frames from it.
+_RISE_SAMPLES, _RISE_FRAMES = 640, 5
 _SHORT_SAMPLES, _USED_BAND = 128, 0.5
 PREFIX = "learnt-"
 NOISE_SAMPLES = 2**16
@@ -29,13 +34,15 @@ _NOISE_STRIDE = 256
 
 
 class FamilyMember(NamedTuple):
-    start: int  # Where on the grid the template lies in it.
-    ncc: float  # With its best partner.
-    first: int  # Of the window that it was found by.
-    cut: F32  # [channel, sample] over that window's `READ`
+    """A member is one event of a family, with the waveforms around it."""
+
+    start: int  # A template of this event would start at this sample of the time grid.
+    ncc: float  # This is the event's correlation with its best partner.
+    first: int  # This is the first sample of the data window in which the event was found.
+    cut: F32  # These waveforms [channel, sample] cover the range `READ` around that window.
 
     def samples(self, first: int, stop: int) -> F32:
-        """Counted from `start`, with NaN beyond the cut."""
+        """Return the waveforms [channel, sample] from `first` to `stop`, counted from `start` and padded with NaN."""
         at = self.start - self.first - READ.start
         part = self.cut[:, max(0, at + first) : at + stop]
         ahead = max(0, -at - first)
@@ -43,25 +50,28 @@ class FamilyMember(NamedTuple):
 
 
 class Family:
+    """A family holds the aligned events of one source, with their sizes and their weighted stack."""
+
     def __init__(self, members: Sequence[FamilyMember], config: Config) -> None:
-        """The first two `members` are the pair that correlates best."""
+        """Stack the `members`, of which the first two must be the pair that correlates best."""
         self.members, self.ncc = members, members[0].ncc
         self._length, self._lead = config.template_samples, lead_of(config)
         waveforms = np.array([member.samples(0, self._length) for member in members], np.float64)
         norms = waveforms.std(axis=2) * self._length**0.5
-        self._norms: F64 = np.where(norms > 0, norms, np.nan)  # [member, channel]
+        self._norms: F64 = np.where(norms > 0, norms, np.nan)  # The axes are [member, channel].
         live = np.isfinite(self._norms)
         self.sizes: F64 = np.log10(self._norms[:, live.all(axis=0)]).sum(axis=1) / max(1, live.all(axis=0).sum())
         clearest = np.lexsort((-self.sizes, -live.sum(axis=1)))[0]
-        self.clearest = members[clearest]  # The largest of those with the most channels.
+        self.clearest = members[clearest]  # This is the largest of the events that have the most channels.
         units = np.nan_to_num([unit(waveform) for waveform in waveforms])
         # The first principal component weighs each event by how well it agrees with the others.
         self._weights = abs(np.linalg.eigh(np.einsum("acs,bcs->ab", units, units))[1][:, -1])
-        # [channel, sample] at the size of the clearest, and NaN on the channels that it lacks
+        # The stack [channel, sample] has the clearest event's amplitudes, and NaN on the channels that this event
+        # lacks.
         self.stack: F64 = unit(np.tensordot(self._weights, units, 1)) * self._norms[clearest, :, None]
 
     def rise(self) -> float:
-        """Of the stack's energy at the onset."""
+        """Return the steepest rise of the stack's energy near the onset, as `energy_rises` measures it."""
         span = self._lead - _RISE_SAMPLES, self._lead + _RISE_SAMPLES
         scaled = np.array([member.samples(*span) for member in self.members]) / self._norms[..., None]
         rises = energy_rises(np.tensordot(self._weights, np.nan_to_num(scaled), 1)[None])[0]
@@ -69,14 +79,18 @@ class Family:
 
 
 def rise_deviation(config: Config) -> float:
-    """About the standard deviation of `energy_rises` in steady noise."""
+    """Return the approximate standard deviation of `energy_rises` in steady noise."""
     return float((config.sampling_rate / (_SHORT_SAMPLES * _USED_BAND * (config.band[1] - config.band[0]))) ** 0.5)
 
 
 def gather(
     reader: Reader, channels: list[str], config: Config, first: int, cut: F32, others: Iterable[int]
 ) -> Steps[Family | None]:
-    """The family of the event in the window from `first`, among those from the `others`. None if none repeats it."""
+    """Return the family of the event in one data window, or None if no other window repeats the event.
+
+    The window starts at the sample `first`, and `cut` holds its waveforms [channel, sample] over the range `READ`.
+    `others` are the first samples of the windows to correlate it with.
+    """
     links: list[tuple[Link, int, F32]] = []
     for other in others:
         other_cut = yield from reader.cut(channels, other + READ.start, other + READ.stop)
@@ -100,7 +114,10 @@ def gather(
 
 
 def network_ncc(templates: F64, data: F32, min_channels: int) -> F64:
-    """[..., shift] the mean over the live channels, or 0 where they are too few."""
+    """Correlate templates [..., channel, sample] of unit norm with data [channel, sample], at every shift.
+
+    The result [..., shift] is the mean over the live channels, or 0 where fewer than `min_channels` are live.
+    """
     peaks = np.fmax(np.fmax.reduce(abs(data), axis=1, keepdims=True), 1e-37).astype(np.float64)
     by_channel = correlations(templates, 1e4 * (data / peaks))
     live = np.isfinite(by_channel).sum(axis=-2)
@@ -108,7 +125,10 @@ def network_ncc(templates: F64, data: F32, min_channels: int) -> F64:
 
 
 def template_of(family: Family, channels: list[str], noise: F32, config: Config, encoder: Encoder) -> Library | None:
-    """None if it could never detect anything. `noise` is [channel, sample]."""
+    """Make a library of one template from the family's stack, or return None if it could never detect anything.
+
+    `noise` holds the waveforms [channel, sample] on which the template is calibrated.
+    """
     clearest, count, rules = family.clearest, len(channels), config.detection
     event = event_at(clearest.start + lead_of(config), config)
     places = np.arange(count), np.full(count, NO_PHASE, np.int8), np.full(count, clearest.start)

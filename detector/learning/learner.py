@@ -1,4 +1,4 @@
-"""Waveforms in, templates out."""
+"""This module holds the learner, which reads continuous waveforms and makes templates of the sources that repeat."""
 
 import logging
 from functools import partial
@@ -29,18 +29,22 @@ from detector.search.search import Search
 log = logging.getLogger(__name__)
 
 _STEP_SAMPLES = 4096
-_PARTNERS = 8
+_PARTNERS = 8  # A window is correlated with at most so many of its nearest earlier windows.
 _BACKGROUND_ROWS, _PRIOR_WINDOWS = 1024, 2  # Usual distances come from the latest windows and a few random codes.
-_CHANCE = 0.05  # The share of the windows of noise whose nearest is correlated.
-# Of energy, in deviations of the noise's. A template needs one, and a window with one has all its nearest correlated.
+_CHANCE = 0.05  # This share of the windows of pure noise have a neighbour near enough to be correlated.
+# A clear onset is a rise of energy by so many standard deviations of the rises in noise. A template needs a clear
+# onset, and a window that has one is correlated with its nearest windows however far their codes lie.
 _CLEAR_RISE = 4.0
 
 
 class Learner:
-    """Works through a recording in *steps* of a few hops, which lie on a fixed grid.
+    """The learner works through a recording in *steps* of a few hops, which lie on a fixed grid.
 
-    A step reads no sample beyond its own span, asks no clock, and is stored whole or not at all. So the same data gives
-    the same templates, however it comes in and wherever the process is killed.
+    A step stores the codes of its windows, correlates each window with the earlier ones whose codes are nearest, and
+    makes a template of each new source that it finds.
+
+    A step reads no sample later than its span, asks no clock, and is stored whole or not at all. So the same data gives
+    the same templates, however the data comes in and wherever the process is killed.
     """
 
     def __init__(
@@ -51,7 +55,11 @@ class Learner:
         search: Search | None,
         earliest_ns: int | None = None,
     ) -> None:
-        """`search` is that of the user's library. Only its channels are used, and what it detects is not learnt."""
+        """Prepare to learn from the recording, from `earliest_ns` on, and to store the results in `files`.
+
+        `search` is made from the user's library, if there is one. Only that library's channels are then used, and an
+        event that the library detects is not learnt.
+        """
         self._config, self._files, self._search = config, files, search
         self._reader = Reader(recording, config, search.library.channels if search else None, earliest_ns or -LIMIT_NS)
         self._grid = Grid(config.sampling_rate)
@@ -60,24 +68,25 @@ class Learner:
         self._workers, self._position = Workers(1), files.database.position
         self._begun = None if self._position is None else self._position - 1
         self._taking: int | None = None
-        self._outdated = False  # Whether data has come for the step under way.
+        self._outdated = False  # This is set when late data arrives for the step under way.
 
     @property
     def provider(self) -> str:
+        """Return the name of the ONNX Runtime provider, CPU or CUDA, on which the encoder runs."""
         return self._encoder.provider
 
     @property
     def position_ns(self) -> int | None:
-        """Every window that starts before this time has been worked on."""
+        """Return the time before which every window has been worked on, or None before the first step."""
         return None if self._position is None else self._grid.time_ns(self._position * self._hops * self._hop)
 
     @property
     def read_ns(self) -> int | None:
-        """Data from before this time comes too late for a step that has been begun."""
+        """Return the time up to which data has been read. Earlier data that comes now is too late for its step."""
         return None if self._begun is None else self._reader.span_ns(*self._span(self._begun))[1]
 
     def due(self, horizon_ns: int) -> int | None:
-        """The step to take next, if the data up to that time is enough for one."""
+        """Return the step to take next, or None if the data up to `horizon_ns` is not enough for one."""
         if (step := self._files.database.again) is not None:
             return step
         if (next_ns := self._reader.next_ns(self.position_ns or -LIMIT_NS)) is None:
@@ -86,7 +95,7 @@ class Learner:
         return step if self._reader.span_ns(*self._span(step))[1] <= horizon_ns else None
 
     def revisit(self, start_ns: int, end_ns: int) -> None:
-        """Data of this span has come late. The steps that were taken without it become due again."""
+        """Make the steps due again that were taken without the data of this span, which has come late."""
         window_ns = self._grid.time_ns(WINDOW_SAMPLES)
         if self._begun is not None:
             stop = min(self._begun, self._step_at(end_ns + window_ns)) + 1
@@ -95,7 +104,10 @@ class Learner:
                 self._outdated |= self._taking in steps
 
     def take(self, step: int) -> Steps[list[LearntSource]]:
-        """Returns what it has learnt. Raises OSError or RunError if that cannot be stored; it may be taken again."""
+        """Take one step, store its results, and return the sources that it has learnt.
+
+        OSError or RunError is raised if the results cannot be stored, and the step may then be taken again.
+        """
         (first, stop), index, database = self._span(step), self._files.index, self._files.database
         self._begun, self._taking, self._outdated = step if self._begun is None else max(self._begun, step), step, False
         traces = yield from self._reader.traces(first, stop)
@@ -125,7 +137,7 @@ class Learner:
         return (self._grid.index(time_ns) - WINDOW_SAMPLES // 2) // (self._hops * self._hop)
 
     def _span(self, step: int) -> tuple[int, int]:
-        """The samples that a step's windows are judged by."""
+        """Return the first and the stop sample of the data that a step reads to judge its windows."""
         first = step * self._hops * self._hop
         return first + READ.start, first + (self._hops - 1) * self._hop + READ.stop
 
@@ -133,7 +145,10 @@ class Learner:
         return self._files.database.count + len(outcome.sources) < self._config.learn.most_templates
 
     def _candidates(self, step: int, codes: U64, cuts: F32) -> Steps[dict[int, list[int]]]:
-        """For some of the step's windows, the first samples of the earlier ones that are worth a correlation."""
+        """Choose the earlier windows with which each of the step's windows is worth correlating.
+
+        The result maps a window's number within the step to the first samples of those earlier windows.
+        """
         if not codes.any():
             return {}
         latest = step * self._hops + np.arange(self._hops) + -APART_SAMPLES // self._hop
@@ -150,7 +165,10 @@ class Learner:
         return chosen
 
     def _examine(self, outcome: StepResult, first: int, cut: F32, others: list[int]) -> Steps[None]:
-        """Learn the source of the window that starts at `first`, if it has a new one."""
+        """Add to `outcome` the source of the window that starts at sample `first`, if the source is new and repeats.
+
+        `others` are the first samples of the windows that may hold its repeats.
+        """
         config, channels, stop = self._config, self._files.index.channels, self._span(outcome.step)[1]
         family = yield from gather(self._reader, channels, config, first, cut, others)
         if not family or family.rise() < _CLEAR_RISE * rise_deviation(config) or not self._can_learn_more(outcome):

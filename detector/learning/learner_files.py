@@ -1,4 +1,4 @@
-"""A state folder's codes and learnt templates together. Opening them for writing repairs what is damaged."""
+"""This module opens the learner's files in a state folder. Opening them for writing repairs what is damaged."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -25,37 +25,45 @@ from detector.templates.library import Library
 log = logging.getLogger(__name__)
 
 _LOCK = "learnt.lock"
-_SAME_ENCODER_SHARE = 0.9  # Of a template's bits, so many agree if it is coded again. Other encoders give about half.
+# At least this share of a template's bits agree if the same encoder codes it again. Other encoders give about half.
+_SAME_ENCODER_SHARE = 0.9
 
 
 class Unsuitable(InputError):
-    """The folder is whole, but was learnt with other settings or is in use. Only the user can mend that."""
+    """This error says that an undamaged state folder is in use, or was learnt with other settings.
+
+    Only the user can mend that.
+    """
 
 
 class LearnerFiles:
+    """These are the learner's two open files: the index of all windows' codes, and the database of templates."""
+
     def __init__(
         self, index: GrowingIndex, database: LearntDatabase, learnt: Learnt, held: HeldFiles, damage: list[str]
     ) -> None:
         self.index, self.database, self.held = index, database, held
-        self.damage = damage  # What was repaired when the files were opened.
-        self.learnt = learnt  # A copy of the shelf as of the last `note`, from which a lost shelf can be restored.
+        self.damage = damage  # These texts say what was repaired when the files were opened.
+        self.learnt = learnt  # This copy of the database, as of the last `note`, can restore a lost database.
         self._templates = {source.id: replace(library, encoder=index.encoder) for source, library in learnt.sources}
 
     def template(self, name: str) -> Library:
+        """Return one learnt template as a library, which is read from the database only once."""
         if name not in self._templates:
             self._templates[name] = self.database.template(name, self.index.encoder)
         return self._templates[name]
 
     def templates(self) -> list[Library]:
-        """Those that have not been removed."""
+        """Return the learnt templates that have not been removed, each as a library."""
         return [self.template(source.id) for source in self.database.sources() if not source.removed]
 
     def note(self) -> None:
-        """Bring the copy of the shelf up to date."""
+        """Bring `learnt`, the copy from which a lost database can be restored, up to date."""
         sources = [(source, self.template(source.id)) for source in self.database.sources()]
         self.learnt = Learnt(sources, self.database.position, self.database.fresh())
 
     def check_fits(self, config: Config) -> None:
+        """Raise Unsuitable if the codes or the templates were made with other conditioning than the config's."""
         try:
             self.index.check_fits(config)
         except InputError as error:
@@ -64,7 +72,10 @@ class LearnerFiles:
 
 
 def check_templates_fit(templates: Sequence[Library], config: Config) -> None:
-    """All learnt templates of a folder have one conditioning, so the first speaks for all."""
+    """Raise Unsuitable if the learnt templates were made with other conditioning than the config's.
+
+    All learnt templates of a folder have the same conditioning, so only the first is checked.
+    """
     for template in templates[:1]:
         try:
             template.check_conditioning(config)
@@ -95,7 +106,10 @@ def stored_templates(folder: Path) -> list[Library]:
 
 
 def with_learnt(user_library: Library | None, learnt: Sequence[Library]) -> Library | None:
-    """The user's library and the learnt templates as one. One that was exported to the former counts once."""
+    """Join the user's library and the learnt templates into one library, or return None if there is neither.
+
+    A learnt template that has been exported to the user's library counts once.
+    """
     taken = set(user_library.ids if user_library else ())
     if not (learnt := [template for template in learnt if template.ids[0] not in taken]):
         return user_library
@@ -109,9 +123,10 @@ def with_learnt(user_library: Library | None, learnt: Sequence[Library]) -> Libr
 def open_learner_files(
     folder: Path, config: Config, user_library: Library | None, *, durable: bool = True, known: Learnt | None = None
 ) -> Iterator[LearnerFiles]:
-    """Open the files as their one writer. A new index takes the encoder of the user's library, or else the shipped one.
+    """Open a state folder's code index and database as their only writer, and create or repair them if need be.
 
-    Each repair is logged as an error. `known` is what the shelf held when it was last whole, if the caller knows that.
+    A new index takes the encoder of the user's library, or else the shipped encoder. Each repair is logged as an error.
+    `known` is what the database held when it was last whole, if the caller knows that.
     """
     with ExitStack() as stack:
         try:
@@ -143,9 +158,9 @@ def open_learner_files(
 
 
 def _repaired_database(folder: Path, known: Learnt, damage: list[str]) -> Learnt:
-    """Return what has been learnt, and write the shelf anew if it is damaged or lost."""
+    """Return what has been learnt. If the database is damaged or lost, write it anew and add a note to `damage`."""
     (learnt, problem), path = read_learnt(folder), folder / DATABASE
-    # The shelf is made before the index, so an index without a shelf means that the shelf has been lost.
+    # The database is made before the index, so an index without a database means that the database has been lost.
     if not (path.exists() and path.stat().st_size) and (known.sources or (folder / STATE_FILE).exists()):
         problem = f"{path}: is missing or empty"
     if problem:
@@ -158,7 +173,7 @@ def _repaired_database(folder: Path, known: Learnt, damage: list[str]) -> Learnt
 def _repaired_encoder(
     folder: Path, config: Config, user_library: Library | None, learnt: Learnt, damage: list[str]
 ) -> bytes:
-    """Return the encoder for a new index, and move an index aside of which nothing can be used.
+    """Return the encoder for a new index, and move the old index aside if none of it can be used.
 
     If the encoder of the learnt templates is lost, the templates are coded again with the encoder that is returned.
     """
@@ -195,7 +210,7 @@ def _stored_encoder(path: Path) -> tuple[bytes | None, str | None]:
             checked = CheckedHead.read(file, str(path), spare_head(path))
     except DamagedIndex as error:
         return None, str(error)
-    if checked.head.version == GROWING and not checked.has_checksum:  # An older release wrote it.
+    if checked.head.version == GROWING and not checked.has_checksum:  # An older release wrote this index.
         try:
             Encoder(checked.head.encoder, f"{path}: damaged index: its encoder")
         except InputError as error:

@@ -1,4 +1,4 @@
-"""The learner over files."""
+"""This module runs the learner over an archive of waveform files."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,10 @@ def learn_from(
     span_ns: tuple[int | None, int | None] = (None, None),
     on_share: Callable[[float], object] = lambda share: None,
 ) -> None:
-    """What a daemon would learn that had received the data of this span, and no other."""
+    """Learn into `files` what a daemon would learn that had received the archive's data of this span, and no other.
+
+    `on_share` is told the share of the span that each step has covered.
+    """
     channels, name = usable_channels(archive, config), archive.name
     search = Search(config, user_library) if user_library else None
     if search:

@@ -1,4 +1,4 @@
-"""The waveforms that the learner reads, from files or from a daemon's spool."""
+"""This module reads and conditions the learner's waveforms, from files or from a daemon's spool."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -19,20 +19,27 @@ from detector.waveforms.conditioning.conditioner import usable_rate, warm_up_ns
 from detector.waveforms.conditioning.cutting import cut_windows
 from detector.waveforms.files.piece import Piece
 
-AHEAD_SAMPLES = 256  # Read beyond a stretch, for the resampler and the search for spikes.
-_ODD_SHARE = 0.0137  # Of a sample. No clock is off by just this much, so rounding never decides where a read ends.
+AHEAD_SAMPLES = 256  # So many samples are read beyond a stretch, for the resampler and the search for spikes.
+# The ends of a read are moved by this share of a sample. No clock is off by just this much, so rounding never decides
+# where a read ends.
+_ODD_SHARE = 0.0137
 
 
 class Recording(Protocol):
+    """A recording is any source of raw packets that can be read by time."""
+
     def packets(self, start_ns: int, end_ns: int) -> Steps[list[Packet]]:
-        """At least those that touch the span. Of two samples for one time, the one that comes first counts."""
+        """Return at least the packets that touch the span.
+
+        Of two samples for one time, the first in the list counts.
+        """
 
     def next_ns(self, time_ns: int) -> int | None:
-        """No data lies from `time_ns` up to this time. None if there is none from then on."""
+        """Return the next time from `time_ns` on at which there may be data, or None if no more data follows."""
 
 
 class Files:
-    """An archive's pieces, in the order of their start, as a `Recording`."""
+    """This `Recording` reads an archive's pieces of files, which must be given in the order of their start."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self._pieces, self._starts_ns = pieces, [piece.start_ns for piece in pieces]
@@ -54,22 +61,26 @@ class Files:
 
 
 class Reader:
-    """Conditioned samples that depend on the span and the data alone, and not on how that was packed."""
+    """A reader cuts conditioned waveforms from a recording.
+
+    The samples depend only on the span and the data, and not on how the data was divided into packets.
+    """
 
     def __init__(self, recording: Recording, config: Config, channels: Sequence[str] | None, earliest_ns: int) -> None:
-        """It reads only those `channels`, if any are given, and nothing before `earliest_ns`."""
+        """Prepare to read only the `channels`, if any are given, and nothing from before `earliest_ns`."""
         self._recording, self._config, self._grid = recording, config, Grid(config.sampling_rate)
         self._channels, self._earliest_ns = channels and set(channels), earliest_ns
 
     def next_ns(self, time_ns: int) -> int | None:
+        """Return the next time from `time_ns` on at which there may be data, or None if no more data follows."""
         return self._recording.next_ns(max(time_ns, self._earliest_ns))
 
     def span_ns(self, first: int, stop: int) -> tuple[int, int]:
-        """The raw data that those samples are made of."""
+        """Return the span of raw data that is needed to condition the samples from `first` up to `stop`."""
         return self._grid.time_ns(first) - warm_up_ns(self._config), self._grid.time_ns(stop + AHEAD_SAMPLES)
 
     def raw(self, start_ns: int, end_ns: int) -> Steps[list[Packet]]:
-        """The usable samples of just this span, in time order."""
+        """Return the raw packets of the chosen channels and usable rates, trimmed to the span and in time order."""
         packets = yield from self._recording.packets(start_ns := max(start_ns, self._earliest_ns), end_ns)
         usable = (packet for packet in packets if usable_rate(packet.rate, self._config))
         parts = [part for packet in usable if len((part := _within(packet, start_ns, end_ns)).samples)]
@@ -77,7 +88,7 @@ class Reader:
         return sorted((part for part in parts if part.channel in chosen), key=lambda part: part.start_ns)
 
     def traces(self, first: int, stop: int) -> Steps[dict[str, F32]]:
-        """Of each channel that has any samples there, with NaN in its gaps."""
+        """Return the conditioned samples from `first` up to `stop` of each channel that has any, with NaN in gaps."""
         parts, traces = dict[str, list[Packet]](), {}
         for part in (yield from self.raw(*self.span_ns(first, stop))):
             parts.setdefault(part.channel, []).append(part)
@@ -89,11 +100,12 @@ class Reader:
         return traces
 
     def cut(self, channels: Sequence[str], first: int, stop: int) -> Steps[F32]:
-        """[channel, sample]"""
+        """Return the conditioned waveforms [channel, sample] from `first` up to `stop`, with NaN in gaps."""
         return stacked((yield from self.traces(first, stop)), channels, stop - first)
 
 
 def stacked(traces: Mapping[str, F32], channels: Sequence[str], length: int) -> F32:
+    """Arrange the traces as an array [channel, sample], in which a channel without a trace is all NaN."""
     missing = np.full(length, np.nan, np.float32)
     return np.array([traces.get(name, missing) for name in channels], np.float32).reshape(-1, length)
 

@@ -1,4 +1,9 @@
-"""Whether a family's source has a template already."""
+"""This module holds the tests that keep the learner from making a template of a family of similar events.
+
+A family is rejected if its source has a template already, or if it may be a *pulser*: a machine or a calibration pulse
+that repeats like a clock or at one size. The signs are those that `discover` uses, but here two events must do. A
+suspected family is only passed over, so a real source has another chance at its next event.
+"""
 
 from collections.abc import Sequence
 
@@ -26,10 +31,11 @@ _MOST_TOLERANCE_SAMPLES = 4096
 def is_learnt(
     family: Family, sources: Sequence[tuple[LearntSource, Library]], channels: list[str], config: Config
 ) -> Steps[bool]:
-    """Whether a learnt template finds one of the best pair, and about as well as it would if they had one source.
+    """Tell whether a learnt template already stands for the family's source.
 
-    A neighbouring source stays below that, and gets a template of its own. For a template that was removed, any
-    detection counts.
+    The template must detect an event of the family's best pair, about as well as it would if both had one source. A
+    neighbouring source stays below that, and gets a separate template. For a template that was removed, any detection
+    counts.
     """
     rules, length = config.detection, config.template_samples
     numbers = {name: number for number, name in enumerate(channels)}
@@ -41,7 +47,8 @@ def is_learnt(
             same = 0 if source.removed else _SAME_SHARE * _expected(source, family)
             least[place] = np.fmax(library.thresholds(rules)[0], same)
         for member in family.members[:2]:
-            data = member.samples(lead_of(config) - length, 2 * length - lead_of(config))  # Whatever overlaps it.
+            # The data covers every template that would overlap the event.
+            data = member.samples(lead_of(config) - length, 2 * length - lead_of(config))
             if (network_ncc(templates, data, rules.min_channels).max(axis=1) >= least).any():
                 return True
             yield
@@ -49,16 +56,17 @@ def is_learnt(
 
 
 def _expected(source: LearntSource, family: Family) -> float:
-    """The correlation of a template with an event of the family, if they had one source, however noisy either is.
+    """Return the correlation that a learnt template would have with the family's events, if both had one source.
 
-    A pair's correlation is the share of the source's own waveform in each event's energy. Stacking raises that share.
+    This allows for the noise in both. A pair's correlation is the share of the source's waveform in each event's
+    energy, and stacking raises that share.
     """
     stacked = source.events * source.ncc / (1 + (source.events - 1) * source.ncc)
     return float((stacked * family.ncc) ** 0.5)
 
 
 def is_detected(member: FamilyMember, search: Search, reader: Reader, end_ns: int) -> Steps[bool]:
-    """Whether the user's library detects an event whose windows overlap this one's, in the data up to `end_ns`."""
+    """Tell whether the user's library detects an event that overlaps this member, in the data up to `end_ns`."""
     config, library, grid = search.config, search.library, Grid(search.config.sampling_rate)
     start_ns, margin_ns = grid.time_ns(member.start), context_ns(config, library)
     packets = yield from reader.raw(start_ns - margin_ns, min(end_ns, start_ns + margin_ns))
@@ -72,7 +80,10 @@ def is_detected(member: FamilyMember, search: Search, reader: Reader, end_ns: in
 
 
 def pulser_decided_by(family: Family, config: Config) -> int:
-    """The sample up to which the data must have come. Only a third tick can show that a pair is a clock's."""
+    """Return the sample up to which data is needed to judge whether the family is a pulser.
+
+    Of a pair of events, only a third at the same interval can show that they come from a clock.
+    """
     earlier, later = _closest(family)
     if len(family.members) > 2 or later - earlier > _LONGEST_WAIT_SECONDS * config.sampling_rate:
         return later
@@ -80,11 +91,11 @@ def pulser_decided_by(family: Family, config: Config) -> int:
 
 
 def may_be_pulser(family: Family, reader: Reader, channels: list[str], config: Config, stop: int) -> Steps[bool]:
-    """By the data before the sample `stop`."""
+    """Tell whether the family's events have one size or come like a clock, judging by the data before sample `stop`."""
     starts, ncc = (np.array([getattr(member, key) for member in family.members]) for key in ("start", "ncc"))
     if has_one_size(family.sizes, ncc) or (len(starts) > 2 and keeps_time(starts)):
         return True
-    # The hash may have passed over the ticks next to these, so they are looked for.
+    # The hash may have missed the pulses one period before and after the closest pair, so they are looked for.
     earlier, later = _closest(family)
     reach, rules = _reach(later - earlier), config.detection
     for tick in (2 * earlier - later, 2 * later - earlier):
@@ -98,10 +109,12 @@ def may_be_pulser(family: Family, reader: Reader, channels: list[str], config: C
 
 
 def _closest(family: Family) -> tuple[int, int]:
+    """Return the first samples of the family's two events that lie closest in time."""
     starts = sorted(member.start for member in family.members)
     place = int(np.diff(starts).argmin())
     return starts[place], starts[place + 1]
 
 
 def _reach(period: int) -> int:
+    """Return how many samples to either side of its expected time a pulse is looked for."""
     return min(round(clock_tolerance(period)), _MOST_TOLERANCE_SAMPLES)

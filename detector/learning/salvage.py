@@ -1,4 +1,4 @@
-"""Reading what is whole in a file of learnt templates, and writing a new file from that."""
+"""This module reads what is still whole in a database of learnt templates, and writes a new database from that."""
 
 import io
 import sqlite3
@@ -18,15 +18,19 @@ from detector.templates.storage import read_library
 
 # These errors come from the file's content. Any other, such as that of a locked file, says nothing about the content.
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
-_PAGE_SIZE, _PAGE_COUNT = slice(16, 18), slice(28, 32)  # Places in SQLite's header.
+_PAGE_SIZE, _PAGE_COUNT = slice(16, 18), slice(28, 32)  # These are places in SQLite's header.
 _SOURCE_TYPES = [str, int, int, int, float, int, int]
 
 
 @dataclass
 class Learnt:
-    """The content of a file of learnt templates. The templates have no encoder."""
+    """This is the content of a database of learnt templates, as plain values.
 
-    sources: list[tuple[LearntSource, Library]] = field(default_factory=list)  # One whose record is lost has 0 events.
+    The templates have no encoder. The fields mean what the members of `LearntDatabase` with the same names return.
+    """
+
+    # A source whose record is lost, but whose template is whole, has 0 events.
+    sources: list[tuple[LearntSource, Library]] = field(default_factory=list)
     position: int | None = None
     fresh: list[str] = field(default_factory=list)
     again: list[int] = field(default_factory=list)
@@ -45,7 +49,10 @@ class Learnt:
 
 
 def read_learnt(folder: Path) -> tuple[Learnt, str | None]:
-    """Return all that can be read, and a description of the damage if there is any. The file is not changed."""
+    """Return all that can be read of a folder's learnt templates, and a description of any damage.
+
+    The file is not changed.
+    """
     path = folder / DATABASE
     try:
         if not path.exists() or not path.stat().st_size:
@@ -87,12 +94,12 @@ def write_learnt(folder: Path, learnt: Learnt) -> Path | None:
 
 
 def name_to_keep(path: Path) -> Path:
-    """A free name for a damaged file, from which the user may yet save more than wavehash can."""
+    """Return an unused name under which to keep a damaged file, from which the user may save more than wavehash can."""
     return next(name for n in count(1) if not (name := path.with_name(f"{path.name}.damaged-{n}")).exists())
 
 
 def _fault_of(connection: sqlite3.Connection, path: Path) -> str | None:
-    """Describe what is wrong with the database's structure. Raise InputError for that of a newer release."""
+    """Describe what is wrong with the database's structure, or return None. A newer format raises InputError."""
     with _empty_database() as empty:
         expected_schema = _schema(empty)
     try:
@@ -112,12 +119,15 @@ def _fault_of(connection: sqlite3.Connection, path: Path) -> str | None:
 
 
 def _is_damage(error: Exception) -> bool:
-    """An error without SQLite's name for it is Python's, about text that cannot be decoded."""
+    """Tell whether an error comes from the content of the database, and not from access to the file.
+
+    An error that has no SQLite error name is Python's, about text that cannot be decoded, and so counts as damage.
+    """
     return getattr(error, "sqlite_errorname", _DAMAGE[0]).startswith(_DAMAGE)
 
 
 def _schema(connection: sqlite3.Connection) -> list[tuple[str, str]]:
-    """The names of all tables and their columns."""
+    """Return the database's columns as sorted pairs of a table's and a column's name."""
     query = "SELECT t.name, c.name FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.name NOT LIKE 'sqlite_%'"
     return sorted(connection.execute(query))
 
@@ -133,7 +143,10 @@ def _empty_database() -> "closing[sqlite3.Connection]":
 
 
 def _with_new_first_page(content: bytes) -> bytes:
-    """The first page says where the tables begin, which is the same in all such files, so a new one can stand in."""
+    """Return a database's bytes with the first page replaced by that of an empty database.
+
+    The first page says where the tables begin, which is the same in all files of learnt templates.
+    """
     with _empty_database() as connection:
         empty = connection.serialize()
     page_bytes = int.from_bytes(empty[_PAGE_SIZE])
@@ -143,7 +156,7 @@ def _with_new_first_page(content: bytes) -> bytes:
 
 
 def _read(connection: sqlite3.Connection, path: Path) -> tuple[Learnt, list[str]]:
-    """Return what can be read, and descriptions of what cannot."""
+    """Return what can be read from a database of learnt templates, and descriptions of what is lost."""
     # The templates are listed first, so that one which a daemon is just adding does not seem to lack its record.
     listed = [row for (row,) in _rows(connection, "templates", "rowid")]
     records = {
@@ -192,6 +205,7 @@ def _rows(connection: sqlite3.Connection, table: str, columns: str) -> list[Any]
 
 
 def _until_damage(connection: sqlite3.Connection, query: str, *values: object) -> Iterator[Any]:
+    """Yield the rows of a query, and stop quietly at the first damage."""
     try:
         yield from connection.execute(query, values)
     except (sqlite3.DatabaseError, UnicodeDecodeError) as error:

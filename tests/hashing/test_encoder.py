@@ -68,7 +68,7 @@ def test_without_a_gpu_auto_is_the_cpu_and_cuda_is_an_error():
 
 @pytest.fixture
 def gpu_calls(monkeypatch):
-    """ONNX Runtime as if it had a GPU. The list gets the options of each session that is opened on it."""
+    """Make ONNX Runtime act as if it had a GPU, and return a list that gets the options of each GPU session."""
     calls, cuda = [], "CUDAExecutionProvider"
 
     class Session(onnxruntime.InferenceSession):

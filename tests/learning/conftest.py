@@ -7,7 +7,7 @@ from tests.learning.stories import replay, swarm
 
 @pytest.fixture(scope="session")
 def taught(tmp_path_factory):
-    """A swarm, and a replay that has learnt it."""
+    """Simulate a swarm, and run a replay that learns its sources."""
     folder, (packets, quakes) = tmp_path_factory.mktemp("taught"), swarm()
     sources, found = replay(folder, packets)
     files = {"config": folder / "config.yaml", "data": folder / "data", "state": folder / "state"}

@@ -1,4 +1,4 @@
-"""Simulated records for the learner, and ways to run it."""
+"""This module simulates records for the learner's tests, and runs the learner on them."""
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def sources_of(state):
 
 
 def replay(folder, packets, *flags, config=LEARNING):
-    """The learnt sources, and the detections."""
+    """Replay the packets with learning, and return the learnt sources and the detections."""
     folder.mkdir(exist_ok=True)
     mseed.write(folder / "data", packets)
     (folder / "config.yaml").write_text(config)

@@ -36,7 +36,7 @@ from tests.support import (
 
 
 class Bench:
-    """The daemon's loop without sockets, on a clock that the test turns."""
+    """A bench runs the daemon's loop without sockets, on a clock that the test turns."""
 
     def __init__(self, config, state, archive=()):
         self.config, self.state, self.archive, self.now, self.stack = config, state, archive, 0.0, ExitStack()

@@ -37,7 +37,7 @@ GARBAGE = np.random.default_rng(0).bytes(PAGE_BYTES)
 
 @pytest.fixture(scope="module")
 def halfway(taught, tmp_path_factory):
-    """The state folder of a daemon that has had the first half of the swarm."""
+    """Return the state folder of a daemon that has had the first half of the swarm."""
     bench = Bench(load_config(taught.config), tmp_path_factory.mktemp("halfway") / "state")
     with bench.stack:
         bench.take(split([packet.part(0, MIDDLE) for packet in taught.packets], 700))
@@ -69,7 +69,7 @@ def cut(path, size):
 
 
 def as_of_the_last_release(path):
-    """That release wrote neither a checksum nor a spare head."""
+    """Remove an index's checksum and spare head, since an earlier release wrote neither."""
     overwrite(path, rows_start(path) - 56, bytes(56))
     path.with_name(SPARE).unlink(missing_ok=True)
     return path
@@ -120,7 +120,7 @@ def errors(caplog):
 
 
 def check_the_rest(bench, taught, caplog, name):
-    """The daemon names and counts the damage, and ends as if there had been none."""
+    """Feed in the rest of the swarm, and check that the daemon reports the damage and ends as if there was none."""
     bench.take(split([packet.part(MIDDLE, 10**6) for packet in taught.packets], 700))
     assert bench.settle() == ids(taught.found)
     assert sources_of(bench.state) == taught.sources
@@ -201,7 +201,8 @@ def test_a_damaged_database_is_kept_and_its_whole_templates_are_searched_for(kin
         bench.take(split([packet.part(MIDDLE, 10**6) for packet in taught.packets], 700))
         bench.settle()
         assert bench.learning.readings()["learning_errors"] == 1
-    assert [source.id for source in sources_of(state)] == [source.id for source in taught.sources]  # Some learnt again.
+    # Some of the sources have been learnt again.
+    assert [source.id for source in sources_of(state)] == [source.id for source in taught.sources]
     assert [path.read_bytes() for path in state.glob(f"{DATABASE}.damaged-*")] == [damaged] * bool(damaged)
 
 

@@ -161,11 +161,11 @@ def test_a_day_of_noise_with_hum_and_calibration_pulses_teaches_nothing(tmp_path
     traces = coloured_noise(rng, (6, size), 1.0, 0.25)
     turns = 2 * np.pi * np.cumsum(12.5 + 0.01 * np.sin(np.arange(size) / 30_000)) / 100
     traces += (np.arange(size) // 720_000 % 2) * rng.uniform(0.3, 2, (6, 1)) * np.sin(turns + rng.uniform(0, 6, (6, 1)))
-    for at in range(100_000, size, 360_000):  # Each hour, through every sensor's own response.
+    for at in range(100_000, size, 360_000):  # A pulse comes each hour, through every sensor's own response.
         traces[:, at : at + 400] += THROUGH_ROCK
-    for at in rng.integers(0, size - 400, 40):  # One step into all the coils.
+    for at in rng.integers(0, size - 400, 40):  # One step of current goes into all the coils.
         traces[:, at : at + 400] += rng.uniform(0.3, 3) * RING
-    for at in rng.integers(0, size - 400, 40):  # One station's alone.
+    for at in rng.integers(0, size - 400, 40):  # These pulses are at one station alone.
         traces[2, at : at + 400] += rng.uniform(1, 3) * RING[::-1]
     packets = [Packet(f"XX.S{n}..HHZ", T0, 100.0, np.rint(200 * own).astype(np.int32)) for n, own in enumerate(traces)]
     assert replay(tmp_path, packets) == ([], [])

@@ -1,1 +1,1 @@
-"""Archives as codes: an event's relatives, and repeating events without any template."""
+"""This package indexes an archive by its codes, to find an event's repeats, or repeating events without a template."""

@@ -1,4 +1,4 @@
-"""The pairs of windows that are worth a correlation."""
+"""This module chooses, by their codes, the pairs of data windows that `discover` will correlate."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -16,14 +16,19 @@ from detector.hashing.encoder import CODE_BITS
 from detector.hashing.table import MOST_CHANNELS
 from detector.learning.discovery.index import Index
 
-APART_SAMPLES = 2 * WINDOW_SAMPLES  # Nearer windows would overlap at some of the lags that are tried.
+APART_SAMPLES = 2 * WINDOW_SAMPLES  # Windows that lie closer in time would overlap at some of the lags that are tried.
 _BACKGROUND_WINDOWS, _CHUNK_WINDOWS = 4096, 4096
 
 
 def candidates(
     index: Index, config: Config, most: int, cluster: tuple[int | None, str | None], on_share: Callable[[float], object]
 ) -> I64:
-    """[pair, 2] hops. Each window names its nearest; if those are too many, the most unusual pairs stay."""
+    """Return the hops [pair, 2] of at most `most` pairs of windows whose codes are alike.
+
+    Each window is paired with its nearest few. If those pairs are too many, the ones stay whose distances lie furthest
+    below the two windows' usual distances. `cluster` holds the number of Dask workers and the scheduler's address; if
+    both are None, threads do the work. `on_share` is told the share of the work that each finished tile makes up.
+    """
     codes = index.codes
     if codes.shape[1] > MOST_CHANNELS:
         raise InputError(f"{index.name}: has {codes.shape[1]} channels, and the most is {MOST_CHANNELS}; choose some")

@@ -1,4 +1,4 @@
-"""One candidate pair under correlation: two events that repeat each other, or a reason why not."""
+"""This module correlates a candidate pair of windows, and tells repeating events from hum, coda and local noise."""
 
 from typing import Literal, NamedTuple
 
@@ -13,34 +13,43 @@ from detector.templates.triggers import lead_of
 
 Kind = Literal["hum", "coda", "noise"]
 
-_SHIFTS = range(-640, WINDOW_SAMPLES)  # Where the other's template may start.
+_SHIFTS = range(-640, WINDOW_SAMPLES)  # In the second window, the matching waveform may start at these samples.
 _BLOCKS, _STEADY_SHARE = 8, 0.7
 _SAME_SHARE = 0.7
 _OTHERS_SHARE = 0.4
 
 
 class LinkedEvent(NamedTuple):
-    row: int
-    onset: int
-    size: float
+    """This is one of the two events of a correlated pair of windows."""
+
+    row: int  # This is the window's row in `CandidateCuts`.
+    onset: int  # The onset is counted in samples from the window's start.
+    size: float  # This is the mean of the decimal logarithms of the channels' amplitudes.
 
 
 class Link(NamedTuple):
-    first: LinkedEvent  # The one with the clearer onset.
+    """A link is a pair of windows whose waveforms correlate."""
+
+    first: LinkedEvent  # This is the event with the clearer onset.
     second: LinkedEvent
     ncc: float
-    kind: Kind | None  # What it is, if it is no pair of events.
-    mad: float  # The median of |ncc| over all shifts.
+    kind: Kind | None  # This says what the signal is if it is no pair of events, and is None for a true repeat.
+    mad: float  # This is the median of |ncc| over all shifts.
 
 
 class Confirmer:
+    """A confirmer cuts a template at the clearer onset of two windows, and correlates it with the other window."""
+
     def __init__(self, stretches: CandidateCuts, channels: list[str], config: Config) -> None:
         self._stretches, self._rules = stretches, config.detection
         self._length, self._lead = config.template_samples, lead_of(config)
         self._stations: I64 = np.unique([".".join(SeedCodes.of(name)[:3]) for name in channels], return_inverse=True)[1]
 
     def __call__(self, pair: list[int]) -> Link | None:
-        """None if they do not correlate, or what does belongs to a later window."""
+        """Correlate the two windows with these row numbers, and return their link.
+
+        The result is None if the windows do not correlate, or if the event that correlates belongs to a later window.
+        """
         stretches, length, rules = self._stretches, self._length, self._rules
         first, second = sorted(pair, key=stretches.onset, reverse=True)
         start = stretches.onset(first)[1] - self._lead
@@ -52,7 +61,7 @@ class Confirmer:
         best, (tried,) = int(ncc.argmax()), np.nonzero(live >= rules.min_channels)
         if ncc[best] <= 0 or ncc[best] < (rules.threshold or 0):
             return None
-        # Hum matches again after every period, however far one goes.
+        # Hum matches again after every period, however far the template is shifted.
         peaks = [block[ncc[block].argmax()] for block in np.array_split(tried, min(_BLOCKS, len(tried)))]
         steady = np.median(np.nan_to_num(by_channel[:, peaks]), axis=1)
         mad = float(np.median(abs(ncc[tried])))
@@ -73,14 +82,17 @@ class Confirmer:
         return Link(one, other, float(ncc[best]), kind, mad)
 
     def _is_local(self, ncc: F64) -> bool:
-        """Whether one of several sensors has nearly all of the correlation."""
+        """Tell whether one of several sensors has nearly all of the correlation, given each channel's `ncc`."""
         stations, ncc = self._stations[np.isfinite(ncc)], ncc[np.isfinite(ncc)]
         others = stations != np.bincount(stations, ncc).argmax()
         return bool(others.any() and ncc[others].mean() < _OTHERS_SHARE * ncc.mean())
 
 
 def _is_electrical(first: F64, second: F64) -> bool:
-    """Whether the channels that repeat all have one waveform at one time, which no wave through rock gives them."""
+    """Tell whether the channels that repeat all show one waveform at one time, as no wave through rock would.
+
+    Both events are [channel, sample], with unit norm on each channel.
+    """
     products = np.nan_to_num(first @ second.T)
     channel_ncc = products.diagonal().clip(0)
     weights = np.outer(channel_ncc, channel_ncc) * (1 - np.eye(len(channel_ncc)))
@@ -88,6 +100,7 @@ def _is_electrical(first: F64, second: F64) -> bool:
 
 
 def unit(traces: F64) -> F64:
+    """Return the traces [channel, sample] with zero mean and unit norm. A constant trace becomes NaN."""
     centred = traces - traces.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(centred, axis=1, keepdims=True)
     scaled: F64 = centred / np.where(norms > 0, norms, np.nan)
@@ -95,7 +108,10 @@ def unit(traces: F64) -> F64:
 
 
 def correlations(template: F64, data: F64) -> F64:
-    """[..., channel, shift] of templates [..., channel, sample] of unit norm; NaN where either has a gap."""
+    """Correlate templates [..., channel, sample] of unit norm with data [channel, sample], channel by channel.
+
+    The coefficients are [..., channel, shift], and are NaN where the template or the data has a gap.
+    """
     length, size = template.shape[-1], scipy.fft.next_fast_len(data.shape[1], real=True)
     known = np.nan_to_num(data)
     products = scipy.fft.irfft(scipy.fft.rfft(known, size) * scipy.fft.rfft(template, size).conj(), size)

@@ -1,4 +1,4 @@
-"""Candidate pairs to a catalogue of repeating events."""
+"""This module turns candidate pairs of windows into a catalogue of repeating events, grouped in families."""
 
 import tempfile
 from collections import Counter
@@ -29,18 +29,22 @@ _SAME_SIZE, _SAME_NCC = 0.01, 0.9
 
 @dataclass(frozen=True)
 class Discovery:
-    onsets: I64  # [event] on the grid, rising
+    """A discovery holds the repeating events that were found, with one element of each array for each event."""
+
+    onsets: I64  # The onsets are samples of the time grid, in rising order.
     family: I64
-    ncc: F64  # With its best partner.
-    pairs: Counter[str]  # By what they turned out to be.
+    ncc: F64  # This is each event's correlation with its best partner.
+    pairs: Counter[str]  # The candidate pairs are counted by what they turned out to be.
 
     def rows(self, config: Config) -> Iterator[list[object]]:
+        """Yield the rows of the catalogue's CSV file, the header first."""
         yield ["id", "time", "family", "ncc"]
         for onset, family, ncc in zip(self.onsets.tolist(), self.family.tolist(), self.ncc.tolist(), strict=True):
             event = event_at(onset, config)
             yield [event.id, format_time(event.time_ns), family, round(ncc, 3)]
 
     def describe(self) -> str:
+        """Return the summary that the command prints: the events and families, and what became of the pairs."""
         verdicts = {"repeats": "confirmed as repeats", "unlike": "too unlike"}
         kinds = ", ".join(
             f"{count} {verdicts.get(kind, f'rejected as {kind}')}" for kind, count in self.pairs.most_common()
@@ -54,7 +58,11 @@ class Discovery:
 def discover(
     hops: I64, config: Config, archive: Archive, allowed: Collection[str], on_pairs: Callable[[int], object]
 ) -> Discovery:
-    """`hops` is [pair, 2]. The kinds of pairs that are `allowed` are not rejected."""
+    """Correlate the candidate pairs of windows `hops[pair, 2]`, and group the repeating events into families.
+
+    Pairs that are hum, coda or noise are rejected, unless that kind is `allowed`. `on_pairs` is told the size of each
+    batch of pairs.
+    """
     cutter, (used, rows) = Cutter(archive, config), np.unique(hops, return_inverse=True)
     firsts, found = used * config.hop_samples, list[Link | None]()
     grid = Grid(config.sampling_rate)
@@ -93,11 +101,15 @@ def _has_enough_stations(link: Link, stretches: CandidateCuts, stations: I64, co
 
 
 def _grouped(links: list[Link], firsts: I64, config: Config, pairs: Counter[str], *, machines: bool) -> Discovery:
-    """Several pairs see each event. Its best one gives its time, and rules out others nearby."""
+    """Merge the linked windows into events, and the events into families.
+
+    Several links may hold the same event. The best link gives the event's time, and onsets near that time count as the
+    same event. Families that look like a machine's are dropped, unless `machines` is set.
+    """
     links = sorted(links, key=lambda link: -link.ncc)
     reach = max(config.template_samples // 2, round(config.detection.min_separation * config.sampling_rate))
-    events: list[tuple[int, float, float]] = []  # (onset, size, ncc)
-    slots: dict[int, int] = {}  # The event in each stretch of `reach` samples.
+    events: list[tuple[int, float, float]] = []  # Each event is its onset, size and ncc.
+    slots: dict[int, int] = {}  # This maps each stretch of `reach` samples to the event in it.
 
     def event_of(seen: LinkedEvent, ncc: float) -> int:
         onset = int(firsts[seen.row]) + seen.onset
@@ -125,12 +137,12 @@ def _grouped(links: list[Link], firsts: I64, config: Config, pairs: Counter[str]
 
 
 def is_machine(onsets: I64, sizes: F64, ncc: F64) -> bool:
-    """Whether a family keeps time like a clock, or has one exact size."""
+    """Tell whether a family has at least four events, and either keeps time like a clock or has one exact size."""
     return len(onsets) >= _MACHINE_EVENTS and (keeps_time(onsets) or has_one_size(sizes, ncc))
 
 
 def keeps_time(onsets: I64) -> bool:
-    """Of three or more."""
+    """Tell whether three or more onsets, given in samples, follow one another with a fixed period."""
     waits = np.diff(np.sort(onsets))
     period = np.median(waits[waits < 1.1 * waits.min()])
     tolerance = clock_tolerance(period)
@@ -140,12 +152,15 @@ def keeps_time(onsets: I64) -> bool:
 
 
 def clock_tolerance(period: float) -> float:
-    """In samples."""
+    """Return by how many samples an interval may differ from a `period` in samples, and still count as regular."""
     return max(_CLOCKWORK_JITTER * period, 2 * FRAME_SAMPLES)
 
 
 def has_one_size(sizes: F64, ncc: F64) -> bool:
-    """Of two or three all must agree, and roughly is enough: so few give no usual deviation."""
+    """Tell whether events with these logarithmic sizes and correlations are nearly exact copies of each other.
+
+    Two or three events are too few for a median deviation, so all of them must agree, within twice the usual limit.
+    """
     strays = abs(sizes - np.median(sizes))
     usual = np.median(strays) if len(sizes) >= _MACHINE_EVENTS else strays.max() / 2
     return bool(usual < _SAME_SIZE and np.median(ncc) > _SAME_NCC)

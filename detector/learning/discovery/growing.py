@@ -1,4 +1,4 @@
-"""The index of a state folder, which grows by a few windows at a time. See docs/formats.md."""
+"""This module writes a state folder's code index, which grows by a few windows at a time. See docs/formats.md."""
 
 import os
 import threading
@@ -29,18 +29,20 @@ from detector.learning.discovery.whole_rows import CHUNK_BYTES, MOST_BLANK_ROWS,
 
 
 class GrowingIndex:
-    """Rows of a hop and its codes, in time order. Opening the file repairs it: damaged rows lose their codes.
+    """A growing index is a file of rows in time order, each of which holds a hop's number and each channel's code.
 
-    It is read in chunks and never mapped, so a long one takes no memory. Writing raises OSError.
+    Opening the file repairs it, and damaged rows lose their codes. The file is read in chunks and never mapped, so a
+    long index takes no memory. A write that fails raises OSError.
     """
 
     def __init__(self, path: Path, config: Config, encoder: bytes, *, durable: bool = True) -> None:
-        """`encoder` is for a new one. An old one keeps its own."""
+        """Open the index, or create it with the model `encoder`. An existing index keeps the encoder that it has."""
         self._path, self._durable = path, durable
-        self.damage: list[str] = []  # What had to be repaired.
-        self.lost: list[tuple[int, int]] = []  # The spans of hops whose codes the damage has cost.
+        self.damage: list[str] = []  # These texts say what had to be repaired.
+        self.lost: list[tuple[int, int]] = []  # The damage has cost the codes of these spans of hops.
         self._position_lock = threading.Lock()  # Threads share the file's position.
-        for left in path.parent.glob(f".{path.name}.*.partial"):  # Of a widening that was killed.
+        # A process that was killed in `widen` leaves such a file.
+        for left in path.parent.glob(f".{path.name}.*.partial"):
             left.unlink()
         if not path.exists():
             keys = config.model_dump(include={"sampling_rate", "band", "hop_samples"})
@@ -49,6 +51,7 @@ class GrowingIndex:
         self._open()
 
     def check_fits(self, config: Config) -> None:
+        """Raise InputError if the index was made with another sampling rate, band or hop than the config's."""
         self._heading.check_fits(config, str(self._path))
 
     def _open(self) -> None:
@@ -63,6 +66,7 @@ class GrowingIndex:
             raise
 
     def _repair(self) -> None:
+        """Read the file's head and survey its rows, blank the damaged rows, and renew the spare copy of the head."""
         name, spare = str(self._path), spare_head(self._path)
         self._left_as, self._changed = _state(os.fstat(self._file.fileno())), False
         checked = CheckedHead.read(self._file, name, spare)
@@ -72,7 +76,7 @@ class GrowingIndex:
         self.channels, self._row_bytes = self._heading.channels, 8 * (1 + len(self._heading.channels))
         whole, claimed, damage = surveyed_rows(self._file, name, checked)
         self._offset, self._runs, self.count = len(checked.content) + ALIGNMENT, whole.runs, whole.count
-        # The hop up to which the file's own count reached. Whole rows beyond that count are taken too.
+        # The file's count of rows reached up to this hop. Whole rows beyond that count are taken too.
         self.counted_hop = self.hop(min(claimed, self.count) - 1) + 1 if claimed and self.count else None
         self.damage += damage
         for first, stop, shift in whole.damaged:
@@ -95,7 +99,10 @@ class GrowingIndex:
         self._file.close()
 
     def rows(self, first: int, stop: int) -> U64:
-        """[row, 1 + channel]"""
+        """Read the rows from `first` up to `stop`.
+
+        Each row holds a hop's number, and then one code for each channel.
+        """
         rows = np.empty((max(0, stop - first), 1 + len(self.channels)), "<u8")
         if len(rows):
             unread = rows.data.cast("B")
@@ -118,16 +125,18 @@ class GrowingIndex:
                 yield rows
 
     def hop(self, row: int) -> int:
+        """Return the number of the hop whose codes this row holds."""
         return row + self._runs[bisect_right(self._runs, row, key=lambda run: run.first) - 1].shift
 
     def rows_before(self, hop: int) -> int:
+        """Return the number of rows whose hops are earlier than this hop."""
         return sum(min(max(hop - run.shift, run.first), run.stop) - run.first for run in self._runs)
 
     def put(self, first_hop: int, codes: U64) -> None:
-        """Store the codes [window, channel] of consecutive hops.
+        """Store the codes [window, channel] of consecutive hops, from `first_hop` on.
 
-        Old codes are replaced if they have rows. An old code stays where the new window has no data, because its
-        waveforms may only have left the spool.
+        Codes for past hops replace the stored ones, and are dropped if the index has no rows for those hops. A stored
+        code stays where the new window has no data, because the waveforms may only have left the spool.
         """
         end = self.hop(self.count - 1) + 1 if self.count else first_hop
         if first_hop < end:
@@ -155,7 +164,7 @@ class GrowingIndex:
                 wide = np.zeros((len(rows), 1 + len(heading.channels)), "<u8")
                 wide[:, columns] = rows
                 file.write(wide.data)
-                os.fsync(file.fileno())  # Else all of it would be written in the last step.
+                os.fsync(file.fileno())  # Otherwise the whole file would go to the disk in the last step.
                 yield
             self.close()  # Windows replaces only a closed file.
             afterwards.callback(self._open)
@@ -182,5 +191,5 @@ class GrowingIndex:
 
 
 def _state(status: os.stat_result) -> tuple[int, ...]:
-    """What tells a file from another, and from itself before a write."""
+    """Return the parts of a file's status that change when the file is replaced or written to."""
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns

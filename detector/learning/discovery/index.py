@@ -1,4 +1,8 @@
-"""The code index: an archive at eight bytes a window and channel. See docs/formats.md."""
+"""This module writes and reads the code index, which holds an archive in eight bytes for each window and channel.
+
+A file begins with a *head*, which holds the settings and the encoder, and goes on with the codes. `wavehash index`
+writes a whole index at once, while the learner's index grows. See docs/formats.md.
+"""
 
 import logging
 import os
@@ -28,28 +32,32 @@ from detector.waveforms.files.piece import held_spans
 
 log = logging.getLogger(__name__)
 
-WHOLE, GROWING = 1, 2  # The versions: that of `wavehash index`, and that of a state folder.
+WHOLE, GROWING = 1, 2  # These are the format versions of `wavehash index` and of a state folder's index.
 STATE_FILE = "codes.whidx"
 _MAGIC = b"wavehash index\0\0"
-_PREAMBLE = struct.Struct("<16sQQQ")  # The magic, the version, and the lengths of the manifest and the encoder.
+# The preamble holds the magic, the version, and the lengths of the manifest and the encoder.
+_PREAMBLE = struct.Struct("<16sQQQ")
 ALIGNMENT = 64
 _BLOCK_HOPS = 64
 _MOST_VERSION = 255  # A higher number is taken for damage, and not for the format of a newer release.
-# What follows the head of a growing index: the number of rows, and the head's checksum, which is 0 in older files.
+# This block follows a growing index's head. It holds the number of rows, and the head's checksum (0 in older files).
 _COUNT_BLOCK = struct.Struct(f"<QI{ALIGNMENT - 12}x")
 
 
 class DamagedIndex(InputError):
-    """The bytes of an index are not those that wavehash wrote."""
+    """This error says that the bytes of an index are not those that wavehash wrote."""
 
 
 class Heading(BaseModel):
+    """A heading names an index's channels, and the settings with which its windows were conditioned and cut."""
+
     sampling_rate: float
     band: tuple[float, float]
     hop_samples: int
     channels: list[str]
 
     def check_fits(self, config: Config, name: str) -> None:
+        """Raise InputError if the index called `name` was made with other settings than the config's."""
         keys = [key for key in ("sampling_rate", "band", "hop_samples") if getattr(self, key) != getattr(config, key)]
         if keys:
             made = ", ".join(f"{k} {getattr(self, k)} (the config has {getattr(config, k)})" for k in keys)
@@ -57,12 +65,15 @@ class Heading(BaseModel):
 
 
 class Manifest(Heading):
+    """A manifest is a heading that also says which hops the index holds."""
+
     channels: list[str] = Field(min_length=1)
-    segments: list[tuple[int, int]] = Field(min_length=1)  # (first hop, windows)
+    # Each run of consecutive windows is given by its first hop and its number of windows.
+    segments: list[tuple[int, int]] = Field(min_length=1)
 
     @classmethod
     def of(cls, config: Config, archive: Archive, span_ns: tuple[int | None, int | None]) -> "Manifest":
-        """For the windows that lie at least half within the data."""
+        """Plan an index of those windows of which at least half lies within the archive's data and within `span_ns`."""
         grid, hop, segments = Grid(config.sampling_rate), config.hop_samples, list[tuple[int, int]]()
         for start_ns, end_ns in held_spans(archive.pieces):
             start, end = (
@@ -87,28 +98,32 @@ class Manifest(Heading):
 
 @dataclass(frozen=True)
 class Index:
+    """This is a code index that has been opened for reading."""
+
     name: str
     manifest: Manifest
     encoder: bytes
-    codes: U64  # [window, channel], mapped from the file
+    codes: U64  # The codes [window, channel] are mapped from the file.
 
     def hops(self, windows: I64) -> I64:
+        """Return the hop of each window, given the windows' row numbers in `codes`."""
         firsts, counts = np.array(self.manifest.segments).T
         segment = np.searchsorted(np.cumsum(counts), windows, side="right")
         hops: I64 = windows + (firsts - np.cumsum(counts) + counts)[segment]
         return hops
 
     def before(self, time_ns: int) -> "Index":
-        """Only the windows that start before that time."""
+        """Return a view of the index with only the windows that start before this time."""
         stop = Grid(self.manifest.sampling_rate).index(time_ns) // self.manifest.hop_samples
         return replace(self, codes=self.codes[: sum(min(n, max(0, stop - at)) for at, n in self.manifest.segments)])
 
     def check_fits(self, config: Config) -> None:
+        """Raise InputError if the index was made with another sampling rate, band or hop than the config's."""
         self.manifest.check_fits(config, self.name)
 
 
 class Head(NamedTuple):
-    """All that comes before the codes."""
+    """The head is the start of an index file, with the format's version, the heading and the encoder's model."""
 
     version: int
     heading: Heading
@@ -121,7 +136,7 @@ class Head(NamedTuple):
 
     @classmethod
     def read(cls, file: BinaryIO, name: str) -> "Head":
-        """Leaves the file at the head's end."""
+        """Read the head, and leave the file's position at the head's end. A damaged head raises DamagedIndex."""
         size = file.seek(0, 2)
         file.seek(0)
         magic, version, *lengths = _PREAMBLE.unpack(file.read(_PREAMBLE.size).ljust(_PREAMBLE.size))
@@ -147,7 +162,7 @@ class Head(NamedTuple):
 
 
 class CheckedHead(NamedTuple):
-    """The head of an index, taken from the spare copy if the index's own is damaged."""
+    """This is an index's head with its bytes, taken from the spare copy if the head in the index is damaged."""
 
     head: Head
     content: bytes
@@ -156,7 +171,7 @@ class CheckedHead(NamedTuple):
 
     @classmethod
     def read(cls, file: BinaryIO, name: str, spare_path: Path | None = None) -> "CheckedHead":
-        """Raise DamagedIndex if neither the file nor the spare copy has a whole head."""
+        """Read the head from the index or else from the spare copy. Raise DamagedIndex if neither head is whole."""
         try:
             head, end = Head.read(file, name), file.tell()
         except DamagedIndex as error:
@@ -174,7 +189,7 @@ class CheckedHead(NamedTuple):
 
     @classmethod
     def spare(cls, path: Path | None) -> "CheckedHead | None":
-        """Read a spare copy, or return None if it is missing or damaged."""
+        """Read the spare copy of a head, or return None if the copy is missing or damaged."""
         if path:
             with suppress(InputError, OSError), open_input(path) as file:
                 if (spare := cls.read(file, str(path))).has_checksum and spare.head.version == GROWING:
@@ -183,12 +198,12 @@ class CheckedHead(NamedTuple):
 
 
 def spare_head(path: Path) -> Path:
-    """The file that holds a copy of a growing index's head, without which none of the index's rows can be used."""
+    """Return the path of the spare copy of a growing index's head. Without a head, none of the rows can be used."""
     return path.with_name(f"{path.name}.head")
 
 
 def with_count(head: bytes, count: int) -> bytes:
-    """All that comes before the rows of a growing index."""
+    """Append the number of rows and the checksum to a growing index's head. The rows follow these bytes."""
     return head + _COUNT_BLOCK.pack(count, _checksum(head))
 
 
@@ -197,6 +212,7 @@ def _checksum(head: bytes) -> int:
 
 
 def _count_block(file: BinaryIO, offset: int) -> tuple[int, int]:
+    """Return the number of rows and the checksum that are stored at `offset`, or zeros if the file ends there."""
     file.seek(offset)
     block = file.read(ALIGNMENT)
     count, checksum = _COUNT_BLOCK.unpack(block) if len(block) == ALIGNMENT else (0, 0)
@@ -204,7 +220,10 @@ def _count_block(file: BinaryIO, offset: int) -> tuple[int, int]:
 
 
 def stored_codes(windows: F32, encoder: Encoder, workers: Workers) -> U64:
-    """A real code of all zeros gives up one bit, to stay apart from a window without data."""
+    """Encode windows [..., sample] as an index stores them, with NO_CODE for a window without data.
+
+    A real code of all zeros gets its lowest bit set, so that it differs from NO_CODE.
+    """
     codes, live = encoder.encode(windows, workers)
     return np.where(live, np.maximum(codes, 1), NO_CODE).astype("<u8")
 
@@ -217,6 +236,7 @@ def write_index(
     file: BinaryIO,
     on_windows: Callable[[int], object],
 ) -> None:
+    """Encode the archive's windows that the manifest lists, and write the index. `on_windows` counts the progress."""
     file.write(Head(WHOLE, manifest, encoder.model).to_bytes())
     hop, size, workers = (
         config.hop_samples,
@@ -234,16 +254,18 @@ def write_index(
 
 
 def index_file(path: Path) -> Path:
-    """A state folder stands for the index in it."""
+    """Return the path of an index, given either that path or the state folder that holds the index."""
     return path / STATE_FILE if os.path.isdir(path) else path
 
 
 def open_index(path: Path) -> Index:
+    """Open an index for reading, given its file or its state folder."""
     with open_input(path := index_file(path)) as file:
         return read_index(file, str(path), spare_head(path))
 
 
 def read_index(file: BinaryIO, name: str, spare_path: Path | None = None) -> Index:
+    """Read a whole or a growing index from an open file. `spare_path` names the spare copy of a growing one's head."""
     checked = CheckedHead.read(file, name, spare_path)
     _, heading, encoder = checked.head
     if not isinstance(heading, Manifest):
@@ -278,7 +300,8 @@ def _grown(file: BinaryIO, name: str, checked: CheckedHead) -> Index:
     if not whole.count or not heading.channels:
         raise InputError(f"{name}: holds no window yet")
     offset, shape = len(checked.content) + ALIGNMENT, (whole.count, 1 + len(heading.channels))
-    rows = np.memmap(file, "<u8", "c" if whole.damaged else "r", offset, shape)  # Mode c changes only the memory.
+    # Mode c is copy-on-write, so blanking the damaged rows leaves the file as it is.
+    rows = np.memmap(file, "<u8", "c" if whole.damaged else "r", offset, shape)
     for run in whole.damaged:
         rows[run.first : run.stop] = NO_CODE
     segments = [(run.first + run.shift, run.stop - run.first) for run in whole.runs]

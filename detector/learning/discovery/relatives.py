@@ -1,4 +1,4 @@
-"""Some events' relatives: the index says where to look, and correlation decides."""
+"""This module finds the repeats of given events in an archive. The index says where to correlate."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -35,7 +35,10 @@ def relatives(
     candidates: int,
     on_share: Callable[[float], object],
 ) -> Iterator[Detection]:
-    """The detections that a replay has in each template's nearest windows, and beside them."""
+    """Return the detections that a replay would make in and beside each template's nearest windows.
+
+    `candidates` is the number of windows for each template, and `on_share` is told each share of the data that is read.
+    """
     search = Search(override(config, WITHOUT_HASH), library)
     library = search.library
     starts_ns, wanted = nearest_spans(search.config, library, index, candidates)
@@ -51,7 +54,10 @@ def relatives(
 
 
 def nearest_spans(config: Config, library: Library, index: Index, count: int) -> tuple[list[int], Spans]:
-    """When the templates' nearest windows start, and the spans of time in which their detections would lie."""
+    """Find the `count` windows of the index that lie nearest to each template.
+
+    Return the times at which those windows start, and the spans of time in which their detections would lie.
+    """
     grid, hop = Grid(config.sampling_rate), config.hop_samples
     hops = index.hops(_nearest_windows(config, library, index, count))
     # A code tolerates shifts, so the match may lie in the hop before or after.
@@ -64,7 +70,7 @@ def nearest_spans(config: Config, library: Library, index: Index, count: int) ->
 
 
 def _nearest_windows(config: Config, library: Library, index: Index, count: int) -> I64:
-    """[template, rank]"""
+    """Return the row numbers [template, count] of the index's windows that score best with each template."""
     geometry, indexed = Geometry.of(config, library), index.manifest.channels
     lag = geometry.code_lag
     if not (shared := [number for number, name in enumerate(library.channels) if name in indexed]):

@@ -1,4 +1,4 @@
-"""The waveforms around the candidate windows, and where in them an event begins."""
+"""This module holds the waveforms around candidate windows, and finds where in them an event begins."""
 
 from collections.abc import Iterable
 from typing import BinaryIO
@@ -11,10 +11,10 @@ from detector.core.datatypes.arrays import F32, I64
 from detector.templates.cutter import Cutter
 from detector.templates.triggers import FRAME_SAMPLES, energy_rises
 
-# All positions count from a window's first sample.
+# All positions count in samples from a window's first sample. An onset is looked for between these two.
 FIRST_ONSET, LAST_ONSET = -256, 768
-KEPT = range(-768, 2 * WINDOW_SAMPLES)
-READ = range(-2 * WINDOW_SAMPLES - 256, KEPT.stop)
+KEPT = range(-768, 2 * WINDOW_SAMPLES)  # These samples are kept for the correlation.
+READ = range(-2 * WINDOW_SAMPLES - 256, KEPT.stop)  # These samples are read, to judge the energy before an onset too.
 _PEAK = 1e4  # Each trace is stored as float16 with this peak.
 _LEVEL_FRAMES = 16
 _FAR_STEEPER = 2.0
@@ -22,8 +22,13 @@ _DECAY, _STILL_UP = np.log(1.2), np.log(2.0)
 
 
 class CandidateCuts:
+    """This class holds the waveforms around some data windows, one row for each window, and their energy over time."""
+
     def __init__(self, groups: Iterable[tuple[I64, F32]], samples: NDArray[np.float16]) -> None:
-        """From groups of (rows, their [row, channel, sample] over `READ`). `samples` is room for what is `KEPT`."""
+        """Take in the waveforms, in groups of row numbers and their samples [row, channel, sample] over `READ`.
+
+        `samples` is an empty array [row, channel, sample], which receives the range `KEPT`.
+        """
         self._samples, self._scales = samples, np.empty((*samples.shape[:2], 1), np.float32)
         self._rises, self._levels = np.empty((2, len(samples), len(READ) // FRAME_SAMPLES), np.float32)
         for rows, cuts in groups:
@@ -34,36 +39,40 @@ class CandidateCuts:
 
     @classmethod
     def spooled(cls, cutter: Cutter, firsts: I64, spool: BinaryIO) -> "CandidateCuts":
-        """Read from the archive once, in time order, and kept in a file: the pairs need them in any order."""
+        """Cut the windows that start at the samples `firsts`, and keep their waveforms in the file `spool`.
+
+        The archive is thus read once and in time order, although the pairs need the windows in any order.
+        """
         shape = len(firsts), len(cutter.channels), len(KEPT)
         groups = cutter.cut(np.repeat(firsts[:, None], shape[1], axis=1), -READ.start, len(READ))
         return cls(groups, np.memmap(spool, np.float16, "w+", shape=shape))
 
     @classmethod
     def of(cls, cuts: F32) -> "CandidateCuts":
+        """Hold the waveforms `cuts[row, channel, sample]`, which cover the range `READ`, in memory."""
         return cls([(np.arange(len(cuts)), cuts)], np.empty((*cuts.shape[:2], len(KEPT)), np.float16))
 
     def samples(self, row: int, first: int, stop: int) -> F32:
-        """[channel, sample], each channel in a unit of its own."""
+        """Return a window's waveforms [channel, sample] from `first` up to `stop`, each channel scaled separately."""
         return self._samples[row, :, first - KEPT.start : stop - KEPT.start].astype(np.float32)
 
     def size(self, row: int, first: int, stop: int) -> float:
-        """The mean logarithm of the live channels' amplitudes."""
+        """Return the mean decimal logarithm of the live channels' amplitudes, from sample `first` up to `stop`."""
         norms = np.linalg.norm(self.samples(row, first, stop), axis=1) * self._scales[row, :, 0].astype(np.float64)
         return float(np.log10(norms[norms > 0]).mean())
 
     def onset(self, row: int) -> tuple[float, int]:
-        """The window's steepest rise of energy, and its position."""
+        """Return the window's steepest rise of energy, and its position in samples from the window's start."""
         rises = self._rises[row, _frame(FIRST_ONSET) : _frame(LAST_ONSET)]
         return float(rises.max()), FIRST_ONSET + FRAME_SAMPLES * int(rises.argmax())
 
     def is_early(self, row: int, onset: int, length: int) -> bool:
-        """Whether a far steeper rise follows within `length`. That event is another window's."""
+        """Tell whether a far steeper rise follows within `length` samples, so that the event is a later window's."""
         rises = self._rises[row, _frame(onset) : _frame(onset + length)]
         return bool(rises.max() > _FAR_STEEPER * max(rises[0], 0))
 
     def is_coda(self, row: int, onset: int) -> bool:
-        """Whether the energy is falling there, or is still up from a steeper rise within a window before."""
+        """Tell whether the energy falls at the onset, or is still up from a steeper rise within a window's length."""
         at, rises, levels = _frame(onset), self._rises[row], self._levels[row]
 
         def level(stop: int) -> float:
@@ -76,11 +85,12 @@ class CandidateCuts:
 
 
 def _frame(position: int) -> int:
+    """Return the number of the energy frame that holds this sample of a window."""
     return (position - READ.start) // FRAME_SAMPLES
 
 
 def _levels(cuts: F32) -> F32:
-    """[stretch, frame] the logarithm of the power over its usual one, as the mean of the live channels'."""
+    """Return for each [row, frame] the logarithm of the power over the usual power, averaged over live channels."""
     power = np.square(cuts.reshape(*cuts.shape[:2], -1, FRAME_SAMPLES), dtype=np.float64).mean(axis=3)
     live = power > 0
     logs = np.log(np.where(live, power, 1))

@@ -1,7 +1,7 @@
-"""Telling the whole rows of a growing index from damaged ones, by the hop with which each row begins.
+"""This module tells the whole rows of a growing index from damaged ones, by the hop with which each row begins.
 
-Rows hold consecutive hops, except that they leap over a gap of more than `MOST_BLANK_ROWS` hops. So a row's hop
-less its number, which is called its *shift* here, is constant over long runs of rows. Damaged rows break such a run.
+Rows hold consecutive hops, except that they leap over a gap of more than `MOST_BLANK_ROWS` hops. So a row's hop less
+the row's number, which is called its *shift* here, is constant over long runs of rows. Damaged rows break such a run.
 """
 
 from collections import defaultdict
@@ -17,7 +17,7 @@ CHUNK_BYTES = 2**21
 
 
 class RowRun(NamedTuple):
-    """Rows of consecutive hops."""
+    """A run is a range of rows that hold consecutive hops. A row's hop is the row's number plus `shift`."""
 
     first: int
     stop: int
@@ -26,8 +26,11 @@ class RowRun(NamedTuple):
 
 @dataclass
 class RowSurvey:
-    runs: list[RowRun]  # All rows up to the last whole one, with the hops that the damaged rows should have.
-    damaged: list[RowRun]  # The damaged rows among those.
+    """A survey says which hops the rows of a growing index stand for, and which rows are damaged."""
+
+    # These runs cover all rows up to the last whole one, and give damaged rows the hops that they should have.
+    runs: list[RowRun]
+    damaged: list[RowRun]  # These runs cover only the damaged rows.
 
     @property
     def count(self) -> int:
@@ -35,7 +38,7 @@ class RowSurvey:
 
 
 def survey(file: BinaryIO, offset: int, row_bytes: int) -> RowSurvey:
-    """Examine all rows from `offset` to the end of the file, whatever the file's count of rows says."""
+    """Find the whole and the damaged rows from byte `offset` to the file's end, whatever its count of rows says."""
     by_shift = defaultdict[int, list[RowRun]](list)
     for run in _runs(file, offset, row_bytes):
         by_shift[run.shift].append(run)
@@ -59,7 +62,10 @@ def survey(file: BinaryIO, offset: int, row_bytes: int) -> RowSurvey:
 
 
 def _runs(file: BinaryIO, offset: int, row_bytes: int) -> Iterator[RowRun]:
-    """The runs of at least two rows. Those of two chunks share a row where they belong together."""
+    """Yield the runs of at least two rows with consecutive hops.
+
+    A run that crosses from one chunk of the file into the next comes in two parts, which share a row.
+    """
     rows_in_chunk, row = CHUNK_BYTES // row_bytes + 2, 0
     while True:
         file.seek(offset + row * row_bytes)

@@ -1,1 +1,1 @@
-"""Training of encoders; the only package that imports torch."""
+"""This package trains encoders. No other package imports torch."""

@@ -1,4 +1,7 @@
-"""What one step of the default recipe sees: a small search, with templates, hops that repeat them, and other hops."""
+"""This module draws the data for one step of the default training recipe.
+
+A batch is a small search: it holds templates, hops that repeat those templates, and hops of background noise.
+"""
 
 from typing import NamedTuple
 
@@ -11,23 +14,31 @@ from detector.learning.training.corpus import Corpus, cut_windows, unit
 from detector.templates.coding import code_kinds
 
 _TEMPLATES, _REPEATS, BACKGROUND_HOPS = 48, 48, 48
-_MOST_REAL = 32  # Of the repeats. The others are a template's event in new noise.
+_MOST_REAL = 32  # At most so many repeats are real. The others are a template's event in new noise.
 _CHANNELS = 3
 _VOTES = 3  # A template's code is the vote of windows at so many places in the hop.
-_SIGNAL_TO_NOISE = (0.3, 3.0)  # In RMS, drawn evenly in the logarithm.
-_MOST_ADDED_NOISE = 1.0  # To a real repeat, or the network would learn the few that it has by heart.
+# A synthetic repeat's ratio of RMS amplitudes is drawn from this range, evenly in the logarithm.
+_SIGNAL_TO_NOISE = (0.3, 3.0)
+# Noise up to this level is added to a real repeat, or the network would learn the few real ones by heart.
+_MOST_ADDED_NOISE = 1.0
 _FRAME_SAMPLES = 32
 
 
 class TrainingBatch(NamedTuple):
-    """Windows are [template or hop, channel, head or tail, sample], of unit RMS or zero."""
+    """A batch holds the windows of one training step, and says which repeats match which templates.
 
-    windows: F32  # The templates, then the repeats, then BACKGROUND_HOPS.
-    matching: Bool  # [repeat, template]
-    itself: Bool  # [repeat, template] the repeat is the template's own recording, and so says nothing.
+    The windows are [template or hop, channel, head or tail, sample], and have unit RMS or are zero. The head is the
+    window in which a template starts, and the tail is the window one hop later.
+    """
+
+    windows: F32  # The templates come first, then the repeats, and then BACKGROUND_HOPS hops of noise.
+    matching: Bool  # This is true for each [repeat, template] that the codes should match.
+    # This is true for each [repeat, template] where the repeat is the template's own event, and so teaches nothing.
+    itself: Bool
 
 
 def draw_batch(corpus: Corpus, rng: np.random.Generator) -> TrainingBatch:
+    """Draw a random batch of templates, real and synthetic repeats, and noise, on a few channels of the corpus."""
     hop, kinds = corpus.hop, np.arange(code_kinds(corpus.hop, corpus.length, _CHANNELS))
     # In a wide network most events lack most channels, so one event decides which are taken.
     channels = rng.permutation(np.flatnonzero(corpus.recorded[rng.integers(len(corpus.events))]))[:_CHANNELS]
@@ -73,7 +84,7 @@ def draw_batch(corpus: Corpus, rng: np.random.Generator) -> TrainingBatch:
 
 
 def _unit_hops(windows: F32) -> F32:
-    """The head and the tail are scaled alike."""
+    """Scale each hop's channels to unit RMS, with one factor for both the head and the tail window."""
     return unit(windows.reshape(*windows.shape[:2], -1)).reshape(windows.shape)
 
 

@@ -1,4 +1,4 @@
-"""An unfinished training on disk, as plain NumPy arrays."""
+"""This module saves an unfinished training as plain NumPy arrays, and resumes it."""
 
 import json
 import logging
@@ -19,15 +19,20 @@ FORMAT_VERSION = 1
 
 @dataclass
 class TrainingHistory:
+    """The history says how many steps and seconds a training has taken, and holds its learning curve."""
+
     steps: int = 0
     seconds: float = 0.0
-    curve: list[tuple[int, float, float]] = field(default_factory=list)  # Step, training loss, validation loss.
+    # Each point holds a step, the training loss and the validation loss.
+    curve: list[tuple[int, float, float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint is the file in which one training keeps its weights, its optimiser's state and its history."""
+
     path: Path
-    job: str  # A digest of the recipe, the seed, the first weights and the data.
+    job: str  # This is a digest of the recipe, the seed, the first weights and the data.
 
     def save(self, network: nn.Module, optimiser: torch.optim.Optimizer, history: TrainingHistory) -> None:
         tensors = {f"network/{name}": value for name, value in network.state_dict().items()}
@@ -38,7 +43,10 @@ class Checkpoint:
             np.savez(file, manifest=manifest, **{name: value.cpu().numpy() for name, value in tensors.items()})
 
     def restore(self, network: nn.Module, optimiser: torch.optim.Optimizer) -> TrainingHistory | None:
-        """None if there is nothing to resume. The checkpoint of another job is refused, so that it is not lost."""
+        """Load the saved state into the network and the optimiser, and return the history, or None without a file.
+
+        The checkpoint of another job raises InputError, so that it is not overwritten.
+        """
         if not self.path.exists():
             return None
         with open_input(self.path) as file:

@@ -1,4 +1,7 @@
-"""The default recipe: a weak, shifted repeat must score better with one of its templates than other pairs do."""
+"""This module is the default training recipe.
+
+It teaches the encoder that a weak, shifted repeat must score better with one of its templates than unrelated pairs do.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,10 +21,12 @@ _BALANCE = 2.0
 _LEARNING_RATE = 1e-2
 _WEIGHT_DECAY = 0.3  # One site has few repeats, and the network could learn them by heart.
 _VALIDATION_STEPS = 4
-_NEVER = -1e4  # A score that counts for nothing.
+_NEVER = -1e4  # A pair with this score counts for nothing.
 
 
 class Contrastive:
+    """This recipe trains the encoder on small simulated searches, in which repeats must stand out from noise."""
+
     name = "contrastive"
 
     def __init__(
@@ -31,7 +36,7 @@ class Contrastive:
         network: nn.Module | None = None,
         weight_decay: float = _WEIGHT_DECAY,
     ) -> None:
-        """A step draws one of the corpora; one that is listed twice is drawn twice as often."""
+        """Prepare to train on the corpora. Each step draws one corpus, so one that is listed twice counts double."""
         self.network = (network or EncoderNetwork()).to(device)
         self.optimiser = torch.optim.AdamW(
             self.network.parameters(), _LEARNING_RATE, (0.9, 0.99), weight_decay=weight_decay
@@ -57,14 +62,18 @@ class Contrastive:
         windows, matching, itself = (torch.from_numpy(array).to(self._device) for array in batch)
         live = torch.from_numpy(batch.windows.any(axis=-1)).to(windows)
         outputs = self.network(windows.reshape(-1, WINDOW_SAMPLES)).reshape(*live.shape, -1)
-        # Soft bits that harden as training goes on, at a fixed scale so that the network cannot keep them soft.
+        # The bits are soft, and harden as training goes on. Their scale is fixed, so the network cannot keep them soft.
         outputs = functional.normalize(outputs, dim=-1) * math.sqrt(outputs.shape[-1])
         bits = functional.normalize(torch.tanh(outputs * (1 + 3 * progress)), dim=-1) * live[..., None]
         return _missed(bits, live, matching, itself) + _BALANCE * _bias(bits, live)
 
 
 def _missed(bits: Tensor, live: Tensor, matching: Tensor, itself: Tensor) -> Tensor:
-    """One template is enough to find an event, so its best match must beat its other pairs and the background's."""
+    """Return the loss for repeats whose matching templates do not stand out.
+
+    One template is enough to find an event. So a repeat's best match must beat the repeat's scores with unrelated
+    templates, and the scores of the background.
+    """
     repeats, templates = matching.shape
     shared = live[templates:].flatten(1) @ live[:templates].flatten(1).T
     agreement = bits[templates:].flatten(1) @ bits[:templates].flatten(1).T
@@ -72,7 +81,8 @@ def _missed(bits: Tensor, live: Tensor, matching: Tensor, itself: Tensor) -> Ten
     matching = matching & (shared[:repeats] > 0)
     found = scores[:repeats].masked_fill(~matching, _NEVER).logsumexp(dim=1)
     wrong = scores[:repeats].masked_fill(matching | itself, _NEVER).logsumexp(dim=1)
-    background = scores[repeats:].logsumexp(dim=(0, 1)) - math.log(BACKGROUND_HOPS)  # As much as one hop has.
+    # The whole background weighs as much as one hop.
+    background = scores[repeats:].logsumexp(dim=(0, 1)) - math.log(BACKGROUND_HOPS)
     counted = matching.any(dim=1)
     return (functional.softplus(torch.logaddexp(wrong, background) - found) * counted).sum() / counted.sum().clamp(
         min=1
@@ -80,21 +90,21 @@ def _missed(bits: Tensor, live: Tensor, matching: Tensor, itself: Tensor) -> Ten
 
 
 def _bias(bits: Tensor, live: Tensor) -> Tensor:
-    """A bit that is mostly set in a channel's background, or mostly clear, says little."""
+    """Return the loss for bits that are mostly set, or mostly clear, in a channel's background, and so say little."""
     sums, counts = (values[-BACKGROUND_HOPS:].sum(dim=(0, 2)) for values in (bits, live))
     return (sums / counts.clamp(min=1)[:, None]).square().sum(dim=1).mean()
 
 
 def _standardised(agreement: Tensor) -> Tensor:
-    """[hop, template] in deviations from each template's usual one, as the search has it.
+    """Express each [hop, template] agreement in standard deviations from the template's usual one, as a search does.
 
-    The background of one step is small, so half of a template's variance is taken from the others.
+    The background of one step is small, so half of a template's variance is taken from the mean of all templates.
     """
     variance, mean = torch.var_mean(agreement[-BACKGROUND_HOPS:], dim=0)
     return (agreement - mean) / ((variance + variance.mean()) / 2 + 1e-4).sqrt()
 
 
 def _drop_vanished(network: nn.Module) -> None:
-    """A weight that nothing uses would decay to a denormal number, and processors are very slow with those."""
+    """Set tiny weights to zero. An unused weight would decay to a denormal number, on which processors are slow."""
     for weights in network.parameters():
         weights.data.copy_(functional.hardshrink(weights.data, 1e-15))

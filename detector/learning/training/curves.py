@@ -1,4 +1,4 @@
-"""Learning curves as a picture."""
+"""This module draws the learning curves of a training."""
 
 from typing import BinaryIO
 
@@ -8,7 +8,10 @@ from detector.learning.training.checkpoint import TrainingHistory
 
 
 def draw_curves(history: TrainingHistory, recipe: str, file: BinaryIO) -> None:
-    """The two have their own axes: a loss depends on the batch and on its negatives, so only the trends compare."""
+    """Write a PNG picture of the training loss and the validation loss against the step.
+
+    Each curve has separate axes, because a loss depends on the batch and its negatives, so only the trends compare.
+    """
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     steps, *losses = zip(*history.curve, strict=True)
     above, below = figure.subplots(2, sharex=True)

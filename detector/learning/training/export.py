@@ -1,4 +1,4 @@
-"""A network to an ONNX encoder, and back."""
+"""This module exports a torch network as an ONNX encoder, and loads an encoder's weights back into a network."""
 
 import io
 
@@ -16,7 +16,10 @@ from detector.hashing.encoder import DATA_KEY, FORMAT_VERSION, RECIPE_KEY, VERSI
 
 
 def export(network: nn.Module, recipe: str, data: str) -> bytes:
-    """The ONNX model, checked against torch. Its metadata says how and on what it was trained."""
+    """Return the network as an ONNX model, after checking that the model gives the network's outputs.
+
+    The texts `recipe` and `data` go into the model's metadata, to say how and on what it was trained.
+    """
     windows = torch.randn(8, WINDOW_SAMPLES, generator=torch.Generator().manual_seed(0))
     windows /= windows.square().mean(dim=1, keepdim=True).sqrt()
     file = io.BytesIO()
@@ -26,7 +29,7 @@ def export(network: nn.Module, recipe: str, data: str) -> bytes:
             (windows[:2],),
             file,  # type: ignore[arg-type]
             dynamo=False,
-            do_constant_folding=False,  # So the weights keep their names. ONNX Runtime folds when it loads.
+            do_constant_folding=False,  # This keeps the weights' names. ONNX Runtime folds constants when it loads.
             opset_version=17,
             input_names=["windows"],
             output_names=["outputs"],
@@ -42,12 +45,13 @@ def export(network: nn.Module, recipe: str, data: str) -> bytes:
 
 
 def holds_weights(encoder: Encoder, network: nn.Module) -> bool:
-    """Whether the encoder was exported from a network of this shape."""
+    """Tell whether the encoder was exported from a network of this shape."""
     stored = _weights(encoder)
     return all(name in stored and stored[name].shape == value.shape for name, value in network.state_dict().items())
 
 
 def load_weights(network: nn.Module, encoder: Encoder, recipe: str) -> None:
+    """Copy the encoder's weights into the network, or raise InputError if the two differ in shape."""
     if not holds_weights(encoder, network):
         raise InputError(f"{encoder.name}: not an encoder of recipe {recipe}, so training cannot start from it")
     stored = _weights(encoder)

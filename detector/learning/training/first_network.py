@@ -1,4 +1,4 @@
-"""The network of the first encoders, kept so that a training can go on from one of them."""
+"""This module holds the network of wavehash's first encoders, so that a training can still start from one of them."""
 
 import math
 
@@ -17,6 +17,8 @@ _HIDDEN = 8
 
 
 class FirstNetwork(nn.Module):
+    """This network makes a code from a window's envelope, and from its gated and whitened amplitude spectrum."""
+
     def __init__(self) -> None:
         super().__init__()
         self.gate = nn.Sequential(
@@ -32,7 +34,7 @@ class FirstNetwork(nn.Module):
         self.shape = nn.Sequential(nn.Linear(_BANDS + _FRAMES, 64), nn.ReLU(), nn.Linear(64, CODE_BITS, bias=False))
 
     def forward(self, windows: Tensor) -> Tensor:
-        """[n, 1024] of unit RMS to [n, 64]."""
+        """Map windows [n, 1024] of unit RMS to outputs [n, 64], whose signs are the bits of the codes."""
         envelope = _rms(windows.reshape(-1, _FRAMES, _FRAME_SAMPLES))
         gate = torch.sigmoid(self.gate(_both_scales(envelope)))
         gated = windows * _stretch(gate, _FRAME_SAMPLES)[:, 0]
@@ -61,9 +63,9 @@ def _stretch(values: Tensor, factor: int) -> Tensor:
 
 
 def amplitudes(windows: Tensor) -> Tensor:
-    """The moduli of the first 512 Fourier coefficients.
+    """Return the moduli of the first 512 Fourier coefficients of each window [n, 1024].
 
-    ONNX Runtime's DFT is slow, so an exported network takes 1024 = 32 x 32 as two small matrix products.
+    ONNX Runtime's DFT is slow, so an exported network splits 1024 into 32 x 32, and uses two small matrix products.
     """
     if not torch.onnx.is_in_onnx_export():
         spectrum = torch.view_as_real(torch.fft.rfft(windows)[:, :_BINS])
@@ -72,10 +74,11 @@ def amplitudes(windows: Tensor) -> Tensor:
     steps = torch.arange(side, dtype=torch.float64)
     # Sample `32 a + b` meets bin `k + 32 m` at the angle 2 pi (a k / 32 + b (k + 32 m) / 1024).
     first = 2 * math.pi * steps[:, None] * steps / side
-    over_a = torch.stack([first.cos(), -first.sin()], dim=1).reshape(2 * side, side).float()  # [(k, part), a]
+    # The axes are [(k, real or imaginary part), a].
+    over_a = torch.stack([first.cos(), -first.sin()], dim=1).reshape(2 * side, side).float()
     second = 2 * math.pi * steps[:, None] * (steps[:, None, None] + side * steps[: side // 2]) / WINDOW_SAMPLES
     cos, sin = second.cos(), second.sin()
     over_b = torch.cat([torch.cat([cos, -sin], dim=2), torch.cat([sin, cos], dim=2)], dim=1).float()
     halfway = (over_a @ windows.reshape(-1, side, side)).reshape(-1, side, 2 * side).transpose(0, 1)
-    real, imaginary = (halfway @ over_b).split(side // 2, dim=2)  # [k, window, m]
+    real, imaginary = (halfway @ over_b).split(side // 2, dim=2)  # The axes are [k, window, m].
     return torch.sqrt(real * real + imaginary * imaginary + 1e-8).permute(1, 2, 0).reshape(-1, _BINS)

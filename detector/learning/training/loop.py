@@ -1,4 +1,4 @@
-"""The training loop that all recipes share."""
+"""This module holds the training loop that all recipes share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +19,11 @@ _CHECKPOINT_SECONDS = 15.0
 
 
 class Recipe(Protocol):
+    """A recipe is a way to train: a network, its optimiser, a schedule of learning rates and a loss.
+
+    `progress` is the share of the training's budget that is spent, from 0 to 1.
+    """
+
     @property
     def name(self) -> str: ...
     @property
@@ -32,17 +37,21 @@ class Recipe(Protocol):
 
 @dataclass(frozen=True)
 class Budget:
-    """A span of wall time or, for a run that can be repeated exactly, a number of steps."""
+    """A budget limits a training to a span of wall time or, for a run that can be repeated exactly, to some steps."""
 
     seconds: float
     steps: int | None = None
 
     def spent(self, history: TrainingHistory) -> float:
+        """Return the share of the budget that the training has used."""
         return history.steps / self.steps if self.steps else history.seconds / self.seconds
 
 
 def set_up(device: Device, threads: int | None, seed: int) -> torch.device:
-    """Call it before making a recipe, whose first weights depend on the seed."""
+    """Set torch's threads and seed, and return the device to train on.
+
+    Call this before making a recipe, whose first weights depend on the seed.
+    """
     torch.set_num_threads(threads or usable_cores())
     torch.manual_seed(seed)
     if device == "cuda" and not torch.cuda.is_available():
@@ -57,7 +66,11 @@ def fit(
     on_step: Callable[[float, float], object],
     checkpoint: Checkpoint | None = None,
 ) -> TrainingHistory:
-    """`on_step` gets the share of the budget that is spent, and the loss. The network ends up on the CPU."""
+    """Train the recipe's network until the budget is spent, and leave the network on the CPU.
+
+    `on_step` is given the share of the budget that is spent, and the loss. A checkpoint is resumed, and is saved
+    regularly and at Ctrl-C.
+    """
     history = (checkpoint and checkpoint.restore(recipe.network, recipe.optimiser)) or TrainingHistory()
     start, saved_at = monotonic() - history.seconds, history.seconds
     losses: list[float] = []

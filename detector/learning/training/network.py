@@ -1,10 +1,11 @@
-"""The encoder's network.
+"""This module holds the encoder's network, and the amplitude spectrum that the network works on.
 
-A repeat can start anywhere in a window, and what such a shift leaves alone is the amplitude spectrum. Its fine
-structure tells one source from another; its smooth trend mostly tells the instrument and the noise. The network
-learns which parts of the window to trust, and how to project the fine structure of those to 64 bits.
+A repeat can start anywhere in a window, and such a shift leaves the amplitude spectrum alone. The spectrum's fine
+structure tells one source from another, while its smooth trend mostly tells the instrument and the noise. The network
+learns which parts of the window to trust, and how to project the fine structure of those parts to 64 bits.
 
-Its layers are few, and all are matrix products, which is what ONNX Runtime is fast at.
+The layers are few, and all are matrix products, which ONNX Runtime is fast at. The spectrum is computed in one way for
+training and in another for the exported model, whichever is cheapest.
 """
 
 from typing import Any
@@ -19,13 +20,16 @@ from detector.core.datatypes.arrays import F32, I64
 from detector.hashing.encoder import CODE_BITS
 
 _FRAMES, _BANDS, _HIDDEN = 32, 16, 128
-_TREND_BINS = 33  # To either side. The spectrum of a short pulse has no finer structure than this.
+# The trend is a mean over so many bins to either side. The spectrum of a short pulse has no finer structure.
+_TREND_BINS = 33
 BINS = WINDOW_SAMPLES // 4
 _SIDE = 32  # A window is taken as a square: sample `32 a + b` lies in row `a` and column `b`.
 _GROUPS = _SIDE // 2
 
 
 class EncoderNetwork(nn.Module):
+    """This network makes a code from the fine structure of a window's amplitude spectrum, and from its envelope."""
+
     stretch: Tensor
     pool: Tensor
     detrend: Tensor
@@ -52,7 +56,7 @@ class EncoderNetwork(nn.Module):
         self.register_buffer("detrend", torch.eye(BINS) - trend / trend.sum(dim=0), persistent=False)
 
     def forward(self, windows: Tensor) -> Tensor:
-        """[n, 1024] of unit RMS to [n, 64]."""
+        """Map windows [n, 1024] of unit RMS to outputs [n, 64], whose signs are the bits of the codes."""
         envelope = torch.log(windows.square().reshape(-1, _FRAMES, WINDOW_SAMPLES // _FRAMES).mean(dim=2) + 0.02) * 0.5
         gate = torch.sigmoid(self.loudness * envelope + self.gate(envelope))
         amplitudes, order = folded_amplitudes(windows * (gate @ self.stretch)), bin_order()
@@ -64,16 +68,20 @@ class EncoderNetwork(nn.Module):
 
 
 def interpolation(size: int, factor: int) -> Tensor:
-    """The matrix that stretches `size` values linearly: ONNX Runtime's own interpolation is much slower."""
+    """Return the matrix that interpolates `size` values linearly to `factor` times as many.
+
+    ONNX Runtime's operator for interpolation is much slower than a matrix product.
+    """
     places = ((torch.arange(size * factor) + 0.5) / factor - 0.5).clamp(0, size - 1)
     return functional.relu(1 - (torch.arange(size)[:, None] - places).abs())
 
 
 def folded_amplitudes(windows: Tensor) -> Tensor:
-    """[n, 1024] to [n, 256]: the root of the summed power of Fourier coefficients `k` and `k + 256`.
+    """Return the amplitude spectra [n, 256] of windows [n, 1024], with the upper half folded onto the lower.
 
-    A pass band that is no wider than half of the spectrum loses nothing by that, wherever it lies, and a wider one
-    has more bins than the code has bits. The bins come in the order of `bin_order`.
+    Bin `k` is the root of the summed power of the Fourier coefficients `k` and `k + 256`. A pass band that is no wider
+    than half of the spectrum loses nothing by that, wherever it lies, and a wider band has more bins than the code has
+    bits. The bins come in the order of `bin_order`.
     """
     if not torch.onnx.is_in_onnx_export():
         amplitudes: Tensor = _FoldedAmplitudes.apply(windows)  # type: ignore[no-untyped-call]
@@ -87,19 +95,31 @@ def folded_amplitudes(windows: Tensor) -> Tensor:
 
 
 def bin_order() -> Tensor | slice:
-    """An index for weights over the bins. Sorting them is done once, and sorting a spectrum for every window."""
+    """Return the index that puts weights over frequency bins into the order of `folded_amplitudes`.
+
+    An exported model's bins are not sorted. The weights are reordered once, where a spectrum would be sorted for every
+    window.
+    """
     return torch.from_numpy(_grouped_bins().ravel()) if torch.onnx.is_in_onnx_export() else slice(None)
 
 
 def _grouped_bins() -> I64:
-    """[group, bin] The bins that leave `k` and `32 - k` when divided by 32 share their first pass, as do 0 and 16."""
+    """Return the frequency bins [group, bin], in groups that share the first pass of the Fourier transform.
+
+    A group holds the bins that leave `k` or `32 - k` when divided by 32. The remainders 0 and 16 form one group too.
+    """
     remainders = np.array([(k, _SIDE - k if k else _GROUPS) for k in range(_GROUPS)])
     bins: I64 = remainders[:, :, None] + np.arange(0, BINS, _SIDE)
     return bins.reshape(_GROUPS, -1)
 
 
 def _two_passes() -> tuple[F32, F32]:
-    """Cooley and Tukey's factors for real samples: [(group, part), a], and [group, (part, b), (part, half, bin)]."""
+    """Return the two matrices of Cooley and Tukey's Fourier transform, for real samples laid out as a square.
+
+    The first runs down the columns, and has the axes [(group, part), row]. The second runs along the rows, and has the
+    axes [group, (part, column), (part, half, bin)]. A part is the real or the imaginary one, and a half is the lower or
+    the upper half of the spectrum.
+    """
     steps, bins = np.arange(_SIDE), np.concatenate([_grouped_bins(), _grouped_bins() + BINS], axis=1)[:, None]
     angles = 2 * np.pi * steps[:_GROUPS, None] * steps / _SIDE
     first = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -112,7 +132,10 @@ def _two_passes() -> tuple[F32, F32]:
 
 
 class _FoldedAmplitudes(torch.autograd.Function):
-    """torch's own gradient of a real FFT takes a complex one of the full length."""
+    """This torch function computes the folded amplitude spectrum, with a cheaper gradient than torch's.
+
+    For the gradient of a real FFT, torch takes a complex FFT of the full length.
+    """
 
     @staticmethod
     def forward(context: Any, windows: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""Naoi and Hirano's training (their sections 2.1 and 2.2), for a CPU. docs/paper.md lists where it departs."""
+"""This module is Naoi and Hirano's training recipe (their sections 2.1 and 2.2), adapted to a CPU.
+
+It trains on triplets: an *anchor* window, a *positive* that is a shifted and noisy copy of the same original waveform,
+and a *negative* from another original. docs/paper.md lists where the recipe departs from the paper.
+"""
 
 import numpy as np
 import scipy.fft
@@ -12,21 +16,26 @@ from detector.learning.training.corpus import Corpus, cut_windows, unit, unit_pe
 from detector.learning.training.paper_network import MOST_SMOOTHING_BLOCKS, PaperNetwork
 from detector.learning.training.soap import Soap
 
-_MARGIN, _POSITIVE_MARGIN = 3.0, 3.0  # theta 1 and theta 2
+_MARGIN, _POSITIVE_MARGIN = 3.0, 3.0  # These are the paper's theta 1 and theta 2.
 _TRIPLET_WEIGHT, _QUANTISATION_WEIGHT, _ENTROPY_WEIGHT = 100.0, 1.0, 1.0
 _SHIFT_SAMPLES = 300
-_MOST_WHITE_NOISE, _MOST_SITE_NOISE = 0.5, 0.7  # Of a window's peak, and of its RMS.
+_MOST_WHITE_NOISE, _MOST_SITE_NOISE = 0.5, 0.7  # The first is a share of a window's peak, and the second of its RMS.
 # The paper names neither its optimiser nor its batch.
 _LEARNING_RATE, _WARM_UP_STEPS, _BATCH_EVENTS = 5e-3, 10, 48
-_SAMPLES = 4  # Batches for the first weights, and for validation.
-_BAND_SHARE = 0.9  # Of the waveforms' energy lies below the frequency that counts as their highest.
+_SAMPLES = 4  # So many batches are drawn to choose the first weights, and so many for validation.
+_BAND_SHARE = 0.9  # This share of the waveforms' energy lies below the frequency that counts as their highest.
 
 
 class Paper:
+    """This recipe trains Naoi and Hirano's network with their triplet loss."""
+
     name = "paper"
 
     def __init__(self, corpus: Corpus, device: torch.device) -> None:
-        """As in the paper, every event is trained on. Validation takes triplets of its own of the same events."""
+        """Choose the network's first weights, and draw the validation data.
+
+        As in the paper, every event is trained on, so validation uses separate triplets of the same events.
+        """
         self._originals, self._device = Originals(corpus), device
         rng, self.network = np.random.default_rng(0), PaperNetwork()
         draws = (self._originals.draw(rng, noise=0) for _ in range(_SAMPLES))
@@ -48,12 +57,15 @@ class Paper:
         return total_loss(anchors, anchors.roll(len(anchors) // 2, 0), anchors[choose_negatives(anchors)])
 
     def validate(self, progress: float) -> float:
-        """The share of triplets that the codes misjudge. The loss hides progress, as its negatives get harder."""
+        """Return the share of triplets that the codes misjudge.
+
+        The loss would hide progress, as negatives get harder.
+        """
         return float(np.mean([misjudged(self.network.embed(one.to(self._device))) for one in self._validation]))
 
 
 class Originals:
-    """The waveforms of the events and of the noise, by channel."""
+    """This class holds the waveforms of events and of quiet noise from which the training windows are drawn."""
 
     def __init__(self, corpus: Corpus) -> None:
         self._corpus = corpus
@@ -68,10 +80,11 @@ class Originals:
         self._shares = self._has_event.sum(axis=0) / self._has_event.sum()
 
     def draw(self, rng: np.random.Generator, noise: float = 1.0) -> F32:
-        """Two shifted windows of each of some events; the second half pairs up with the first.
+        """Draw two randomly shifted windows of each of some events, as an array [window, sample] with peaks of 1.
 
-        They are of one channel, as the search compares them, unless it has too few. Unless `noise` is 0, as many
-        stretches of noise join them, and each window gets some of the channel's noise, scaled by it.
+        The array's second half pairs up with its first. All windows come from one channel, since a search compares only
+        within a channel, unless that channel has too few events. Unless `noise` is 0, as many stretches of noise join
+        the events, and each window gets some of the channel's noise, scaled by `noise`.
         """
         corpus = self._corpus
         channels = rng.choice(len(self._shares), np.count_nonzero(self._shares), replace=False, p=self._shares)
@@ -91,7 +104,10 @@ class Originals:
 
 
 def total_loss(anchors: Tensor, positives: Tensor, negatives: Tensor) -> Tensor:
-    """Equations 1 to 4. The entropy term is squared and takes the unrounded outputs, or it would have no gradient."""
+    """Return the loss of the paper's equations 1 to 4, for embeddings [triplet, bit].
+
+    The entropy term is squared and takes the unrounded outputs, or it would have no gradient.
+    """
     near, far = (anchors - positives).norm(dim=1), (anchors - negatives).norm(dim=1)
     triplet = ((near - far + _MARGIN).relu() + (near - _POSITIVE_MARGIN).relu()).mean() / 2
     quantisation = (anchors - anchors.round()).norm(dim=1).mean() / 2
@@ -101,24 +117,27 @@ def total_loss(anchors: Tensor, positives: Tensor, negatives: Tensor) -> Tensor:
 
 
 def choose_negatives(embeddings: Tensor) -> Tensor:
-    """For each the place of the nearest that lies beyond its positive, which is semi-hard if any is; else a hard one.
+    """Return for each anchor the index of the embedding that is to serve as its negative.
 
-    Always taking the very nearest can shrink all codes to one.
+    That is the nearest embedding of another original that lies further away than the anchor's positive, and so is
+    semi-hard if any is. If there is none, a hard negative is taken. Always taking the very nearest can shrink all codes
+    to one.
     """
     distances, is_hard, is_negative = _triplets(embeddings)
     return (distances + CODE_BITS * is_hard).masked_fill_(~is_negative, torch.inf).argmin(dim=1)
 
 
 def misjudged(embeddings: Tensor) -> float:
-    """The share of all triplets whose negative's code is no further from the anchor's than the positive's is."""
+    """Return the share of all triplets whose negative's code is no further from the anchor's than the positive's is."""
     _, is_hard, is_negative = _triplets(embeddings.round())
     return is_hard[is_negative].float().mean().item()
 
 
 def _triplets(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """[anchor, other] the distance, whether it is no more than the positive's, and whether it is another original.
+    """Compare all embeddings, whose two halves must come from the same originals in the same order.
 
-    The embeddings' two halves are of the same originals.
+    Return three arrays [anchor, other]: the distance, whether the distance is no more than that of the anchor's
+    positive, and whether the other embedding comes from a different original.
     """
     places, half = torch.arange(len(embeddings), device=embeddings.device), len(embeddings) // 2
     distances = torch.cdist(embeddings.detach(), embeddings.detach())
@@ -126,7 +145,10 @@ def _triplets(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _choose(present: Bool, channels: I64, rng: np.random.Generator) -> tuple[I64, I64]:
-    """Different (row, channel) of those present, from as few of the first channels as will do."""
+    """Draw the rows and channels of a batch of different waveforms, from those that are `present[row, channel]`.
+
+    The `channels` are used in their order, and as few of them as will do.
+    """
     rows, row_channels = list[int](), list[int]()
     for channel in channels:
         rows += rng.permutation(np.flatnonzero(present[:, channel]))[: _BATCH_EVENTS - len(rows)].tolist()
@@ -142,6 +164,6 @@ def _with_white_noise(windows: F32, rng: np.random.Generator, scale: float = 1.0
 
 
 def _highest_frequency(windows: F32) -> float:
-    """In cycles a sample."""
+    """Return the frequency, in cycles a sample, below which nine tenths of the windows' energy lies."""
     energy = np.square(abs(scipy.fft.rfft(windows))).sum(axis=0).cumsum()
     return int(np.searchsorted(energy, _BAND_SHARE * energy[-1])) / WINDOW_SAMPLES

@@ -1,4 +1,4 @@
-"""The network of Naoi and Hirano's Table 1."""
+"""This module holds the convolutional network of Naoi and Hirano's Table 1."""
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +15,11 @@ _MIRRORED_CONVOLUTIONS = 4
 
 
 class PaperNetwork(nn.Module):
-    """Its convolutions are two-dimensional with a height of 1, which ONNX Runtime runs faster.
+    """This is Naoi and Hirano's encoder, with seven blocks of convolutions and one dense layer.
 
-    A *smoothing block* is one whose weights take running means: its first two filters carry the positive and the
+    The convolutions are two-dimensional with a height of 1, which ONNX Runtime runs faster.
+
+    A *smoothing block* is a block whose weights take running means: its first two filters carry the positive and the
     negative part of the waveform, and the others are zero. Such blocks are not trained, and cost next to nothing.
     """
 
@@ -56,13 +58,19 @@ class PaperNetwork(nn.Module):
             values = layer(values)
 
     def smoothing_blocks(self) -> int:
-        """The weights tell, so it holds for those of a checkpoint or of another encoder too."""
+        """Return how many of the first blocks only smooth the waveform.
+
+        The number is read from the weights, so it is also right for the weights of a checkpoint or of another encoder.
+        """
         first = self._convolutions()[: 2 * MOST_SMOOTHING_BLOCKS]
         smooth = [torch.equal(weight, _running_mean(weight)) and not bias.any() for weight, bias in first]
         return [*smooth, False].index(False) // 2
 
     def embed(self, waveforms: Tensor) -> Tensor:
-        """The embedding vectors of training, whose waveforms are normalised before their noise is added."""
+        """Return the embeddings [n, 64], between 0 and 1, on which the training's loss is computed.
+
+        The waveforms [n, 1024] are not normalised here, because training does that before it adds noise.
+        """
         values, blocks = waveforms[:, None, None], self.smoothing_blocks()
         for _ in range(blocks):
             values, waveforms = _smoothed(waveforms)
@@ -73,7 +81,7 @@ class PaperNetwork(nn.Module):
         return logits.sigmoid()
 
     def forward(self, windows: Tensor) -> Tensor:
-        """An output is positive where the embedding would round to 1."""
+        """Map windows [n, 1024] to outputs [n, 64], which are positive where the embedding would round to 1."""
         values = (windows / (windows.abs().amax(dim=1, keepdim=True) + 1e-12))[:, None, None]
         blocks = self.smoothing_blocks()
         for layer in list(self.layers)[: blocks * _BLOCK_LAYERS]:
@@ -87,7 +95,7 @@ class PaperNetwork(nn.Module):
         return logits
 
     def _features(self, values: Tensor, blocks: int) -> Tensor:
-        """From what so many smoothing blocks give, to the dense layer's inputs."""
+        """Turn the output of the first `blocks` smoothing blocks into the dense layer's input."""
         weight, bias = self._convolutions()[2 * blocks]
         values = functional.conv2d(values, weight[:, :2] if blocks else weight, bias, padding=(0, 1))
         features: Tensor = self.layers[blocks * _BLOCK_LAYERS + 1 : -1](values)
@@ -98,13 +106,17 @@ class PaperNetwork(nn.Module):
 
 
 def _running_mean(like: Tensor) -> Tensor:
+    """Return the weights of a smoothing convolution, in the shape of `like`."""
     signs = like.new_zeros(_FILTERS)
     signs[:2] = like.new_tensor([1, -1])
     return (signs[:, None] * signs[: like.shape[1]] / 3)[..., None, None].expand(like.shape)
 
 
 def _smoothed(waveforms: Tensor) -> tuple[Tensor, Tensor]:
-    """A smoothing block's two filters, ten times faster than by convolution, and the waveforms that they stand for."""
+    """Apply one smoothing block to the waveforms, ten times faster than by convolution.
+
+    Return the outputs of the block's two filters, and the smoothed waveforms at half the rate that those stand for.
+    """
     for _ in range(2):
         padded = functional.pad(waveforms, (1, 1))
         waveforms = (padded[:, :-2] + waveforms).add_(padded[:, 2:]).div_(3)

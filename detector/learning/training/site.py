@@ -1,4 +1,4 @@
-"""A site's waveforms to a corpus. The matched filter is the teacher that says which events repeat which."""
+"""This module cuts a training corpus from a site's waveforms. A matched filter says which events repeat which."""
 
 from collections.abc import Sequence
 
@@ -24,11 +24,12 @@ from detector.templates.library import Library
 from detector.templates.triggers import find_triggers
 from detector.waveforms.files.archive import Archive
 
-_MOST_SAMPLES = 2**26  # Each of events, repeats and noise; more are thinned.
+_MOST_SAMPLES = 2**26  # Events, repeats and noise may each take so many samples, and are thinned if they have more.
 _NOISE_STRETCHES = 2048
 _MOST_TRIGGERS = 512
 _LEAST_EVENTS = 6
-# The teacher reads no more than this, so that a long archive does not delay the training.
+# The matched filter, which teaches the encoder, searches no more than this, so that a long archive does not delay the
+# training.
 _TEACHER_PAIRS, _TEACHER_WINDOWS, _TEACHER_SPANS = 5_000_000, 500_000, 8
 
 
@@ -41,10 +42,14 @@ def cut_corpus(
     taught: bool = True,
     stations: Stations | None = None,
 ) -> Corpus:
-    """Without a catalogue, energy triggers stand in for one. Unless `taught`, the corpus has no repeats."""
+    """Cut a corpus of events, repeats and noise from the archive.
+
+    If `events` is None, energy triggers stand in for a catalogue. The repeats are found by a matched filter if `taught`
+    is set, and otherwise the corpus has none.
+    """
     cutter, lead = Cutter(archive, config), lead_samples(config.hop_samples)
     length = WINDOW_SAMPLES + 2 * lead
-    samples = _MOST_SAMPLES if taught else 4 * _MOST_SAMPLES  # Without repeats there is room for more events.
+    samples = _MOST_SAMPLES if taught else 4 * _MOST_SAMPLES  # Without repeats, more events fit into memory.
     most = max(4 * _LEAST_EVENTS, samples // (length * len(cutter.channels)))
     if events is None:
         events, config, stations = (
@@ -65,7 +70,7 @@ def cut_corpus(
     thinned = covered[:: -(-len(covered) // most)]
     library = build_library(config, thinned, catalog_name, archive, Encoder.from_file(), stations=stations)
     check(len(library.ids))
-    # The corpus takes each slot for a channel.
+    # A slot is a channel with a phase, and the corpus treats each slot as a separate channel.
     channels = np.array([cutter.channels.index(name) for name in library.channels])[library.slots.channel]
 
     def like(templates: I64, shifts: I64) -> F32:
@@ -84,8 +89,12 @@ def cut_corpus(
 
 
 def _repeats(config: Config, archive: Archive, library: Library, most: int) -> tuple[I64, I64, scipy.sparse.csr_array]:
-    """For each detection: the best template of another event, the samples from that event to it, and all matches."""
-    # Every pair gets the coherent pass, so the hash has no say in what it is taught.
+    """Search the archive with the library, and return three arrays with a row for each of up to `most` detections.
+
+    They hold the best template of another event, the number of samples from that event to the detection, and the
+    correlations [detection, template] of all matches.
+    """
+    # Every pair gets the coherent pass, so the present encoder has no say in what the new one is taught.
     whole = override(config, WITHOUT_HASH)
     grid, reach_ns = Grid(config.sampling_rate), to_ns(config.detection.min_separation)
     found, rows = [], [scipy.sparse.csr_array((0, len(library.ids)), dtype=np.float32)]
@@ -107,7 +116,11 @@ def _repeats(config: Config, archive: Archive, library: Library, most: int) -> t
 
 
 def _spans(config: Config, archive: Archive, library: Library) -> list[tuple[int, int]]:
-    """All of a short archive. Of a long one, the times around some of the events: repeats come in swarms."""
+    """Return the spans of time to search for repeats.
+
+    A short archive is searched whole. A long one is searched only around some of the events, since repeats come in
+    swarms.
+    """
     hops = min(_TEACHER_PAIRS // len(library.ids), _TEACHER_WINDOWS // len(library.channels))
     allowed_ns = Grid(config.sampling_rate).time_ns(hops * config.hop_samples)
     if archive.held_ns <= allowed_ns:

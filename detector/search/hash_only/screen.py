@@ -1,4 +1,4 @@
-"""Which templates does each window resemble, for its standardised Hamming distance?"""
+"""This module scores how closely the codes of each data window resemble those of each template."""
 
 from collections.abc import Callable
 
@@ -10,14 +10,16 @@ from detector.hashing.background import Background
 from detector.templates.coding import code_table
 from detector.templates.library import Library
 
-# The background's statistics start from this many windows' worth of random codes, in case it has few of its own.
+# The background's statistics start from this many windows' worth of random codes, in case the library has few.
 _PRIOR_WINDOWS = 8
 
 
 class Screen:
-    """A template's *score* in a window is its Hamming distance, in standard deviations from its usual one.
+    """A screen scores a library's templates against the data, by their codes alone.
 
-    Raw distances would favour the templates whose codes happen to resemble the site's noise.
+    A template's *score* in a window is its Hamming distance, in standard deviations from its usual distance to the
+    library's background noise, so a low score means a likely match. Raw distances would favour the templates whose
+    codes happen to resemble the site's noise.
     """
 
     def __init__(self, library: Library, code_kinds: int, workers: Workers) -> None:
@@ -48,7 +50,7 @@ class Screen:
         return self._table.scan(codes, live, self._workers, score)
 
     def _inflation(self) -> F32:
-        """By what factor each template's distances vary more than they would if its channels were independent."""
+        """Return the factor by which each template's variance of distance exceeds that of independent channels."""
 
         def moments(first_hop: int, scores: F32) -> F64:
             known = np.isfinite(scores)
