@@ -45,4 +45,4 @@ class Background:
         # These products are sums of small integers, and so are exact in any order.
         squares = np.einsum("ij,ij->i", signs @ (background.T @ background), signs)
         mean_square = (squares + self._prior_windows * CODE_BITS) / (len(background) + self._prior_windows)
-        return (CODE_BITS - mean_product) / 2, (mean_square - mean_product**2) / 4
+        return np.asarray((CODE_BITS - mean_product) / 2, np.float32), (mean_square - mean_product**2) / 4
