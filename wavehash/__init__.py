@@ -1,6 +1,7 @@
 """Find repeating earthquakes by matched filter, from and to ObsPy's objects. `__all__` is the whole public API.
 
-The examples use a configuration, `site.yaml`, ten events of January in `catalog.xml`, and five stations' recordings in
+`example_data` gives simulated data to try every function on. Most examples use files instead: a configuration,
+`site.yaml`, ten events of January in `catalog.xml`, their library `site.whlib`, and five stations' recordings in
 `january.mseed` and `february.mseed`.
 
 Examples:
@@ -18,11 +19,14 @@ from typing import TYPE_CHECKING
 from detector import __version__ as __version__
 
 if TYPE_CHECKING:
+    from wavehash.analysis import families, relocate, report
     from wavehash.config import Config, load_config
-    from wavehash.detections import Detection, Detections
-    from wavehash.library import Library, build_library, load_library
+    from wavehash.detections import Detection, Detections, load_detections
+    from wavehash.example import example_data
+    from wavehash.library import Library, add_templates, build_library, import_tribe, load_library, remove_templates
+    from wavehash.preparation import check, suggest_config
     from wavehash.problems import DataWarning, InputError
-    from wavehash.search import Detector, detect
+    from wavehash.search import Detector, detect, discover
 
 __all__ = [
     "Config",
@@ -32,19 +36,34 @@ __all__ = [
     "Detector",
     "InputError",
     "Library",
+    "add_templates",
     "build_library",
+    "check",
     "detect",
+    "discover",
+    "example_data",
+    "families",
+    "import_tribe",
     "load_config",
+    "load_detections",
     "load_library",
+    "relocate",
+    "remove_templates",
+    "report",
+    "suggest_config",
 ]
 
-# Each name is imported on first use, so that `wavehash --help` does not wait for ObsPy and numba.
+# Each name is imported on first use, so that `wavehash --help` does not wait for ObsPy and numba. No submodule may
+# have one of these names, because importing that submodule would hide the function.
 _MODULES = {
+    "analysis": ("families", "relocate", "report"),
     "config": ("Config", "load_config"),
-    "detections": ("Detection", "Detections"),
-    "library": ("Library", "build_library", "load_library"),
+    "detections": ("Detection", "Detections", "load_detections"),
+    "example": ("example_data",),
+    "library": ("Library", "add_templates", "build_library", "import_tribe", "load_library", "remove_templates"),
+    "preparation": ("check", "suggest_config"),
     "problems": ("DataWarning", "InputError"),
-    "search": ("Detector", "detect"),
+    "search": ("Detector", "detect", "discover"),
 }
 
 

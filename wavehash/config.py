@@ -1,4 +1,4 @@
-"""The settings of a search."""
+"""This module holds and reads the settings of a search."""
 
 import os
 from collections.abc import Mapping
@@ -9,9 +9,9 @@ from wavehash.problems import reporting
 
 
 class Config(schema.Config):
-    """The settings, with the keys of the YAML file as attributes. They cannot be changed afterwards.
+    """A `Config` holds the settings, with the keys of the YAML file as attributes. They cannot be changed afterwards.
 
-    Wherever one is asked for, the path of a YAML file or a dict of its keys serves as well.
+    Wherever a `Config` is asked for, the path of a YAML file or a dict of its keys serves as well.
 
     Args:
         sampling_rate: The rate in Hz at which the search runs. Channels of other rates are resampled.

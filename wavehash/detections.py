@@ -1,4 +1,4 @@
-"""What a search finds, and its way back to ObsPy, pandas and Matplotlib."""
+"""This module holds a search's detections, and converts them for ObsPy, pandas, Matplotlib and files."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -10,17 +10,21 @@ import obspy
 from detector.analysis.export.detection_files import write_jsonl
 from detector.analysis.export.precision import NANOSECONDS, with_decimals
 from detector.analysis.export.quakeml import write_quakeml
+from detector.analysis.relocation.locations import Locations
 from detector.analysis.relocation.picks import best_picks
 from detector.core.datatypes import detection
 from detector.core.datatypes.place import KEYS
 from detector.core.io.files import write_whole
 from detector.core.io.silence import filters_held
-from wavehash.inputs import Location, path_of
+from wavehash.inputs import Events, Location, catalog_file, path_of
 from wavehash.problems import reporting
+from wavehash.workflows.detections import read_detections
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+    from wavehash.library import Library
 
 _FIELDS = [field.name for field in fields(detection.Detection)]
 _COLUMNS = {
@@ -36,19 +40,21 @@ _COLUMNS = {
 
 
 class Detection(detection.Detection):
-    """One event that matches a template. `to_dict()` and `to_json()` give every field, with those of each channel.
+    """A detection is one event that matches a template.
+
+    `to_dict()` and `to_json()` give every field, with those of each channel.
 
     Attributes:
         id: A name made of the time and the template, which is the same in every run.
         time: The event's time, which is its origin time if the template's is one.
-        time_ns: The same in nanoseconds since 1970.
+        time_ns: The event's time in nanoseconds since 1970.
         template: The id of the template that matches best.
         ncc: The correlation coefficient with that template, as the mean over the windows that had data.
         channels: How many windows had data.
         amplitude_ratio: The event's amplitude over the template's.
         relative_magnitude: The logarithm of that ratio.
         magnitude: The template's magnitude plus the relative one, or None if the template has none.
-        magnitude_type: The template's, such as "ML".
+        magnitude_type: The type of the template's magnitude, such as "ML".
         lag_mad: By how many seconds the channels' own best lags scatter.
         hamming: In how many bits the event's hash codes differ from the template's.
         sequence: The detection's number in its search, from 1.
@@ -72,10 +78,14 @@ class Detection(detection.Detection):
 
 
 class Detections(Sequence[Detection]):
-    """Detections as a sequence that can be indexed, sliced and added to another.
+    """This sequence of detections can be indexed, sliced and added to another.
 
     Args:
         detections: Any detections, such as a selection from a search's.
+
+    Attributes:
+        library: The `Library` that `detect` searched for, with the templates that it has learnt if `learn.enabled` is
+            set. It is None for detections that did not come straight from `detect`, such as a slice or a copy.
 
     Examples:
         >>> found = wavehash.detect("site.yaml", "site.whlib", "february.mseed")
@@ -85,10 +95,15 @@ class Detections(Sequence[Detection]):
     """
 
     def __init__(self, detections: Iterable[detection.Detection] = ()) -> None:
+        self.library: Library | None = None
         self._found = [
             one if isinstance(one, Detection) else Detection(**{name: getattr(one, name) for name in _FIELDS})
             for one in detections
         ]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Leave the library out of copies, because it may be large and may read its samples from an open file."""
+        return Detections, (self._found,)
 
     def __len__(self) -> int:
         return len(self._found)
@@ -113,8 +128,9 @@ class Detections(Sequence[Detection]):
         lines = [*map(repr, self)] if len(self) <= 10 else [*map(repr, self[:5]), "...", *map(repr, self[-5:])]
         return "\n".join([f"{len(self)} detection{'s' * (len(self) != 1)}", *lines])
 
-    def to_catalog(self, min_ncc: float = 0.5) -> obspy.Catalog:
-        """The detections as ObsPy's events, the same as from `wavehash export --format quakeml`.
+    @reporting
+    def to_catalog(self, min_ncc: float = 0.5, *, locations: "Events | None" = None) -> obspy.Catalog:
+        """Return the detections as ObsPy's events, the same as from `wavehash export --format quakeml`.
 
         An event has an origin at its template's place, if that has a latitude and a longitude. Otherwise only its picks
         give it a time. The event's comment holds the detection's time, template and correlation, as JSON. Times
@@ -122,13 +138,17 @@ class Detections(Sequence[Detection]):
 
         Args:
             min_ncc: The least correlation that a phase needs at a station to give a pick.
+            locations: The table from `relocate`, or a file of relocated events. An event that was relocated gets a
+                second origin at its new time and place, which is the preferred one.
 
         Examples:
             >>> catalog = wavehash.detect("site.yaml", "site.whlib", "february.mseed").to_catalog()
             >>> len(catalog), catalog[0].preferred_origin().latitude
             (8, 46.2)
         """
-        write_quakeml(self, file := io.BytesIO(), min_ncc)
+        with catalog_file(locations, "the locations") as path:
+            relocated = Locations(path) if path else None
+        write_quakeml(relocated.checked(self) if relocated else self, file := io.BytesIO(), min_ncc, relocated)
         file.seek(0)
         catalog = obspy.read_events(file, format="QUAKEML")
         # ObsPy reads only microseconds, and writes no more unless a time's precision asks for it.
@@ -138,11 +158,12 @@ class Detections(Sequence[Detection]):
                 for pick, time_ns in zip(event.picks, picks_ns, strict=False):
                     pick.time = obspy.UTCDateTime(ns=time_ns, precision=decimals)
                 for origin in event.origins:
-                    origin.time = obspy.UTCDateTime(ns=found.time_ns, precision=decimals)
+                    moved = relocated.of(found) if relocated and origin.method_id.id.endswith("/relocation") else None
+                    origin.time = obspy.UTCDateTime(ns=(moved or found).time_ns, precision=decimals)
         return catalog
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A pandas table with a row for each detection, and the columns of `wavehash export --format csv`.
+        """Return a pandas table with a row for each detection and the columns of `wavehash export --format csv`.
 
         `time` is in UTC, to the nanosecond. The coordinates are those of the template.
 
@@ -189,9 +210,27 @@ class Detections(Sequence[Detection]):
 
         Examples:
             >>> wavehash.detect("site.yaml", "site.whlib", "february.mseed").save("february.jsonl")
-            >>> with open("february.jsonl") as lines:
-            ...     len(wavehash.Detections(map(wavehash.Detection.from_json, lines)))
+            >>> len(wavehash.load_detections("february.jsonl"))
             8
         """
         with write_whole(path_of(path)) as file:
             write_jsonl(self, file)
+
+
+@reporting
+def load_detections(path: Location) -> Detections:
+    """Read the detections of a file or of a daemon's state folder.
+
+    Args:
+        path: A file from `Detections.save` or `wavehash replay`, or the state folder of `wavehash run`. The daemon may
+            be running. A folder's detections come in time order.
+
+    Raises:
+        InputError: The file is missing or damaged, or the folder is no state folder.
+
+    Examples:
+        >>> wavehash.load_detections("found.jsonl")[:1]
+        1 detection
+        <Detection at 2024-02-01T00:00:... by ev..., ncc 0... on 5 windows>
+    """
+    return Detections(read_detections(path_of(path)))

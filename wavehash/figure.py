@@ -1,4 +1,4 @@
-"""Detections against time."""
+"""This module draws detections against time. It is kept apart because Matplotlib is slow to import."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,7 @@ _NEW, _TEMPLATE = "#1f6fb2", "#d9541e"
 
 
 def history(detections: Sequence[Detection]) -> Figure:
+    """Return a figure of three panels against time: the cumulative count, the correlations and the magnitudes."""
     found = sorted(detections, key=lambda one: one.time_ns)
     sized = any(one.magnitude is not None for one in found)
     values = {
@@ -33,7 +34,7 @@ def history(detections: Sequence[Detection]) -> Figure:
         if found:  # Matplotlib 3.8 cannot format an empty list of dates.
             panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         if found and not np.ptp(time_ns):
-            panels[-1].set_xlim(times[0] - 1 / 1440, times[0] + 1 / 1440)  # A minute, where the default is two years.
+            panels[-1].set_xlim(times[0] - 1 / 1440, times[0] + 1 / 1440)  # The default would be two years.
     count.step(np.r_[times[:1], times], np.arange(len(found) + bool(found)), "k", where="post")
     count.set(ylabel="Cumulative count", ylim=(0, 1.05 * max(1, len(found))))
     count.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))

@@ -1,10 +1,12 @@
-"""ObsPy's objects and paths, as what the detector reads."""
+"""This module converts the API's arguments (ObsPy's objects, pandas's tables and paths) to the detector's types."""
 
+import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import obspy
 from obspy.core.event import Event as ObspyEvent
@@ -17,9 +19,17 @@ from detector.core.datatypes.timebase import parse_time
 from detector.core.io.errors import InputError, some
 from detector.templates.scopes import chosen_stations, scoped
 from detector.waveforms.data_centres.service import DataCentre, Scope, source_of
+from detector.waveforms.files.archive import Archive
 from detector.waveforms.files.traces import Traces, is_signal, packets_of
+from wavehash.tables import is_table, temporary_file, write_table
+
+if TYPE_CHECKING:
+    import pandas
 
 Location: TypeAlias = str | os.PathLike[str]
+Recordings: TypeAlias = obspy.Stream | Location | Sequence[Location]
+Sensors: TypeAlias = obspy.Inventory | Location
+Events: TypeAlias = "obspy.Catalog | pandas.DataFrame | Location | Sequence[Location]"
 
 
 def path_of(location: Location) -> Path:
@@ -27,11 +37,12 @@ def path_of(location: Location) -> Path:
 
 
 def _source(location: Location) -> Path | DataCentre:
-    """Only text can name a data centre."""
+    """Return the file or the data centre that a location names. Only a string can name a data centre, not a `Path`."""
     return source_of(os.path.expanduser(location)) if isinstance(location, str) else path_of(location)
 
 
 def time_ns(time: obspy.UTCDateTime | datetime | str | None, what: str) -> int | None:
+    """Return a time in nanoseconds since 1970. `what` is the argument's name, for messages."""
     if time is None:
         return None
     if not isinstance(time, obspy.UTCDateTime | datetime | str):
@@ -42,8 +53,20 @@ def time_ns(time: obspy.UTCDateTime | datetime | str | None, what: str) -> int |
         raise InputError(f"{what}: {error}") from None
 
 
+def check_within(value: float, least: float, most: float, what: str) -> None:
+    """Raise InputError unless the argument named `what` lies between the two bounds or on one of them."""
+    if not least <= value <= most:
+        raise InputError(f"{what} should be from {least} to {most}, not {value}")
+
+
+def check_positive(value: float, what: str) -> None:
+    """Raise InputError unless the argument named `what` is finite and above zero."""
+    if not 0 < value < math.inf:
+        raise InputError(f"{what} should be above 0, not {value}")
+
+
 def _items(given: object, kinds: Any, expected: str) -> list[Any]:
-    """A stream, a catalogue and a list of them are all flattened."""
+    """Flatten streams, catalogues and lists to one list of objects of `kinds`, or raise TypeError with `expected`."""
     if isinstance(given, kinds):
         return [given]
     if not isinstance(given, obspy.Stream | obspy.Catalog | Iterable) or isinstance(given, str | bytes):
@@ -52,6 +75,7 @@ def _items(given: object, kinds: Any, expected: str) -> list[Any]:
 
 
 def packets_in(given: object) -> list[Packet]:
+    """Return the samples of traces and streams as packets. Traces that hold no signal, such as logs, are left out."""
     items = _items(given, obspy.Trace | Packet, "the data should be ObsPy's traces or streams")
     traces = enumerate((item for item in items if not isinstance(item, Packet) and is_signal(item)), 1)
     return [item for item in items if isinstance(item, Packet)] + [
@@ -60,6 +84,7 @@ def packets_in(given: object) -> list[Packet]:
 
 
 def waveforms_in(data: object, scope: Callable[[], Scope]) -> list[Path | Traces | DataCentre]:
+    """Return the sources that an `Archive` opens. `scope` tells a data centre which channels and times are needed."""
     items = _items(data, obspy.Trace | Packet | str | os.PathLike, "data should be a Stream, a Trace or paths")
     paths = [scoped(_source(item), scope) for item in items if isinstance(item, str | os.PathLike)]
     traces = [item for item in items if not isinstance(item, str | os.PathLike)]
@@ -67,7 +92,11 @@ def waveforms_in(data: object, scope: Callable[[], Scope]) -> list[Path | Traces
 
 
 def events_in(catalog: object) -> tuple[list[Event], str]:
-    """With a name for messages."""
+    """Return a catalogue's events, and a name for the catalogue in messages."""
+    if is_table(catalog):
+        with temporary_file("the catalogue") as path:
+            write_table(catalog, path)
+            return read_catalog(path), path.name
     items = _items(catalog, ObspyEvent | str | os.PathLike, "catalog should be a Catalog, an Event or paths")
     paths = [_source(item) for item in items if not isinstance(item, ObspyEvent)]
     if not paths:
@@ -77,8 +106,24 @@ def events_in(catalog: object) -> tuple[list[Event], str]:
     return read_catalog(*paths), some([str(path) for path in paths], 3)
 
 
+@contextmanager
+def catalog_file(catalog: object, name: str) -> Iterator[Path | None]:
+    """Give a catalogue's path. A table or a `Catalog` is written to a temporary file that messages call `name`."""
+    if catalog is None or isinstance(catalog, str | os.PathLike):
+        yield None if catalog is None else path_of(catalog)
+        return
+    with temporary_file(name) as path:
+        if is_table(catalog):
+            write_table(catalog, path)
+        elif isinstance(catalog, obspy.Catalog):
+            catalog.write(str(path), format="QUAKEML")
+        else:
+            raise TypeError(f"{name} should be a DataFrame, a Catalog or a path, not {type(catalog).__name__}")
+        yield path
+
+
 def stations_in(stations: object) -> Stations | DataCentre | None:
-    """A service is left as it is if it must be told which stations the data has."""
+    """Read the stations. A data centre whose query names no stations is returned unread, for `stations_for`."""
     if isinstance(stations, obspy.Inventory):
         return stations_of(stations, "the inventory")
     if isinstance(stations, str | os.PathLike):
@@ -87,3 +132,11 @@ def stations_in(stations: object) -> Stations | DataCentre | None:
     if stations is not None:
         raise TypeError(f"stations should be an Inventory or a path, not {type(stations).__name__}")
     return None
+
+
+def stations_for(stations: Stations | DataCentre | None, wanted: Archive | Scope) -> Stations | None:
+    """Complete `stations_in`: ask a data centre that is still unread for the stations of these channels and times."""
+    if not isinstance(stations, DataCentre):
+        return stations
+    scope = Scope(tuple(wanted.channels), (wanted.start_ns, wanted.end_ns)) if isinstance(wanted, Archive) else wanted
+    return read_stations(scoped(stations, lambda: scope))

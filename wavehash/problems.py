@@ -1,4 +1,4 @@
-"""What the command line prints about its input, as Python's exceptions and warnings."""
+"""This module turns what the commands print about their input into Python's exceptions and warnings."""
 
 import logging
 import re
@@ -13,6 +13,7 @@ from typing import ParamSpec, TypeVar
 import detector
 from detector.core.io import errors
 from detector.core.io.silence import audible
+from wavehash.tables import without_temporary_folders
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -56,16 +57,18 @@ class DataWarning(UserWarning):
 
 
 class _Call:
-    """A running call of the API, which turns what is logged into warnings, at once and at the caller's line."""
+    """A running call of the API. It turns each logged problem into a warning at the caller's line, at once."""
 
     def __init__(self, file: str, line: int, module: str) -> None:
         self._place, self._module = (file, line), module
-        self.raised: Warning | None = None  # A filter's exception must not unwind the code that only meant to log.
+        # A filter may turn a warning into an exception. That is kept until the call ends, because the code that logged
+        # the problem does not expect to be interrupted.
+        self.raised: Warning | None = None
 
     def warn(self, message: str) -> None:
         try:
             with audible():
-                warnings.warn_explicit(_reworded(message), DataWarning, *self._place, self._module)
+                warnings.warn_explicit(reworded(message), DataWarning, *self._place, self._module)
         except Warning as error:
             self.raised = self.raised or error
 
@@ -85,7 +88,7 @@ def _relay(log: logging.Logger) -> None:
 
     def handle_and_warn(record: logging.LogRecord) -> None:
         own = _CALLS.get(threading.get_ident())
-        calls = [own] if own else list(_CALLS.values())  # A thread that called nothing is one of the workers.
+        calls = [own] if own else list(_CALLS.values())  # A thread without a call is a worker of some call.
         for call in calls if record.levelno >= logging.WARNING else ():
             call.warn(record.getMessage())
         # Without any handler, `logging` would print the warning a second time.
@@ -96,7 +99,10 @@ def _relay(log: logging.Logger) -> None:
 
 
 def _logger_names() -> set[str]:
-    """Each module of `detector` logs under its name, and many modules are imported only in the middle of a call."""
+    """Return the name of every logger that `detector` and the API may use.
+
+    The names are taken from the files, because many modules are imported only in the middle of a call.
+    """
     folder = Path(detector.__file__).parent
     modules = (".".join(("detector", *path.relative_to(folder).with_suffix("").parts)) for path in folder.rglob("*.py"))
     return {"detector.api", *(module.removesuffix(".__init__") for module in modules)}
@@ -107,7 +113,10 @@ for _name in _logger_names():
 
 
 def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For every public function that reads input or writes a file."""
+    """Wrap a public function, so that its logged problems become `DataWarning`s and its errors the public ones.
+
+    Every public function that reads input or writes a file needs this decorator.
+    """
 
     @wraps(function)
     def reported(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -118,7 +127,7 @@ def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         try:
             result = function(*args, **keywords)
         except errors.InputError as error:
-            raise InputError(_reworded(str(error))) from None
+            raise InputError(reworded(str(error))) from None
         except errors.RunError as error:
             raise OSError(str(error)) from None
         finally:
@@ -130,6 +139,7 @@ def reporting(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return reported
 
 
-def _reworded(message: str) -> str:
-    """The command line's flags are arguments here."""
-    return re.sub(r"(?<= )--(stations|data|catalog|start|end)\b", r"`\1`", message)
+def reworded(message: str) -> str:
+    """Return a command's message as a caller of the API should read it, with arguments' names in place of flags."""
+    message = re.sub(r"(?<= )--templates\b", "`library`", without_temporary_folders(message))
+    return re.sub(r"(?<= )--(stations|data|catalog|start|end|rate|candidates|allow)\b", r"`\1`", message)

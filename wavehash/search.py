@@ -1,36 +1,33 @@
-"""A library's templates, looked for in recordings or in data as it arrives."""
+"""This module searches recordings or arriving data for a library's templates, and recordings for unknown repeats."""
 
 import logging
-import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import obspy
 
 from detector.analysis.repeats.polarity import PolarityWatch
 from detector.core.config.channels import is_chosen, renamed
-from detector.core.config.schema import Config
 from detector.core.datatypes import detection
-from detector.core.io.errors import some
-from detector.learning.learner_files import open_learner_files, with_learnt
-from detector.learning.offline import learn_from
+from detector.core.io.errors import InputError, some
 from detector.search import detector
 from detector.search.replay.replay import Replay
 from detector.templates.attainable import warn_of_unattainable_threshold
 from detector.templates.edit import fitted
-from detector.templates.library import Library
-from detector.waveforms.data_centres.service import DataCentre, OpenSpan, Scope
+from detector.waveforms.data_centres.service import Scope
 from detector.waveforms.files.archive import Archive
-from detector.waveforms.files.traces import Traces
-from wavehash.cli.options import advance, progress_bar, share_bar
 from wavehash.config import Settings, load_config
 from wavehash.detections import Detections
-from wavehash.inputs import Location, packets_in, time_ns, waveforms_in
-from wavehash.library import Templates, templates_in
+from wavehash.inputs import Location, Recordings, check_within, packets_in, path_of, time_ns, waveforms_in
+from wavehash.library import Library, Templates, templates_in
 from wavehash.problems import reporting
+from wavehash.tables import table_of
+from wavehash.workflows.replay import archive_to_search, learn_templates, running
+
+if TYPE_CHECKING:
+    import pandas
 
 log = logging.getLogger("detector.api")
 
@@ -47,12 +44,13 @@ _REASONS = {
 
 
 class _Drops:
-    """Warns of each kind of dropped data. A live stream would warn without end, so there the count must grow first."""
+    """Warns of each kind of dropped data, and remembers the counts of which it has warned."""
 
     def __init__(self) -> None:
         self._told: dict[str, int] = {}
 
     def tell(self, summary: dict[str, Any], growth: int = 1) -> None:
+        """Warn of each count that has grown more than `growth` times, so that a live stream warns only seldom."""
         for key, unit in (("dropped_packets", "parts of traces"), ("dropped_samples", "samples")):
             for reason, count in summary[key].items():
                 if reason != "unknown_channel" and count > growth * self._told.get(reason, 0):
@@ -64,7 +62,7 @@ class _Drops:
 def detect(
     config: Settings,
     library: Templates | None,
-    data: obspy.Stream | Location | Sequence[Location],
+    data: Recordings,
     *,
     start: obspy.UTCDateTime | datetime | str | None = None,
     end: obspy.UTCDateTime | datetime | str | None = None,
@@ -77,7 +75,7 @@ def detect(
     Args:
         config: A `Config`, a dict of its keys, or the path of a YAML file.
         library: A `Library`, or the path of its file. With `learn.enabled`, the templates that the data teaches are
-            searched for too, and it may be None.
+            searched for too, and it may be None. The result's `library` then holds the learnt templates as well.
         data: Raw, unfiltered recordings: a `Stream`, or whatever `--data` takes. Traces may have gaps, overlaps and any
             order, and need not be merged. Files are read in parts, so they may be larger than memory.
         start: Only detections from this time on are wanted. A data centre needs this, or a start in its query.
@@ -94,35 +92,81 @@ def detect(
         <Detection at 2024-02-01T00:00:... by ev..., ncc 0... on 5 windows>
         <Detection at 2024-02-01T00:0... by ev..., ncc 0... on 5 windows>
     """
-    config, start_ns, end_ns = load_config(config), time_ns(start, "start"), time_ns(end, "end")
-    own = None if library is None and config.learn.enabled else templates_in(library)
-    sources = waveforms_in(data, lambda: Scope(tuple(own.channels) if own else ()))
-    known = _with_learnt(config, own, sources, (start_ns, end_ns)) if config.learn.enabled else own
+    config, span_ns = load_config(config), (time_ns(start, "start"), time_ns(end, "end"))
+    given = None if library is None and config.learn.enabled else templates_in(library)
+    sources = waveforms_in(data, lambda: Scope(tuple(given.channels) if given else ()))
+    known = given
+    if config.learn.enabled:
+        known, _ = learn_templates(config, given, Archive(sources, config, span_ns), span_ns)
     if not known:
         log.warning("nothing was searched for: no source repeats often enough in the data to be learnt")
         return Detections()
     templates = fitted(known, config)
     warn_of_unattainable_threshold(templates, config)
-    margin_ns = detector.context_ns(config, templates)
-    archive = Archive(sources, config, (start_ns and start_ns - margin_ns, end_ns and end_ns + margin_ns))
-    replay = Replay.of(config, templates, archive, start_ns, end_ns)
-    with progress_bar("replay", replay.size_bytes, unit="B", unit_scale=True, delay=2) as bar:
-        found = Detections(PolarityWatch().watching(replay.run(bar.update)))
+    replay = Replay.of(config, templates, archive_to_search(config, templates, sources, span_ns), *span_ns)
+    with running(replay, bar_delay=2) as detections:
+        found = Detections(detections)
+    found.library = Library(known)
     _Drops().tell(replay.summary())
     return found
 
 
-def _with_learnt(
-    config: Config, own: Library | None, sources: Sequence[Path | Traces | DataCentre], span_ns: OpenSpan
-) -> Library | None:
-    archive = Archive(sources, config, span_ns)
-    with (
-        tempfile.TemporaryDirectory(prefix="wavehash-") as folder,
-        open_learner_files(Path(folder), config, own, durable=False) as memory,
-        share_bar("learning") as bar,
-    ):
-        learn_from(config, archive, memory, own, span_ns, advance(bar))
-        return with_learnt(own, memory.templates())
+@reporting
+def discover(
+    config: Settings,
+    data: Recordings,
+    *,
+    start: obspy.UTCDateTime | datetime | str | None = None,
+    end: obspy.UTCDateTime | datetime | str | None = None,
+    model: Location | None = None,
+    index: Location | None = None,
+    candidates: int = 10_000,
+    allow: str | Iterable[str] = (),
+) -> "pandas.DataFrame":
+    """Find repeating events in recordings without any template, as the command `wavehash discover` does.
+
+    The table has each event's `id`, `time` and `family`, and in `ncc` its correlation with the event most like it.
+    `build_library` takes the table as its catalogue.
+
+    Args:
+        config: A `Config`, a dict of its keys, or the path of a YAML file. Its `template.phases` is ignored.
+        data: Raw, unfiltered recordings: a `Stream`, or whatever `--data` takes.
+        start: Only the data from this time on is used.
+        end: Only the data before this time is used.
+        model: The path of an encoder from `wavehash train`. By default the shipped one is used.
+        index: A file from `wavehash index`, or a state folder, whose codes are used instead of encoding the data. It
+            excludes `start`, `end` and `model`.
+        candidates: How many of the most similar pairs of data windows are checked by correlation.
+        allow: The kinds of signal to keep, which are otherwise rejected: any of "hum", "coda" and "noise".
+
+    Raises:
+        InputError: An input cannot be read, or the data has too few channels.
+
+    Examples:
+        >>> config, _, data, _ = wavehash.example_data()
+        >>> events = wavehash.discover(config, data, candidates=200)
+        >>> list(events.columns), len(events) > 2
+        (['id', 'time', 'family', 'ncc'], True)
+    """
+    from wavehash.workflows.discover import discover_events
+
+    settings, span_ns = load_config(config).without_phases(), (time_ns(start, "start"), time_ns(end, "end"))
+    if index and (model or span_ns != (None, None)):
+        raise InputError("an index has its own encoder and time span, so `index` excludes `model`, `start` and `end`")
+    check_within(candidates, 1, 10**8, "candidates")
+    allowed = {allow} if isinstance(allow, str) else set(allow)
+    if unknown := sorted(allowed - {"hum", "coda", "noise"}):
+        raise InputError(f"allow should hold 'hum', 'coda' or 'noise', not {unknown[0]!r}")
+    found = discover_events(
+        settings,
+        Archive(waveforms_in(data, Scope), settings, span_ns),
+        span_ns,
+        model=path_of(model) if model else None,
+        index=path_of(index) if index else None,
+        most_pairs=int(candidates),
+        allowed=allowed,
+    )
+    return table_of(found.rows(settings), {"id": "string", "family": "Int64"})
 
 
 class Detector:
@@ -156,7 +200,8 @@ class Detector:
         if self._config.learn.enabled:
             log.warning("a Detector keeps no past, so learn.enabled has no effect on it; detect and the daemon learn")
         self._detector, self._channels = detector.Detector(self._config, templates), templates.channels
-        self._names: dict[str, str | None] = {}  # What each id that has come is called, or None if it is not wanted.
+        # This maps each channel id that has arrived to its id in the library, or to None if the library lacks it.
+        self._names: dict[str, str | None] = {}
         self._polarity, self._drops, self._count = PolarityWatch(), _Drops(), 0
 
     @reporting
@@ -179,8 +224,9 @@ class Detector:
         self._names |= {old: new if new in self._channels else None for old, new in names.items()}
         if unknown := sorted({new for new in names.values() if is_chosen(new, channels)} - set(self._channels)):
             log.warning("dropped the data of %s, because the templates are on %s", some(unknown), some(self._channels))
+        # The samples are copied, because the detector keeps the packets that lie behind a gap.
         own = [
-            replace(packet, channel=name, samples=packet.samples.copy())  # The detector holds those behind a gap.
+            replace(packet, channel=name, samples=packet.samples.copy())
             for packet in packets
             if (name := self._names[packet.channel])
         ]
@@ -201,7 +247,7 @@ class Detector:
         return self._finished(self._detector.flush(), growth=1)
 
     def summary(self) -> dict[str, Any]:
-        """Counts of the work so far and of the dropped data, as in the file of `wavehash replay --summary`.
+        """Return counts of the work so far and of the dropped data, as in the file of `wavehash replay --summary`.
 
         Examples:
             >>> detector = wavehash.Detector("site.yaml", "site.whlib")
@@ -212,6 +258,7 @@ class Detector:
         return self._detector.summary()
 
     def _finished(self, found: Iterable[detection.Detection], growth: int) -> Detections:
+        """Number the detections, and warn of reversed channels and of dropped data."""
         numbered = [replace(one, sequence=n) for n, one in enumerate(self._polarity.watching(found), self._count + 1)]
         self._count += len(numbered)
         self._drops.tell(self.summary(), growth)

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 
 import wavehash
 from tests.support import DATA, ROOT, inside, needs_recordings, read_lines
+from tests.templates.test_tribe import archive, tribe_files
 
 PUBLIC = {name: getattr(wavehash, name) for name in wavehash.__all__}
 PUBLIC |= {
@@ -26,9 +27,11 @@ PUBLIC |= {
 
 @pytest.mark.filterwarnings("error::wavehash.DataWarning")
 @pytest.mark.parametrize("name", ["wavehash", *PUBLIC])
-def test_a_public_name_tells_its_arguments_and_its_example_runs(name, user, tmp_path, monkeypatch):
+def test_a_public_name_tells_its_arguments_and_its_example_runs(name, user, story, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(shutil.copytree(user.folder, tmp_path / "work"))
+    if name == "import_tribe":
+        archive("tribe.tgz", tribe_files(story))
     subject = PUBLIC.get(name, wavehash)
     function = vars(subject).get("__init__") if inspect.isclass(subject) else subject
     if inspect.isfunction(function):

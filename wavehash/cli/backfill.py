@@ -6,7 +6,8 @@ from pathlib import Path
 from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError
 from wavehash.cli.learnt import add_learning_search, own_library
-from wavehash.cli.options import Commands, add_command, add_config, add_data, add_span, advance, config_of, share_bar
+from wavehash.cli.options import Commands, add_command, add_config, add_data, add_span, config_of
+from wavehash.workflows.progress import advance, share_bar
 
 
 def register(commands: Commands) -> None:

@@ -1,29 +1,11 @@
 """Arguments of the commands that take detections."""
 
 import argparse
-import os
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
 
 from detector.core.io.errors import InputError
-from wavehash.cli.options import add_data, add_library, optional_config, progress_bar, within
-
-if TYPE_CHECKING:
-    from detector.analysis.relocation.links import Pairing
-    from detector.core.config.schema import Config
-    from detector.core.datatypes.detection import Detection
-    from detector.templates.library import Library
-    from detector.waveforms.files.archive import Archive
-
-
-class Waveforms(NamedTuple):
-    config: "Config"
-    library: "Library"
-    archive: "Archive"
+from wavehash.cli.options import add_data, add_library, optional_config, within
+from wavehash.workflows.detections import SearchedData, detection_files, open_searched_data
 
 
 def add_detections(parser: argparse.ArgumentParser) -> None:
@@ -45,55 +27,26 @@ def add_least_ncc(parser: argparse.ArgumentParser, subject: str) -> None:
     )
 
 
-def read_detections(path: Path) -> Iterator["Detection"]:
-    from detector.analysis.export.detection_files import read_jsonl
-    from detector.daemon.state.store import read_store
-
-    return read_store(path) if os.path.isdir(path) else read_jsonl(path)
-
-
-def input_files(args: argparse.Namespace, waveforms: Waveforms | None) -> list[Path | None]:
-    from detector.daemon.state.store import state_files
-
-    found = state_files(args.detections) if args.detections and os.path.isdir(args.detections) else [args.detections]
+def input_files(args: argparse.Namespace, searched: SearchedData | None) -> list[Path | None]:
+    """Return the files that the command reads, which its output must not overwrite."""
     named = (getattr(args, name, None) for name in ("config", "templates", "stations", "locations"))
-    return [*found, *named, *(waveforms.archive.recordings if waveforms else [])]
+    return [*detection_files(args.detections), *named, *(searched.archive.recordings if searched else [])]
 
 
-def waveforms_of(args: argparse.Namespace) -> Waveforms | None:
-    """None without --data."""
+def searched_data(args: argparse.Namespace) -> SearchedData | None:
+    """Open the recordings of --data with the library of --templates, or return None without --data."""
     if not args.data:
         return None
     if not args.templates:
         raise InputError("--data needs --templates: the library that the detections were made with")
     from detector.templates.storage import load_library
-    from detector.waveforms.files.archive import Archive
 
     library = load_library(args.templates)
-    library.check_conditioning(config := optional_config(args) or library.conditioning.config())
-    return Waveforms(config, library, Archive(args.data, config))
+    return open_searched_data(optional_config(args), library, args.data)
 
 
-def pairing_of(detections: Iterator["Detection"], args: argparse.Namespace, waveforms: Waveforms | None) -> "Pairing":
-    from detector.analysis.relocation.links import NO_HYPOCENTRE, NOT_IN_LIBRARY, stored_pairing
-
-    if not (first := next(detections, None)):
-        raise InputError(f"{args.detections}: holds no detections")
-    detections = chain([first], detections)
-    if not waveforms:
-        if args.templates:
-            raise InputError("--templates needs --data here: differential times are measured on the waveforms")
-        return stored_pairing(detections, str(args.detections), args.min_ncc)
-    from detector.analysis.relocation.neighbours import measured_pairing
-    from detector.analysis.repeats.matched import Matched
-
-    matched = Matched.of(every := list(detections), waveforms.library)
-    with progress_bar("correlating", len(matched.detections), unit=" events", delay=2) as bar:
-        pairing = measured_pairing(matched, waveforms.config, waveforms.archive, args.min_ncc, bar.update)
-    known, paired = set(waveforms.library.ids), {node.id for node in pairing.nodes}
-    lost = [found.template for found in every if found.template not in paired]
-    left_out = {
-        NO_HYPOCENTRE: Counter(name for name in lost if name in known),
-        NOT_IN_LIBRARY: Counter(name for name in lost if name not in known),
-    }
-    return replace(pairing, left_out=left_out)
+def data_to_correlate(args: argparse.Namespace) -> SearchedData | None:
+    """Return `searched_data` for a command that has no use for --templates without --data, and so refuses that."""
+    if args.templates and not args.data:
+        raise InputError("--templates needs --data here: differential times are measured on the waveforms")
+    return searched_data(args)

@@ -1,13 +1,11 @@
 """`wavehash discover`."""
 
 import argparse
-import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
 from detector.core.io.errors import InputError
 from detector.core.io.files import refuse_overwriting, write_whole
-from wavehash.cli.index import encode_archive
 from wavehash.cli.options import (
     Commands,
     add_cluster,
@@ -16,11 +14,8 @@ from wavehash.cli.options import (
     add_data,
     add_model,
     add_span,
-    advance,
     config_of,
     missing_extra,
-    progress_bar,
-    share_bar,
     within,
 )
 
@@ -65,25 +60,24 @@ def discover(args: argparse.Namespace) -> None:
     if (args.workers or args.scheduler is not None) and not find_spec("distributed"):
         raise missing_extra("work on a cluster", ModuleNotFoundError(name="distributed"), "dask")
     from detector.analysis.export.detection_files import write_rows
-    from detector.learning.discovery import candidates, index
-    from detector.learning.discovery import discover as discovery
-    from detector.templates.attainable import check_enough_channels, usable_channels
+    from detector.learning.discovery.index import index_file
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.discover import discover_events
 
-    archive = Archive(args.data, config, (args.start, args.end))
+    archive = Archive(args.data, config, span_ns := (args.start, args.end))
     refuse_overwriting(
-        [args.out], [args.config, args.model, args.index and index.index_file(args.index), *archive.recordings]
+        [args.out], [args.config, args.model, args.index and index_file(args.index), *archive.recordings]
     )
-    check_enough_channels(usable_channels(archive, config), config, archive.name, "discovery")
-    with write_whole(args.out) as file, tempfile.TemporaryFile() as spool:
-        if not args.index:
-            encode_archive(args, config, archive, spool)
-        codes = index.open_index(args.index) if args.index else index.read_index(spool, archive.name)
-        codes.check_fits(config)
-        check_enough_channels(codes.manifest.channels, config, codes.name, "discovery")
-        with share_bar("all pairs") as bar:
-            hops = candidates.candidates(codes, config, args.candidates, (args.workers, args.scheduler), advance(bar))
-        with progress_bar("confirming", len(hops), unit=" pairs", delay=2) as bar:
-            found = discovery.discover(hops, config, archive, args.allow, bar.update)
+    with write_whole(args.out) as file:
+        found = discover_events(
+            config,
+            archive,
+            span_ns,
+            model=args.model,
+            index=args.index,
+            most_pairs=args.candidates,
+            allowed=args.allow,
+            cluster=(args.workers, args.scheduler),
+        )
         write_rows(found.rows(config), file)
     print(f"{args.out}: {found.describe()}")

@@ -5,17 +5,8 @@ import json
 from pathlib import Path
 
 from detector.core.io.files import refuse_overwriting, write_whole
-from wavehash.cli.options import (
-    Commands,
-    add_command,
-    add_config,
-    add_data,
-    add_library,
-    add_span,
-    advance,
-    config_of,
-    share_bar,
-)
+from wavehash.cli.options import Commands, add_command, add_config, add_data, add_library, add_span, config_of
+from wavehash.workflows.progress import advance, share_bar
 
 
 def register(commands: Commands) -> None:

@@ -8,15 +8,9 @@ from pathlib import Path
 from detector.core.io.errors import InputError
 from detector.core.io.files import refuse_overwriting, write_whole
 from detector.core.io.words import counted
-from wavehash.cli.detections import (
-    add_detections,
-    add_least_ncc,
-    input_files,
-    pairing_of,
-    read_detections,
-    waveforms_of,
-)
+from wavehash.cli.detections import add_detections, add_least_ncc, data_to_correlate, input_files
 from wavehash.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config
+from wavehash.workflows.detections import read_detections
 
 _CATALOGUES, _FOLDERS = ("csv", "quakeml"), ("hypodd", "growclust")
 
@@ -74,14 +68,16 @@ def _export_times(args: argparse.Namespace) -> None:
     from detector.analysis.export.relocators import LAYOUTS, relocator_files
     from detector.analysis.relocation.picks import TravelTimes
     from detector.catalog.stations import read_stations
+    from wavehash.workflows.relocate import differential_times
 
-    stations, waveforms = args.stations and read_stations(args.stations), waveforms_of(args)
+    stations, searched = args.stations and read_stations(args.stations), data_to_correlate(args)
     layout, detections, travel = LAYOUTS[args.format], read_detections(args.detections), None
     if layout.takes_picks:
-        travel = TravelTimes(args.min_ncc, waveforms.library if waveforms else None)
+        travel = TravelTimes(args.min_ncc, searched.library if searched else None)
         detections = travel.noting(detections)
-    files = relocator_files(pairing := pairing_of(detections, args, waveforms), layout, stations, travel)
-    refuse_overwriting([args.out / name for name in files], input_files(args, waveforms))
+    pairing = differential_times(detections, str(args.detections), searched, args.min_ncc)
+    files = relocator_files(pairing, layout, stations, travel)
+    refuse_overwriting([args.out / name for name in files], input_files(args, searched))
     with ExitStack() as stack:
         for name, content in files.items():
             stack.enter_context(write_whole(args.out / name)).write(content)

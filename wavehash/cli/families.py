@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from detector.core.datatypes.timebase import format_time
 from detector.core.io.errors import InputError
 from detector.core.io.files import refuse_overwriting, write_whole
 from detector.core.io.words import counted
-from wavehash.cli.detections import input_files, read_detections, waveforms_of
+from wavehash.cli.detections import input_files, searched_data
 from wavehash.cli.options import Commands, add_command, add_config, add_data, add_library, config_of, within
+from wavehash.workflows.detections import read_detections
 
 
 def register(commands: Commands) -> None:
@@ -43,25 +43,16 @@ def families(args: argparse.Namespace) -> None:
     if bool(args.detections) != bool(args.data):
         raise InputError("--detections and --data go together")
     from detector.analysis.export.detection_files import write_rows
-    from detector.analysis.repeats import families as grouping
-    from detector.analysis.repeats.matched import Matched
-    from detector.core.compute.workers import Workers
-    from detector.templates.edit import fitted
     from detector.templates.storage import load_library
+    from wavehash.workflows.families import group_events
 
-    waveforms = waveforms_of(args)
-    events = fitted(waveforms.library if waveforms else load_library(args.templates), config)
-    refuse_overwriting([args.out], input_files(args, waveforms))
+    searched = searched_data(args)
+    library = searched.library if searched else load_library(args.templates)
+    refuse_overwriting([args.out], input_files(args, searched))
     with write_whole(args.out) as file:
-        if waveforms:
-            events = Matched.of(read_detections(args.detections), events).as_library(config, waveforms.archive)
-        most_bits = grouping.MOST_BITS if args.distance is None else args.distance
-        numbers = grouping.families(
-            events, most_bits, args.confirm, config.detection.min_channels, Workers(config.threads)
-        )
-        rows = zip(
-            events.ids, map(format_time, events.event_ns.tolist()), [n or None for n in numbers.tolist()], strict=True
-        )
-        write_rows([("id", "time", "family"), *rows], file)
+        detected = (read_detections(args.detections), searched.archive) if searched else None
+        grouped = group_events(config, library, detected, args.distance, args.confirm)
+        write_rows(grouped.rows(), file)
+    numbers = grouped.numbers
     groups = counted(numbers.max(), "family", "families")
     print(f"{args.out}: {(numbers > 0).sum()} of {counted(len(numbers), 'event')} in {groups}")

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
 
 from detector.core.datatypes.timebase import compact_time
 from detector.core.io.files import refuse_overwriting, write_whole
@@ -16,19 +15,13 @@ from wavehash.cli.options import (
     add_model,
     add_span,
     add_stations,
-    advance,
     catalog_files,
     catalog_of,
     config_of,
-    progress_bar,
-    share_bar,
     time_ns,
     within,
 )
-
-if TYPE_CHECKING:
-    from detector.core.config.schema import Config
-    from detector.waveforms.files.archive import Archive
+from wavehash.workflows.progress import advance, share_bar
 
 
 def register(commands: Commands) -> None:
@@ -61,29 +54,17 @@ def register(commands: Commands) -> None:
     )
 
 
-def encode_archive(args: argparse.Namespace, config: "Config", archive: "Archive", file: BinaryIO) -> str:
-    """Write an index, and describe it."""
-    from detector.hashing.encoder import SHIPPED, Encoder
-    from detector.learning.discovery.index import Manifest, write_index
-
-    manifest = Manifest.of(config, archive, (args.start, args.end))
-    with progress_bar("encoding", manifest.windows, unit=" windows", unit_scale=True, delay=2) as bar:
-        write_index(
-            manifest, config, archive, Encoder.from_file(args.model or SHIPPED, config.device), file, bar.update
-        )
-    return f"{counted(manifest.windows, 'data window')} of {counted(len(manifest.channels), 'channel')}"
-
-
 def index(args: argparse.Namespace) -> None:
     """Store the codes of an archive's waveforms in an index, for 'search' and 'discover'."""
     config = config_of(args)
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.discover import encode_archive
 
-    archive = Archive(args.data, config, (args.start, args.end))
+    archive = Archive(args.data, config, span_ns := (args.start, args.end))
     refuse_overwriting([args.out], [args.config, args.model, *archive.recordings])
     with write_whole(args.out) as file:
-        described = encode_archive(args, config, archive, file)
-    print(f"{args.out}: {described}")
+        manifest = encode_archive(config, archive, span_ns, args.model, file)
+    print(f"{args.out}: {counted(manifest.windows, 'data window')} of {counted(len(manifest.channels), 'channel')}")
 
 
 def search(args: argparse.Namespace) -> None:

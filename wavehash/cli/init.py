@@ -5,7 +5,6 @@ import os
 import sys
 from pathlib import Path
 
-from detector.core.datatypes.timebase import format_time
 from detector.core.io.errors import InputError
 from detector.core.io.files import write_whole
 from detector.core.io.words import counted
@@ -44,20 +43,14 @@ def init(args: argparse.Namespace) -> None:
     if args.stations and not args.catalog:
         raise InputError("--stations needs --catalog, whose events the arrivals are predicted for")
     from detector.catalog.stations import read_stations
-    from detector.core.config.file import override
-    from detector.core.config.starter import describe_choices
-    from detector.templates.suggested_config.band import bare_config
-    from detector.templates.suggested_config.catalogued import Catalogued
-    from detector.templates.suggested_config.settings import starting_config, starting_keys
-    from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.init import ConfigAdviser
 
-    given = {"rate": args.rate, "start": None if args.start is None else format_time(args.start)}
-    records = {key: value for key, value in given.items() if value}
-    archive = Archive(args.data, override(bare_config(100), {"records": records}))
+    adviser = ConfigAdviser(args.data, args.rate, args.start)
     stations = read_stations(args.stations) if args.stations else None
-    catalogued = Catalogued(archive, *catalog_of(args), stations) if args.catalog else None
+    catalog = catalog_of(args) if args.catalog else None
     with write_whole(args.out) as file:
-        keys = starting_keys(archive, catalogued)
-        file.write(starting_config(archive, records, keys).encode())
+        text, choices = adviser.suggest(catalog, stations)
+        file.write(text.encode())
+    archive = adviser.archive
     print(f"{args.out}: for {counted(len(archive.channels), 'channel')}, {archive.describe_span()}", file=sys.stderr)
-    print(f"Review its settings, above all: {describe_choices(keys)}", file=sys.stderr)
+    print(f"Review its settings, above all: {choices}", file=sys.stderr)

@@ -1,17 +1,14 @@
 """`wavehash learnt`: list, remove and export; and what `run` and `replay` share for learning."""
 
 import argparse
-import sys
-import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from detector.core.datatypes.timebase import format_time
-from detector.core.io.errors import InputError, RunError, some
-from detector.core.io.files import open_input, refuse_overwriting, write_whole
+from detector.core.io.errors import InputError, some
+from detector.core.io.files import refuse_overwriting, write_whole
 from detector.core.io.words import counted
-from wavehash.cli.options import Commands, add_command, add_search, advance, share_bar
+from wavehash.cli.options import Commands, add_command, add_search
 
 if TYPE_CHECKING:
     from detector.core.config.schema import Config
@@ -56,18 +53,18 @@ def remove(args: argparse.Namespace) -> None:
 def export(args: argparse.Namespace) -> None:
     """Write learnt templates as a library."""
     from detector.learning.database import open_learnt_database
-    from detector.learning.discovery.index import STATE_FILE, Head
+    from detector.learning.learner_files import stored_templates
     from detector.templates.edit import joined
     from detector.templates.storage import save_library
 
-    with open_learnt_database(args.state) as database, open_input(index := args.state / STATE_FILE) as file:
+    with open_learnt_database(args.state):  # This refuses a folder in which nothing was ever learnt.
         refuse_overwriting([args.out], [path for path in args.state.iterdir() if path.suffix != ".whlib"])
-        names, encoder = [one.id for one in database.sources() if not one.removed], Head.read(file, str(index)).encoder
-        if unknown := sorted(set(args.ids) - set(names)):
-            raise InputError(f"{args.state}: has no learnt template named {some(unknown)}")
-        if not names:
-            raise InputError(f"{args.state}: has no learnt template")
-        library = joined(*(database.template(name, encoder) for name in names if name in args.ids or not args.ids))
+    templates = {template.ids[0]: template for template in stored_templates(args.state)}
+    if unknown := sorted(set(args.ids) - set(templates)):
+        raise InputError(f"{args.state}: has no learnt template named {some(unknown)}")
+    if not templates:
+        raise InputError(f"{args.state}: has no learnt template")
+    library = joined(*(template for name, template in templates.items() if name in args.ids or not args.ids))
     with write_whole(args.out) as out:
         save_library(library, out)
     print(f"{args.out}: {counted(len(library.ids), 'template')} on {counted(len(library.channels), 'channel')}")
@@ -93,24 +90,3 @@ def own_library(args: argparse.Namespace, config: "Config") -> "Library | None":
     if not config.learn.enabled:  # A learnt template may have a lower noise level.
         warn_of_unattainable_threshold(library, config)
     return library
-
-
-def learnt_from_files(args: argparse.Namespace, config: "Config", own: "Library | None") -> "Library | None":
-    """The user's library with what a replay learns."""
-    from detector.learning.learner_files import open_learner_files, with_learnt
-    from detector.learning.offline import learn_from
-    from detector.waveforms.files.archive import Archive
-
-    archive = Archive(args.data, config, (args.start, args.end))
-    refuse_overwriting([args.out, args.summary], [args.config, args.templates, *archive.recordings])
-    with ExitStack() as stack:
-        folder = args.state or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wavehash-")))
-        memory = stack.enter_context(open_learner_files(folder, config, own, durable=bool(args.state)))
-        known = memory.database.count
-        with share_bar("learning") as bar:
-            try:
-                learn_from(config, archive, memory, own, (args.start, args.end), advance(bar))
-            except OSError as error:
-                raise RunError(f"{folder}: cannot store the codes: {error.strerror}") from None
-        print(f"learnt {counted(memory.database.count - known, 'template')}", file=sys.stderr)
-        return with_learnt(own, memory.templates())

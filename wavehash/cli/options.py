@@ -4,15 +4,13 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from detector.core.datatypes.timebase import parse_time
 from detector.core.io.errors import InputError, some
 from detector.waveforms.data_centres.service import DataCentre, source_of
 
 if TYPE_CHECKING:
-    from tqdm import tqdm
-
     from detector.catalog.event import Event
     from detector.core.config.schema import Config
 
@@ -218,20 +216,3 @@ def within(least: Number, most: Number) -> Callable[[str], Number]:
         return value
 
     return number
-
-
-def progress_bar(description: str, total: float, **style: Any) -> "tqdm[NoReturn]":
-    """It shows only on a terminal."""
-    from tqdm import tqdm
-
-    return tqdm(desc=description, total=total, disable=None, **style)
-
-
-def share_bar(description: str, total: float = 1.0) -> "tqdm[NoReturn]":
-    """For work that has no unit worth showing."""
-    return progress_bar(description, total, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
-
-
-def advance(bar: "tqdm[NoReturn]") -> Callable[[float], object]:
-    """Moves a share bar on. Rounding must not take it past its end."""
-    return lambda share: bar.update(min(share, (bar.total or 0) - bar.n))

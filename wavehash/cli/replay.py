@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from detector.analysis.export.detection_files import write_jsonl
-from detector.analysis.repeats.polarity import PolarityWatch
 from detector.core.datatypes.detection import SELF_MATCH, Detection
 from detector.core.io.errors import InputError
 from detector.core.io.files import beside, refuse_overwriting, write_whole
 from detector.core.io.words import counted
-from wavehash.cli.learnt import add_learning_search, learnt_from_files, own_library
+from wavehash.cli.learnt import add_learning_search, own_library
 from wavehash.cli.options import (
     Commands,
     add_cluster,
@@ -27,7 +26,6 @@ from wavehash.cli.options import (
     add_span,
     config_of,
     missing_extra,
-    progress_bar,
 )
 
 if TYPE_CHECKING:
@@ -63,22 +61,24 @@ def replay(args: argparse.Namespace) -> None:
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     config = config_of(args)
-    from detector.search.detector import context_ns
     from detector.templates.edit import fitted
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.replay import archive_to_search, learn_templates, running
 
     if args.state and not config.learn.enabled:
         raise InputError(f"--state keeps what is learnt, and {args.config} does not set learn.enabled")
-    library = own_library(args, config)
+    library, span_ns = own_library(args, config), (args.start, args.end)
     if config.learn.enabled:
         gc.set_threshold(*thresholds)
-        library = learnt_from_files(args, config, library)
+        archive = Archive(args.data, config, span_ns)
+        refuse_overwriting([args.out, args.summary], [args.config, args.templates, *archive.recordings])
+        library, new = learn_templates(config, library, archive, span_ns, args.state)
+        print(f"learnt {counted(new, 'template')}", file=sys.stderr)
     if not library:
         return _write_nothing(args)
     library = fitted(library, config)
     spread = args.workers or args.scheduler is not None
-    margin_ns, paths = context_ns(config, library), [path.absolute() if spread else path for path in args.data]
-    archive = Archive(paths, config, (args.start and args.start - margin_ns, args.end and args.end + margin_ns))
+    archive = archive_to_search(config, library, [path.absolute() if spread else path for path in args.data], span_ns)
     progress = beside(args.out, ".progress") if spread else None
     refuse_overwriting([args.out, args.summary, progress], [args.config, args.templates, *archive.recordings])
     from detector.search.replay.replay import Replay, Shard
@@ -101,8 +101,8 @@ def replay(args: argparse.Namespace) -> None:
         summary_file = outputs.enter_context(write_whole(args.summary)) if args.summary else None
         out = outputs.enter_context(write_whole(args.out))
         ready, kinds = time.perf_counter(), Counter[str]()
-        with progress_bar("replay", job.size_bytes, unit="B", unit_scale=True) as bar:
-            written = write_jsonl(_counting(PolarityWatch().watching(job.run(bar.update)), kinds), out)
+        with running(job) as detections:
+            written = write_jsonl(_counting(detections, kinds), out)
         summary = {"v": _SUMMARY_VERSION, **job.summary(), "detections": written}
         summary["seconds"]["start_up"] = ready - began
         if summary_file:

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TypeGuard
 
 from detector.catalog.stations import read_stations
-from detector.templates.scopes import around, chosen_stations, scope_of_events, scoped
+from detector.templates.scopes import chosen_stations, scope_of_events, scoped
 from detector.templates.storage import load_library
 from detector.waveforms.data_centres.service import DataCentre, Scope
 from detector.waveforms.files.archive import Archive
-from wavehash.cli.detections import read_detections
 from wavehash.cli.options import catalog_of, config_of
+from wavehash.workflows.detections import read_detections, scope_of_detections, widened_scope
 
 
 def give_scopes(args: argparse.Namespace) -> None:
@@ -36,16 +36,12 @@ def _of_data(args: argparse.Namespace) -> Scope:
         listed = chosen_stations(stations) if isinstance(stations, DataCentre) else None
         scope = scope_of_events(catalog_of(args)[0], read_stations(stations) if _is_kept(stations) else listed)
     elif _is_kept(path := given.get("detections")):
-        times_ns, channels = [], set[str]()
-        for found in read_detections(path):
-            times_ns.append(found.time_ns)
-            channels.update(trace.channel for trace in found.traces)
-        scope = around(times_ns, channels)
+        scope = scope_of_detections(read_detections(path))
     if _is_kept(path := given.get("templates") or given.get("library")):
         library = load_library(path)
         # Only `templates plot` wants the templates' own time. The time to search is for the user to say.
         own_ns = library.event_ns.tolist() if given.get("library") else []
-        scope = around([*scope.moments_ns, *own_ns], [*scope.channels, *library.channels])
+        scope = widened_scope(scope, library, own_ns)
     # An index has a time of its own, of which the events say nothing.
     return scope._replace(span_ns=(None, None)) if given.get("index") else scope
 

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from wavehash.cli.options import Commands, add_command, progress_bar, within
+from wavehash.cli.options import Commands, add_command, within
+from wavehash.workflows.progress import progress_bar
 
 
 def register(commands: Commands) -> None:

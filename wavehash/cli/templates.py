@@ -1,14 +1,11 @@
 """`wavehash templates`: build, import, add, remove, calibrate, info and plot."""
 
 import argparse
-import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from detector.core.datatypes.timebase import format_time
 from detector.core.io.files import refuse_overwriting, sole_editor, write_whole
 from detector.core.io.words import counted
-from wavehash.cli import calibrate, tribe
 from wavehash.cli.options import (
     Commands,
     add_catalog,
@@ -22,17 +19,8 @@ from wavehash.cli.options import (
     catalog_of,
     config_of,
     optional_config,
-    progress_bar,
 )
-
-if TYPE_CHECKING:
-    from detector.catalog.event import Event
-    from detector.core.config.schema import Config
-    from detector.hashing.encoder import Encoder
-    from detector.templates.library import Library
-    from detector.waveforms.files.archive import Archive
-
-log = logging.getLogger("detector.api")
+from wavehash.workflows.progress import progress_bar
 
 
 def register(commands: Commands) -> None:
@@ -46,8 +34,18 @@ def register(commands: Commands) -> None:
     parser = _with_events(add_command(actions, "build", build))
     parser.add_argument("--out", type=Path, required=True, metavar="LIBRARY")
     add_model(parser)
-    tribe.register(actions)
-    calibrate.register(actions)
+    parser = add_command(actions, "import", import_)
+    add_config(parser)
+    parser.add_argument(
+        "--tribe", type=Path, required=True, metavar="FILE.tgz", help="from EQcorrscan's Tribe.write or Party.write"
+    )
+    add_data(parser, required=False)
+    parser.add_argument("--out", type=Path, required=True, metavar="LIBRARY")
+    add_model(parser)
+    parser = add_command(actions, "calibrate", calibrate)
+    add_config(parser)
+    parser.add_argument("--templates", type=Path, required=True, metavar="LIBRARY", help="the library to change")
+    add_data(parser)
     parser = add_command(actions, "info", info)
     parser.add_argument("library", type=Path, metavar="LIBRARY")
     parser.add_argument("--list", action="store_true", help="also print a line for each template")
@@ -73,33 +71,21 @@ def _with_events(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     return parser
 
 
-def _cut(
-    args: argparse.Namespace, config: "Config", events: list["Event"], name: str, archive: "Archive", encoder: "Encoder"
-) -> "Library":
-    from detector.catalog.stations import read_stations
-    from detector.templates.build import build_library
-    from detector.templates.quality import flaws
-
-    stations = args.stations and read_stations(args.stations)
-    with progress_bar("cutting", len(events), unit=" events", delay=2) as bar:
-        library = build_library(config, events, name, archive, encoder, bar.update, stations)
-    for text in flaws(library):
-        log.warning("%s: %s", name, text)
-    return library
-
-
 def build(args: argparse.Namespace) -> None:
     """Cut a catalogue's events from waveform files into a library."""
     config = config_of(args)
+    from detector.catalog.stations import read_stations
     from detector.hashing.encoder import SHIPPED, Encoder
     from detector.templates.storage import save_library
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.templates import cut_templates
 
     (events, name), archive = catalog_of(args), Archive(args.data, config)
     encoder = Encoder.from_file(args.model or SHIPPED, config.device)
     refuse_overwriting([args.out], [args.config, *catalog_files(args), args.stations, args.model, *archive.recordings])
     with write_whole(args.out) as file:
-        save_library(library := _cut(args, config, events, name, archive, encoder), file)
+        stations = args.stations and read_stations(args.stations)
+        save_library(library := cut_templates(config, events, name, archive, stations, encoder), file)
     templates, channels = counted(len(library.ids), "template"), counted(len(library.channels), "channel")
     print(f"{args.out}: {templates} from {counted(len(events), 'event')}, on {channels}")
 
@@ -107,25 +93,20 @@ def build(args: argparse.Namespace) -> None:
 def add(args: argparse.Namespace) -> None:
     """Add a catalogue's new events to a library."""
     config = config_of(args)
-    from detector.hashing.encoder import Encoder
-    from detector.templates import edit, storage
-    from detector.templates.build import NothingCut
+    from detector.catalog.stations import Stations, read_stations
+    from detector.templates.storage import load_library, save_library
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.templates import add_events
+
+    def open_inputs() -> tuple[Archive, Stations | None]:
+        return Archive(args.data, config), args.stations and read_stations(args.stations)
 
     events, name = catalog_of(args)
     with sole_editor(args.templates):
-        library = old = storage.load_library(args.templates)
-        old.check_conditioning(config)
-        if new := edit.new_events(old, events, name):
-            encoder = Encoder(old.encoder, f"{old.name}: its encoder", config.device)
-            try:
-                with write_whole(args.templates) as file:
-                    added = _cut(args, config, new, name, Archive(args.data, config), encoder)
-                    storage.save_library(library := edit.joined(old, added), file)
-            except NothingCut as error:
-                if len(new) == len(events):
-                    raise
-                log.warning("%s", error)  # These are the events that were left out the last time too.
+        old = load_library(args.templates)
+        if (library := add_events(config, old, events, name, open_inputs)) is not old:
+            with write_whole(args.templates) as file:
+                save_library(library, file)
     templates = counted(len(library.ids), "template")
     print(f"{args.templates}: added {len(library.ids) - len(old.ids)}, and now has {templates}")
 
@@ -139,6 +120,45 @@ def remove(args: argparse.Namespace) -> None:
         with write_whole(args.library) as file:
             storage.save_library(library, file)
     print(f"{args.library}: removed {len(set(args.ids))}, and now has {counted(len(library.ids), 'template')}")
+
+
+def import_(args: argparse.Namespace) -> None:
+    """Make a library of an EQcorrscan Tribe or Party. CONFIG is written if it is missing; --data supplies the noise."""
+    from detector.templates.eqcorrscan.tribe import read_tribe
+    from detector.templates.storage import save_library
+    from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.tribe import library_of_tribe, write_missing_config
+
+    refuse_overwriting([args.out], [args.config, args.tribe, args.model])
+    members = read_tribe(args.tribe)
+    with write_whole(args.out) as file:
+        if note := write_missing_config(args.config, members, args.tribe):
+            print(note)
+        config = config_of(args)
+        archive = Archive(args.data, config) if args.data else None
+        refuse_overwriting([args.out], list(archive.recordings) if archive else [])
+        save_library(library := library_of_tribe(config, members, args.tribe, archive, args.model), file)
+    templates, channels = counted(len(members), "template"), counted(len(library.channels), "channel")
+    print(f"{args.out}: {len(library.ids)} of {templates}, on {channels}")
+
+
+def calibrate(args: argparse.Namespace) -> None:
+    """Measure the mean and the spread of the Hamming distances in your data, for --mode paper."""
+    config = config_of(args)
+    from detector.templates import storage
+    from detector.templates.calibration import calibrated
+    from detector.waveforms.files.archive import Archive
+
+    with sole_editor(args.templates):
+        old = storage.load_library(args.templates)
+        library = calibrated(old, config, Archive(args.data, config))
+        with write_whole(args.templates) as file:
+            storage.save_library(library, file)
+    new, was = library.calibration, old.calibration
+    print(
+        f"{args.templates}: mu {new.mean:.2f} and sigma {new.deviation:.2f} bits;"
+        f" they were {was.mean:.2f} and {was.deviation:.2f}"
+    )
 
 
 def info(args: argparse.Namespace) -> None:

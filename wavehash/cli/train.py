@@ -17,9 +17,9 @@ from wavehash.cli.options import (
     config_of,
     missing_extra,
     positive,
-    share_bar,
     within,
 )
+from wavehash.workflows.progress import share_bar
 
 
 def register(commands: Commands) -> None:
