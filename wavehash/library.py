@@ -252,8 +252,9 @@ def import_tribe(
         InputError: An input cannot be read, or the Tribe does not fit the configuration.
 
     Examples:
-        >>> wavehash.import_tribe("site.yaml", "tribe.tgz")
-        <Library of ... templates on 5 channels, 2 to 15 Hz>
+        >>> config = wavehash.load_config("site.yaml", {"template.length": 4})
+        >>> wavehash.import_tribe(config, "tribe.tgz")
+        <Library of 10 templates on 5 channels, 2 to 15 Hz>
     """
     members = read_tribe(path := path_of(tribe))
     if isinstance(config, str | os.PathLike) and (note := write_missing_config(path_of(config), members, path)):

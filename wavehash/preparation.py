@@ -120,7 +120,7 @@ def check(
     Examples:
         >>> findings = wavehash.check("site.yaml", "site.whlib", obspy.read("february.mseed")[:2])
         >>> print(findings[findings.level == "error"].text.iloc[0])
-        the stream: ...
+        data: 2 usable channels, and min_channels is 4; ...
     """
     config, findings = load_config(config), list[Finding]()
     check_positive(seconds, "seconds")

@@ -1,4 +1,4 @@
-"""The story as a user of ObsPy has it."""
+"""This module turns the simulated scenario into ObsPy's objects and a user's files."""
 
 from types import SimpleNamespace
 
@@ -37,7 +37,7 @@ def catalog_of(events):
 
 @pytest.fixture(scope="session")
 def user(story, tmp_path_factory):
-    """The files that the docstrings name, and what the command line makes of them."""
+    """Write the files that the docstrings name, and run the commands on them."""
     folder = tmp_path_factory.mktemp("user")
     config, catalog, library, found = (folder / n for n in ("site.yaml", "catalog.xml", "site.whlib", "found.jsonl"))
     past, present = folder / "january.mseed", folder / "february.mseed"

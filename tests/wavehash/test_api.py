@@ -1,4 +1,4 @@
-"""`import wavehash` against the command line."""
+"""Building and detecting in Python give what the commands give."""
 
 import logging
 import threading

@@ -1,4 +1,4 @@
-"""The docstrings' examples, the manual's and the notebook, as they are written."""
+"""The examples of the docstrings, the manual and the notebook run as they are written."""
 
 import doctest
 import inspect
@@ -64,19 +64,32 @@ def test_ten_lines_take_ridgecrest_to_the_command_lines_catalogue(case_library, 
     assert obspy.read_events("detections.xml") == obspy.read_events("command.xml")
 
 
+@pytest.mark.filterwarnings("error::wavehash.DataWarning")
+def test_the_manuals_whole_workflow_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manual = (ROOT / "docs/api.md").read_text().partition("## The whole workflow")[2]
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names := {"wavehash": wavehash})
+    assert set(names["findings"].level) == {"ok"}
+    assert len(names["families"]) == names["locations"].relocated.sum() == 60
+
+
 def test_the_notebook(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "docs/repeats.ipynb", 4)
     client = nbclient.NotebookClient(notebook, startup_timeout=600, resources={"metadata": {"path": tmp_path}})
-    # Sockets in a folder of its own, since another test may take a port between its choice and its use.
+    # The kernel uses socket files, since another test may take a TCP port between its choice and its use.
     client.km = client.create_kernel_manager()
     client.km.transport, client.km.ip = "ipc", "kernel"
     monkeypatch.chdir(tmp_path)
     client.execute(cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
     assert not [output for output in outputs if "DataWarning" in output.get("text", "")]
     assert outputs[-1].text == "3 detections; the same as before: True\n"
-    assert len(read_lines(tmp_path / "unterhaching.jsonl")) == 3
+    assert "60 events in 4 families\n" in [output.get("text") for output in outputs]
+    assert len(read_lines(tmp_path / "swarm.jsonl")) == 60
+    origins = [event.preferred_origin() for event in obspy.read_events(tmp_path / "relocated.xml")]
+    assert [origin.method_id.id.rpartition("/")[2] for origin in origins] == ["relocation"] * 60
+    assert "swarm: wavehash report" in (tmp_path / "swarm.html").read_text(encoding="utf-8")

@@ -187,7 +187,9 @@ def test_report(swarm, files, relocated, tmp_path):
     objects = swarm.config, swarm.library, swarm.found, swarm.data, swarm.stations
     wavehash.report(*objects, out=tmp_path / "found.html", locations=relocated)
     assert (tmp_path / "found.html").read_bytes() == (tmp_path / "command").read_bytes()
-    wavehash.report(*objects, out=tmp_path / "found.html", locations=swarm.found.to_catalog(locations=relocated))
+    (catalog := swarm.found.to_catalog(locations=relocated)).write(tmp_path / "relocated.xml", "QUAKEML")
+    inside("report", files.found, "--locations", tmp_path / "relocated.xml", "--out", tmp_path / "command")
+    wavehash.report(None, None, swarm.found, out=tmp_path / "found.html", locations=catalog)
     assert (tmp_path / "found.html").read_bytes() == (tmp_path / "command").read_bytes()
 
 

@@ -1,1 +1,1 @@
-"""One module a command: parse, call, print."""
+"""This package is the `wavehash` command. Its modules parse the flags, call the workflows and print the outcome."""

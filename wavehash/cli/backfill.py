@@ -1,4 +1,4 @@
-"""`wavehash backfill`."""
+"""This module defines `wavehash backfill`, which searches files for the times that a daemon has missed."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`wavehash check`."""
+"""This module defines `wavehash check`, which looks for faults in a configuration and its inputs."""
 
 import argparse
 

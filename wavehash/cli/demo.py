@@ -1,4 +1,4 @@
-"""`wavehash demo`."""
+"""This module defines `wavehash demo`, which shows the daemon at work on a simulated network."""
 
 import argparse
 import tempfile
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _SPEED, _PACKET_SAMPLES = 200, 200
 _SAME_EVENT_NS, _TRAVEL_NS = 100_000_000, 10_000_000_000
-_NEW_SOURCE = ((2500, 4.0), (8100, 9.0), (11_900, 3.0), (18_800, 1.0), (23_000, 6.0))  # Samples, and sizes.
+# Each event of the new source has a sample number and a size, which is its RMS over the noise's.
+_NEW_SOURCE = ((2500, 4.0), (8100, 9.0), (11_900, 3.0), (18_800, 1.0), (23_000, 6.0))
 _PATIENCE_SECONDS = 120
 
 
@@ -78,6 +79,7 @@ def _replay(folder: Path, story: "Scenario", sequel: "list[Packet]", times_ns: l
 
 
 def _count_learnt(sources: int, events: list[Detection], times_ns: list[int]) -> None:
+    """Print the detections of the source without a template, and how many of its events at `times_ns` were found."""
     if not sources:
         raise RunError("the demo learnt nothing")
     for detection in events:
@@ -87,7 +89,10 @@ def _count_learnt(sources: int, events: list[Detection], times_ns: list[int]) ->
 
 
 def _count_planted(heard: Iterator[Detection], story: "Scenario") -> list[Detection]:
-    """Show the detections, up to the last planted event or the first later one. That one is returned."""
+    """Print the detections of the simulated repeats, and how many are true and false.
+
+    Reading stops at the last simulated repeat, or at a detection after the scenario's end, which is then returned.
+    """
     found, false, later = set[int](), 0, []
     print(f"{'time':24} template   ncc  hamming  channels", flush=True)
     for detection in heard:
@@ -115,7 +120,7 @@ def _count_planted(heard: Iterator[Detection], story: "Scenario") -> list[Detect
 
 
 def _new_source(story: "Scenario") -> "tuple[list[Packet], list[int]]":
-    """The minutes after the story, and the times of their events."""
+    """Simulate the minutes after the scenario, in which a new source repeats. Return the packets and its times."""
     from detector.simulation.network import RATE, Quake, SimulatedNetwork
 
     start_ns, network = story.present[0].end_ns, SimulatedNetwork(len(story.present), 1, seed=7)
@@ -125,6 +130,7 @@ def _new_source(story: "Scenario") -> "tuple[list[Packet], list[int]]":
 
 
 def _play(trial: "Trial", record: "list[Packet]") -> Iterator[Detection]:
+    """Send the packets to the daemon faster than real time, and yield its detections until it has been stopped."""
     from detector.waveforms.playback.zeromq import paced
 
     parts = (

@@ -1,4 +1,4 @@
-"""Arguments of the commands that take detections."""
+"""This module defines and opens the arguments of the commands that read detections."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,7 @@ from wavehash.workflows.detections import SearchedData, detection_files, open_se
 
 
 def add_detections(parser: argparse.ArgumentParser) -> None:
-    """With the library and the data that they were found with, both optional."""
+    """Add the argument that names the detections, and the optional --templates and --data that they came from."""
     parser.add_argument(
         "detections", type=Path, metavar="STATE_DIR|FILE.jsonl", help="a daemon's state folder, or a replay's output"
     )

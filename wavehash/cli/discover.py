@@ -1,4 +1,4 @@
-"""`wavehash discover`."""
+"""This module defines `wavehash discover`, which finds repeating events without templates."""
 
 import argparse
 from importlib.util import find_spec

@@ -1,4 +1,4 @@
-"""`wavehash evaluate`."""
+"""This module defines `wavehash evaluate`, which compares the faster searches with a plain matched filter."""
 
 import argparse
 import json

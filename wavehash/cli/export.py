@@ -1,4 +1,4 @@
-"""`wavehash export`."""
+"""This module defines `wavehash export`, which writes detections in other programs' formats."""
 
 import argparse
 import sys
@@ -65,6 +65,7 @@ def export(args: argparse.Namespace) -> None:
 
 
 def _export_times(args: argparse.Namespace) -> None:
+    """Write the folder of input files for hypoDD or GrowClust, with the differential times."""
     from detector.analysis.export.relocators import LAYOUTS, relocator_files
     from detector.analysis.relocation.picks import TravelTimes
     from detector.catalog.stations import read_stations

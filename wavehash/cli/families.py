@@ -1,4 +1,4 @@
-"""`wavehash families`."""
+"""This module defines `wavehash families`, which groups events with similar waveforms."""
 
 import argparse
 from pathlib import Path

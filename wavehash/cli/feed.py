@@ -1,4 +1,4 @@
-"""`wavehash feed`."""
+"""This module defines `wavehash feed`, which plays waveform files as a live stream for a daemon to receive."""
 
 import argparse
 import math
@@ -80,6 +80,7 @@ def feed(args: argparse.Namespace) -> None:
 
 
 def _publish_zeromq(args: argparse.Namespace) -> None:
+    """Send the files as packets on a ZeroMQ socket, and pause whenever the socket has no subscriber."""
     from detector.waveforms.files.archive import Archive, packets
     from detector.waveforms.playback.zeromq import Feed, paced
 
@@ -105,7 +106,7 @@ def _publish_zeromq(args: argparse.Namespace) -> None:
 
 
 def _serve_seedlink(args: argparse.Namespace) -> None:
-    """Until SIGTERM or Ctrl-C, because clients may come back for more."""
+    """Serve the files over SeedLink until SIGTERM or Ctrl-C, because a client may reconnect and ask for more."""
     from detector.core.io.listener import Listener
     from detector.waveforms.files.archive import Archive
     from detector.waveforms.live.seedlink.address import parse_url

@@ -1,4 +1,4 @@
-"""`wavehash index` and `wavehash search`."""
+"""This module defines `wavehash index`, which stores hash codes of recordings, and `wavehash search` over them."""
 
 import argparse
 from pathlib import Path

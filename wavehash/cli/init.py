@@ -1,4 +1,4 @@
-"""`wavehash init`."""
+"""This module defines `wavehash init`, which writes a first configuration for a site."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM end a command, wherever they strike."""
+"""This module makes Ctrl-C and SIGTERM end a command cleanly, whatever code is running when they arrive."""
 
 import _thread
 import signal

@@ -1,4 +1,4 @@
-"""`wavehash learnt`: list, remove and export; and what `run` and `replay` share for learning."""
+"""This module defines `wavehash learnt`, and the optional --templates of the commands that can learn templates."""
 
 import argparse
 from pathlib import Path
@@ -71,14 +71,14 @@ def export(args: argparse.Namespace) -> None:
 
 
 def add_learning_search(parser: argparse.ArgumentParser) -> None:
-    """`add_search`, for a command that can do without a library."""
+    """Add the flags of `add_search`, with --templates optional because the command may learn its templates."""
     add_search(parser)
     templates = next(action for action in parser._actions if action.dest == "templates")
     templates.required, templates.help = False, f"{templates.help}; optional with learn.enabled"
 
 
 def own_library(args: argparse.Namespace, config: "Config") -> "Library | None":
-    """The user's."""
+    """Read the user's library from --templates. It may be absent, giving None, only if learning is enabled."""
     if not args.templates and not config.learn.enabled:
         raise InputError(f"--templates is required, unless {args.config} sets learn.enabled")
     from detector.templates.attainable import warn_of_unattainable_threshold

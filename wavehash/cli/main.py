@@ -1,4 +1,4 @@
-"""The `wavehash` command."""
+"""This module is the entry point of the `wavehash` command: it runs a subcommand and reports its errors."""
 
 import io
 import logging
@@ -43,7 +43,7 @@ _COMMANDS = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    """Run the command line, and return the exit status: 0 for success, 2 for bad input or usage, and otherwise 1."""
     parser = Parser(
         prog="wavehash", description="Find repeating earthquakes and acoustic emissions in waveform streams."
     )

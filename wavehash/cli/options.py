@@ -1,4 +1,4 @@
-"""Arguments and output that several commands share."""
+"""This module defines the arguments that several commands share, and converts their values."""
 
 import argparse
 import math
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 Number = TypeVar("Number", int, float)
 
-# Flags that override a key of the configuration.
+# Each of these flags overrides a key of the configuration.
 _KEYS = {
     "mode": "search.mode",
     "keep": "search.keep",
@@ -29,6 +29,8 @@ _KEYS = {
 
 
 class Parser(argparse.ArgumentParser):
+    """This parser finds a CONFIG that follows `--catalog`, and tells each data centre what the command needs of it."""
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         parsed, rest = self._with_config(args, namespace)
         data, catalog, stations = (getattr(parsed, name, None) for name in ("data", "catalog", "stations"))
@@ -39,7 +41,7 @@ class Parser(argparse.ArgumentParser):
         return parsed, rest
 
     def _with_config(self, args: Any, namespace: Any) -> Any:
-        """`--catalog` takes several paths, but not the CONFIG that follows them."""
+        """Parse the arguments, and take CONFIG back out of `--catalog`, which swallows all the paths that follow it."""
         config = next((action for action in self._actions if action.dest == "config" and action.required), None)
         if not config or "--catalog" not in self._option_string_actions:
             return super().parse_known_args(args, namespace)
@@ -61,13 +63,17 @@ class Parser(argparse.ArgumentParser):
 def add_command(
     commands: Commands, name: str, command: Callable[[argparse.Namespace], None]
 ) -> argparse.ArgumentParser:
-    """The function's docstring is the help. Abbreviated flags are refused: a new flag could break them."""
+    """Add a subcommand that runs `command`, with that function's docstring as its help, and return its parser.
+
+    Abbreviated flags are refused, because a new flag could make an abbreviation ambiguous.
+    """
     parser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
     parser.set_defaults(command=command)
     return parser
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
+    """Add the CONFIG argument and --threads."""
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the YAML configuration file")
     parser.add_argument("--threads", type=int, metavar="N", help="the number of threads; default: one for each core")
 
@@ -106,15 +112,16 @@ def add_catalog(parser: "argparse._ActionsContainer", *, required: bool, purpose
 
 
 def catalog_of(args: argparse.Namespace) -> "tuple[list[Event], str]":
-    """The events, and a name for messages."""
+    """Read the events of --catalog once, and return them with a name for the catalogue in messages."""
     from detector.catalog.events import read_catalog
 
-    if "catalog_events" not in args:  # A data centre's scope needs them too.
+    if "catalog_events" not in args:  # The events are kept, because a data centre's scope needs them too.
         args.catalog_events = read_catalog(*args.catalog)
     return args.catalog_events, some([str(path) for path in args.catalog], 3)
 
 
 def catalog_files(args: argparse.Namespace) -> list[Path]:
+    """Return the files that --catalog names, with folders and patterns expanded."""
     from detector.catalog.events import files_of
 
     return files_of(args.catalog or [])
@@ -137,6 +144,7 @@ def add_stations(parser: argparse.ArgumentParser, purpose: str, *, required: boo
 
 
 def add_span(parser: argparse.ArgumentParser) -> None:
+    """Add --start and --end, which are parsed to nanoseconds since 1970."""
     parser.add_argument("--start", type=time_ns, metavar="TIME", help="use the data from this time on (UTC)")
     parser.add_argument("--end", type=time_ns, metavar="TIME", help="use the data up to this time (UTC)")
 
@@ -148,12 +156,14 @@ def add_library(parser: argparse.ArgumentParser, *, required: bool = True) -> No
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
+    """Add --workers and --scheduler, the two ways to divide the work among processes."""
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=within(1, 4096), metavar="N", help="divide the work among N processes")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="divide the work among this Dask cluster's workers")
 
 
 def add_search(parser: argparse.ArgumentParser) -> None:
+    """Add --templates, and the flags that choose how the templates are searched for."""
     add_library(parser)
     parser.add_argument(
         "--mode",
@@ -169,6 +179,7 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 
 
 def config_of(args: argparse.Namespace) -> "Config":
+    """Read the CONFIG file, and replace the keys that flags override."""
     from detector.core.config.file import load_config, override
 
     flags = {key: value for flag, key in _KEYS.items() if (value := getattr(args, flag, None)) is not None}
@@ -184,10 +195,12 @@ def optional_config(args: argparse.Namespace) -> "Config | None":
 
 
 def missing_extra(work: str, error: ModuleNotFoundError, extra: str) -> InputError:
+    """Return the error that tells the user which optional dependencies to install for some work."""
     return InputError(f"{work} needs {error.name}: in the source folder, run pip install '.[{extra}]'")
 
 
 def source(text: str) -> Path | DataCentre:
+    """Parse an argument that is either a path or a data centre."""
     try:
         return source_of(text)
     except InputError as error:
@@ -208,7 +221,7 @@ def positive(text: str) -> float:
 
 
 def within(least: Number, most: Number) -> Callable[[str], Number]:
-    """A parser of numbers of the bounds' type."""
+    """Return a parser of numbers from `least` to `most`. The bounds' type decides whether it takes integers."""
 
     def number(text: str) -> Number:
         if not least <= (value := type(least)(text)) <= most:

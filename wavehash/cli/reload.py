@@ -1,4 +1,4 @@
-"""`wavehash reload`."""
+"""This module defines `wavehash reload`, which makes a running daemon read its configuration and library again."""
 
 import argparse
 from pathlib import Path

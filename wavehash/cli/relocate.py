@@ -1,4 +1,4 @@
-"""`wavehash relocate`."""
+"""This module defines `wavehash relocate`, which locates detections by double differences."""
 
 import argparse
 from pathlib import Path

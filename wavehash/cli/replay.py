@@ -1,4 +1,4 @@
-"""`wavehash replay`."""
+"""This module defines `wavehash replay`, which searches waveform files for a library's templates."""
 
 import argparse
 import gc
@@ -111,6 +111,7 @@ def replay(args: argparse.Namespace) -> None:
 
 
 def _write_nothing(args: argparse.Namespace) -> None:
+    """Write an empty file of detections and its summary, for a replay that has no template to search for."""
     from detector.search.stats import Stats
     from detector.waveforms.conditioning.conditioner import StreamCounts
 
@@ -124,12 +125,14 @@ def _write_nothing(args: argparse.Namespace) -> None:
 
 
 def _counting(detections: Iterable[Detection], kinds: Counter[str]) -> Iterator[Detection]:
+    """Pass the detections on, and count in `kinds` the new events and the templates that found their own event."""
     for found in detections:
         kinds["own" if found.ncc >= SELF_MATCH else "new"] += 1
         yield found
 
 
 def _describe(summary: dict[str, Any], kinds: Counter[str], out: Path, wall_seconds: float) -> str:
+    """Return the lines that tell the user what a replay found, what work it did and what data it dropped."""
     from detector.search.stats import describe_drops
 
     stages = ", ".join(f"{stage} {taken:.2f}" for stage, taken in summary["seconds"].items() if taken >= 0.005)

@@ -1,4 +1,4 @@
-"""`wavehash report`."""
+"""This module defines `wavehash report`, which writes detections as an HTML page."""
 
 import argparse
 from pathlib import Path

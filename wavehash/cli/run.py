@@ -1,4 +1,4 @@
-"""`wavehash run`."""
+"""This module defines `wavehash run`, which starts the daemon on a live stream."""
 
 import argparse
 from pathlib import Path
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
         config = config_of(args)
         return config, own_library(args, config)
 
-    config = config_of(args)  # A bad one is reported before the slow imports.
+    config = config_of(args)  # A bad configuration is reported before the slow imports.
     if config.learn.enabled and not config.service.spool:
         raise InputError(f"{args.config}: learn.enabled needs service.spool, which holds the waveforms to learn from")
     if args.data and not config.learn.enabled:

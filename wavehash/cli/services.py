@@ -1,4 +1,4 @@
-"""What a command's arguments say that it needs of a data centre, where the query does not."""
+"""This module works out from a command's other arguments which channels and times to ask a data centre for."""
 
 import argparse
 import os
@@ -16,7 +16,10 @@ from wavehash.workflows.detections import read_detections, scope_of_detections, 
 
 
 def give_scopes(args: argparse.Namespace) -> None:
-    """They are worked out only when a service is used."""
+    """Give each data centre in the arguments a scope: the channels and times to use where its query names none.
+
+    A scope is worked out only when its data centre is first asked for something.
+    """
     for name, scope in (("data", _of_data), ("catalog", _of_catalog)):
         if sources := getattr(args, name, None):
             setattr(args, name, [scoped(source, partial(scope, args)) for source in sources])
@@ -25,11 +28,13 @@ def give_scopes(args: argparse.Namespace) -> None:
 
 
 def _of_catalog(args: argparse.Namespace) -> Scope:
+    """Return the scope of --catalog, which is the time span of --data if that names exactly one data centre."""
     spans = [source.span_ns for source in getattr(args, "data", None) or () if isinstance(source, DataCentre)]
     return Scope(span_ns=spans[0]) if len(spans) == 1 else Scope()
 
 
 def _of_data(args: argparse.Namespace) -> Scope:
+    """Return the scope of --data, from the catalogue or the detections, and from the library's channels."""
     given, scope = vars(args), Scope()
     if given.get("catalog"):
         stations = given.get("stations")
@@ -42,11 +47,12 @@ def _of_data(args: argparse.Namespace) -> Scope:
         # Only `templates plot` wants the templates' own time. The time to search is for the user to say.
         own_ns = library.event_ns.tolist() if given.get("library") else []
         scope = widened_scope(scope, library, own_ns)
-    # An index has a time of its own, of which the events say nothing.
+    # The data is needed for the whole time of an index, which the events' times do not tell.
     return scope._replace(span_ns=(None, None)) if given.get("index") else scope
 
 
 def _of_stations(args: argparse.Namespace) -> Scope:
+    """Return the scope of --stations: the channels and the time span of the data, or else of the other inputs."""
     if not getattr(args, "data", None):
         return _of_data(args)
     archive = Archive(args.data, config_of(args) if getattr(args, "config", None) else None)
@@ -54,5 +60,5 @@ def _of_stations(args: argparse.Namespace) -> Scope:
 
 
 def _is_kept(path: object) -> TypeGuard[Path]:
-    """A pipe can be read only once, and that is for the command to do."""
+    """Tell whether a path can be read twice. A pipe cannot, and must be left for the command itself to read."""
     return isinstance(path, Path) and (os.path.isfile(path) or os.path.isdir(path))

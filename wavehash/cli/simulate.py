@@ -1,4 +1,4 @@
-"""`wavehash simulate`."""
+"""This module defines `wavehash simulate`, which writes synthetic recordings whose events are known."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`wavehash templates`: build, import, add, remove, calibrate, info and plot."""
+"""This module defines `wavehash templates`, whose subcommands build, change and show template libraries."""
 
 import argparse
 from pathlib import Path
@@ -64,6 +64,7 @@ def register(commands: Commands) -> None:
 
 
 def _with_events(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    """Add the arguments that cutting templates needs, and return the parser."""
     add_config(parser)
     add_catalog(parser, required=True)
     add_data(parser)

@@ -1,4 +1,4 @@
-"""`wavehash train`."""
+"""This module defines `wavehash train`, which fits the network that turns waveforms into hash codes to a site."""
 
 import argparse
 from pathlib import Path

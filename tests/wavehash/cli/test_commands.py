@@ -25,7 +25,7 @@ def test_tools_are_the_commands(tool):
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    """What a wheel installs."""
+    """Build a wheel, and return the folder into which it is unpacked."""
     folder = tmp_path_factory.mktemp("wheel")
     shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))
     build = sys.executable, "-m", "build", "-wnx", "-o", folder, folder / "source"

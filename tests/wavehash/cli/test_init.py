@@ -1,4 +1,4 @@
-"""`init`."""
+"""`wavehash init` writes a configuration with which the site's repeats are found."""
 
 from dataclasses import replace
 from itertools import product
@@ -57,7 +57,7 @@ SPEEDS = {"P": 5.0, "S": 2.9}
 
 
 def network(folder, components="ZNE", band=None):
-    """Six events that are in the catalogue, and a weaker repeat of each that is not. Returns the repeats' times."""
+    """Write six catalogued events and a weaker, uncatalogued repeat of each, and return the repeats' times."""
     rng, origins = np.random.default_rng(1), 3000 + 6000 * np.arange(12)
     sections, packets, picks = scipy.signal.butter(4, [3, 12], "bandpass", fs=100, output="sos"), [], []
     for station, place in STATIONS_KM.items():
@@ -86,7 +86,7 @@ def at(sample):
 
 
 def unedited(folder, *inputs):
-    """The configuration that init writes, and the times that build and replay then find."""
+    """Return the configuration that init writes, and the times that build and replay then find."""
     config, data = folder / "c.yaml", ("--data", folder / "data")
     inside("init", *inputs, *data, "--out", config)
     inside("templates", "build", config, *inputs, *data, "--out", folder / "l")
@@ -112,7 +112,7 @@ def test_origins_get_their_speed_from_the_onsets(tmp_path):
 
 
 def regions(folder, count):
-    """The network and its events again every 220 km and 1 s, each heard only by its own stations."""
+    """Copy the network and its events every 220 km and 1 s, so that only one copy's stations record an event."""
     network(folder)
     packets = mseed.decode_records((folder / "data").read_bytes())
     moved = [

@@ -1,4 +1,4 @@
-"""`check`."""
+"""`wavehash check` reports the faults of a configuration and its inputs."""
 
 from dataclasses import replace
 
