@@ -162,6 +162,14 @@ def test_relocate(swarm, files, relocated, tmp_path):
         assert swarm.found.to_catalog(locations=locations) == obspy.read_events(tmp_path / "xml")
 
 
+def test_relocated_origins_of_a_fast_record_keep_their_nanoseconds(swarm, relocated):
+    one = swarm.found[1]
+    fast = wavehash.Detections([replace(one, traces=(one.traces[0]._replace(lag=1e-9), *one.traces[1:]))])
+    moved, first = fast.to_catalog(locations=relocated)[0].origins
+    assert (moved.time.ns, first.time.ns) == (relocated.time[1].value, one.time_ns)
+    assert moved.time.ns % 1000
+
+
 def test_relocate_warns_of_the_detections_that_it_leaves_out(swarm):
     found = [replace(one, location=None) if one.template == "ev01" else one for one in swarm.found]
     with pytest.warns(wavehash.DataWarning, match="left out 8 detections whose templates have no hypocentre"):
@@ -210,9 +218,14 @@ def test_a_data_centre_is_asked_for_what_the_other_inputs_need(swarm, relocated)
     for station in stations[0]:
         place = station.latitude, station.longitude, 0, 0
         station.channels = [obspy.core.inventory.Channel("HHZ", "", *place, sample_rate=100)]
+    picked = swarm.found.to_catalog()[:3]  # The picks name the stations.
     with Mock(example_swarm().packets) as centre:
         centre.inventory = stations
         served = wavehash.relocate(swarm.config, swarm.library, swarm.found, centre.url, centre.url)
+        with pytest.warns(wavehash.DataWarning, match="has no data of .* from 2024-05-31T23"):  # It asks for a margin.
+            findings = wavehash.check(swarm.config, None, centre.url, centre.url, catalog=picked)
+    assert "stations: 10 places" in list(findings.text)
+    assert "error" not in list(findings.level)
     assert list(served.id) == list(relocated.id)
     np.testing.assert_allclose(served.depth_km, relocated.depth_km, atol=1e-3)
 

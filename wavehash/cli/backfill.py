@@ -5,7 +5,7 @@ from pathlib import Path
 
 from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError
-from wavehash.cli.learnt import add_learning_search, own_library
+from wavehash.cli.learnt import add_learning_search, user_library
 from wavehash.cli.options import Commands, add_command, add_config, add_data, add_span, config_of
 from wavehash.workflows.progress import advance, share_bar
 
@@ -31,7 +31,7 @@ def backfill(args: argparse.Namespace) -> None:
     from detector.waveforms.files.archive import Archive
 
     with open_store(args.state, as_guest=True) as store:
-        if not (library := backfill.daemons_library(args.state, config, own_library(args, config))):
+        if not (library := backfill.daemons_library(args.state, config, user_library(args, config))):
             print(f"{args.state}: has no learnt template to search for")
             return
         search, running = Search(config, library), is_in_use(args.state)

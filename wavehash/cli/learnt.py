@@ -77,7 +77,7 @@ def add_learning_search(parser: argparse.ArgumentParser) -> None:
     templates.required, templates.help = False, f"{templates.help}; optional with learn.enabled"
 
 
-def own_library(args: argparse.Namespace, config: "Config") -> "Library | None":
+def user_library(args: argparse.Namespace, config: "Config") -> "Library | None":
     """Read the user's library from --templates. It may be absent, giving None, only if learning is enabled."""
     if not args.templates and not config.learn.enabled:
         raise InputError(f"--templates is required, unless {args.config} sets learn.enabled")

@@ -16,7 +16,7 @@ from detector.core.datatypes.detection import SELF_MATCH, Detection
 from detector.core.io.errors import InputError
 from detector.core.io.files import beside, refuse_overwriting, write_whole
 from detector.core.io.words import counted
-from wavehash.cli.learnt import add_learning_search, own_library
+from wavehash.cli.learnt import add_learning_search, user_library
 from wavehash.cli.options import (
     Commands,
     add_cluster,
@@ -67,7 +67,7 @@ def replay(args: argparse.Namespace) -> None:
 
     if args.state and not config.learn.enabled:
         raise InputError(f"--state keeps what is learnt, and {args.config} does not set learn.enabled")
-    library, span_ns = own_library(args, config), (args.start, args.end)
+    library, span_ns = user_library(args, config), (args.start, args.end)
     if config.learn.enabled:
         gc.set_threshold(*thresholds)
         archive = Archive(args.data, config, span_ns)

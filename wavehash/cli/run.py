@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from detector.core.io.errors import InputError
 from detector.daemon.monitoring import logs
 from detector.daemon.signals import listen
-from wavehash.cli.learnt import add_learning_search, own_library
+from wavehash.cli.learnt import add_learning_search, user_library
 from wavehash.cli.options import Commands, add_command, add_config, add_data, add_stations, config_of, time_ns
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
 
     def load() -> tuple["Config", "Library | None"]:
         config = config_of(args)
-        return config, own_library(args, config)
+        return config, user_library(args, config)
 
     config = config_of(args)  # A bad configuration is reported before the slow imports.
     if config.learn.enabled and not config.service.spool:
