@@ -29,7 +29,7 @@ from detector.learning.discovery.index import stored_codes
 from detector.learning.learner import Learner
 from detector.learning.learner_files import LearnerFiles, open_learner_files
 from detector.learning.recording import Reader
-from detector.learning.steps import Steps, finished
+from detector.learning.steps import Steps, run_to_end
 from detector.simulation.network import RATE, Quake, SimulatedNetwork, coloured_noise
 from detector.templates.triggers import lead_of
 from detector.waveforms.conditioning.bandpass import Bandpass
@@ -84,7 +84,7 @@ class Year:
 
 def _codes(year: Year, step: int, encoder: Encoder) -> U64:
     reader = Reader(year, CONFIG, None, -LIMIT_NS)
-    samples = finished(reader.cut(year.channels, step * STEP, (step + 1) * STEP + WINDOW_SAMPLES - HOP))
+    samples = run_to_end(reader.cut(year.channels, step * STEP, (step + 1) * STEP + WINDOW_SAMPLES - HOP))
     windows = np.lib.stride_tricks.sliding_window_view(samples, WINDOW_SAMPLES, axis=1)[:, ::HOP]
     return stored_codes(windows.swapaxes(0, 1), encoder, Workers(1))
 

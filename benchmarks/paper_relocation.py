@@ -15,7 +15,7 @@ from detector.core.config.file import override
 from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import C64, F64, I64
 from detector.core.datatypes.detection import Detection
-from detector.core.datatypes.place import Plane
+from detector.core.datatypes.place import LocalProjection
 from detector.core.datatypes.timebase import Grid
 from detector.templates.arrivals import sensors_km, speeds_of
 from detector.templates.cutter import Cutter
@@ -39,7 +39,7 @@ class Relocator:
         self._grid, self._speeds = Grid(config.sampling_rate), speeds_of(config.medium)
         self._nodes = [Node(event.id, event.time_ns, event.place, None, None) for event in events if event.place]
         self._numbers = {node.id: number for number, node in enumerate(self._nodes)}
-        self.plane = Plane(self._nodes[0].place)
+        self.plane = LocalProjection(self._nodes[0].place)
         self._km = self.plane.km([node.place for node in self._nodes])
         self._sensors = sensors_km(past.channels, read_stations(folder / "stations.csv"), self.plane)
         seconds = np.linalg.norm(self._km[:, None] - self._sensors, axis=2)[..., None] / self._speeds

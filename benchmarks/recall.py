@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.reference import kept, only
 from benchmarks.workloads import Workload, built, padded, recorded, regional, simulated
 from detector.core.config.file import load_config, override
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.templates.storage import load_library
 from detector.waveforms.files.archive import Archive
@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
             for own, uses_hash in ((library, True), (library, False), (scrambled, True)):
                 began = time.process_time()
                 replay = Replay.of(override(config, {"search.hash": uses_hash}), own, archive)
-                found = Census.take(replay).matches
+                found = ReplayMatches.take(replay).matches
                 seconds, found = time.process_time() - began, only(found, found.template < len(real_library.ids))
                 matches, all_matches, events, all_events = kept(wanted, found, config, real_library)
                 cells.append(f"{matches / max(all_matches, 1):.4f}, {events / max(all_events, 1):.4f}, {seconds:.1f}")

@@ -20,7 +20,7 @@ from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import CODE_BITS, SHIPPED, Encoder
 from detector.learning.training.export import export
 from detector.learning.training.first_network import amplitudes
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.templates.build import build_library
 from detector.waveforms.files import mseed
@@ -93,7 +93,7 @@ def measure(folder: Path, encoders: dict[str, Path], start_ns: int | None = None
     models |= {name: path.read_bytes() for name, path in encoders.items()}
     libraries = {name: build_library(config, events, name, archive, Encoder(m, name)) for name, m in models.items()}
     exhaustive = override(config, {"search.mode": "exhaustive"})
-    census = Census.take(Replay.of(exhaustive, libraries["shipped"], archive, start_ns))
+    census = ReplayMatches.take(Replay.of(exhaustive, libraries["shipped"], archive, start_ns))
     reference = Reference(census, to_ns(config.detection.min_separation), (config.detection.threshold or 0) + MARGIN)
     recalls = {"random picks": [reference.by_chance(share) for share in SHARES]}
     for name, library in libraries.items():

@@ -14,8 +14,8 @@ from detector.core.datatypes.arrays import I64, Bool
 from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.timebase import to_ns
 from detector.search.candidates import TimedMatches
-from detector.search.decluster import Rivalry
-from detector.search.replay.census import Census
+from detector.search.decluster import DeclusterRule
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
@@ -38,7 +38,7 @@ def exhaustive_matches(config: Config, library: Library, data: Path, cache: Path
     path = Path(f"{cache}.{f'{_LOWEST_MADS}mad' if covered else rules.threshold}.npz")
     if not path.exists():
         replay = Replay.of(override(config, {**keys, "search.mode": "exhaustive"}), library, Archive([data]))
-        np.savez(path, *Census.take(replay).matches)
+        np.savez(path, *ReplayMatches.take(replay).matches)
     every = TimedMatches._make(np.load(path).values())
     by_noise = (rules.mad_multiple or 0) * library.noise_mad[every.template]
     least = np.maximum(rules.threshold or 0, by_noise * np.sqrt(traces[every.template] / every.channels))
@@ -50,13 +50,13 @@ def only(matches: TimedMatches, chosen: Bool | I64) -> TimedMatches:
     return TimedMatches._make(column[chosen] for column in matches)
 
 
-def _winners(matches: TimedMatches, rivalry: Rivalry) -> TimedMatches:
+def _winners(matches: TimedMatches, rivalry: DeclusterRule) -> TimedMatches:
     return only(matches, rivalry.winners(matches.time_ns, matches.ncc, matches.template))
 
 
 def events_of(matches: TimedMatches, config: Config, library: Library) -> TimedMatches:
     """Return the matches that remain after declustering, in time order."""
-    return _winners(matches, Rivalry.of(config.detection, library))
+    return _winners(matches, DeclusterRule.of(config.detection, library))
 
 
 def reference_of(matches: TimedMatches, config: Config, library: Library) -> Reference:
@@ -66,7 +66,7 @@ def reference_of(matches: TimedMatches, config: Config, library: Library) -> Ref
         Detection(time_ns=time_ns, template=library.ids[template], ncc=ncc, hamming=0, channels=channels)
         for time_ns, template, ncc, _, channels in zip(*(column.tolist() for column in events), strict=True)
     ]
-    return Reference(Census(detections, matches), to_ns(config.detection.min_separation))
+    return Reference(ReplayMatches(detections, matches), to_ns(config.detection.min_separation))
 
 
 def kept(wanted: TimedMatches, found: TimedMatches, config: Config, library: Library) -> tuple[int, int, int, int]:
@@ -76,7 +76,7 @@ def kept(wanted: TimedMatches, found: TimedMatches, config: Config, library: Lib
     """
     # Every template is placed far from the others, so that no template suppresses another.
     apart = np.arange(len(library.ids), dtype=np.float64).repeat(4).reshape(-1, 4)
-    peaks = _winners(wanted, Rivalry(to_ns(config.detection.min_separation), 0.5, apart))
+    peaks = _winners(wanted, DeclusterRule(to_ns(config.detection.min_separation), 0.5, apart))
     pairs = set(zip(peaks.time_ns.tolist(), peaks.template.tolist(), strict=True))
     events, ours = (events_of(matches, config, library).time_ns.tolist() for matches in (wanted, found))
     paired = pair_up(events, ours, to_ns(config.detection.min_separation))

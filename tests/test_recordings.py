@@ -12,7 +12,7 @@ from detector import load_config, load_library
 from detector.core.config.file import override
 from detector.search.plan import HashPlan
 from detector.search.pruning import Pruning
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay, Shard
 from detector.search.search import Search
 from detector.waveforms.files.archive import Archive
@@ -87,13 +87,13 @@ def test_real_repeats_lie_within_the_limits_of_the_templates_that_prune_best(cas
     """The templates that prune best are the ones for which the search would choose to use the hash."""
     config, library = load_config(DATA / case / "config.yaml"), load_library(case_library(case))
     config, archive = override(config, {"detection.threshold": 0.7}), Archive([DATA / case / "waveforms"])
-    wanted = Census.take(Replay.of(config, library, archive)).matches
+    wanted = ReplayMatches.take(Replay.of(config, library, archive)).matches
 
     def kept(searched):
         search = Search(config, searched)
         pruning = Pruning(searched, np.arange(len(searched.ids)), search.geometry, search.workers)
-        search._cascade.plan = HashPlan("forced", pruning)
-        found = Census.take(Replay(search, Shard.of(config, searched, archive, None, None))).matches
+        search.stage.plan = HashPlan("forced", pruning)
+        found = ReplayMatches.take(Replay(search, Shard.of(config, searched, archive, None, None))).matches
         best = np.argsort(pruning.background_shares(), kind="stable")[: len(searched.ids) // 2]
         return np.isin(found.template, best).sum() / np.isin(wanted.template, best).sum()
 

@@ -10,7 +10,7 @@ from obspy.core.inventory import Network, Station
 from detector.core.config.channels import SeedCodes
 from detector.core.datatypes.arrays import F64
 from detector.core.datatypes.packet import Packet
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.simulation.example_swarm import ExampleSwarm, example_swarm
 from detector.simulation.seismicity import Source
 from wavehash.config import Config, load_config
@@ -18,7 +18,7 @@ from wavehash.problems import reporting
 
 _CATALOGUED_EVENTS = 12
 # The simulator works in kilometres, which are laid out on the globe around this arbitrary point.
-_PLANE = Plane(Place("geographic", 46.0, 8.0, 0.0))
+_PLANE = LocalProjection(Place("geographic", 46.0, 8.0, 0.0))
 _ROOT, _CREDIT = "smi:local/simulated", "Simulated by wavehash"
 
 

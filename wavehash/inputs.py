@@ -20,7 +20,7 @@ from detector.core.io.errors import InputError, some
 from detector.templates.scopes import chosen_stations, scoped
 from detector.waveforms.data_centres.service import DataCentre, Scope, source_of
 from detector.waveforms.files.archive import Archive
-from detector.waveforms.files.traces import Traces, is_signal, packets_of
+from detector.waveforms.files.traces import Traces, is_signal, trace_packets
 from wavehash.tables import is_table, temporary_file, write_table
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def packets_in(given: object) -> list[Packet]:
     items = _items(given, obspy.Trace | Packet, "the data should be ObsPy's traces or streams")
     traces = enumerate((item for item in items if not isinstance(item, Packet) and is_signal(item)), 1)
     return [item for item in items if isinstance(item, Packet)] + [
-        packet for number, trace in traces for packet in packets_of(trace, number)
+        packet for number, trace in traces for packet in trace_packets(trace, number)
     ]
 
 

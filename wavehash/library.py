@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import obspy
 
@@ -79,18 +79,6 @@ class Library(Mapping[str, obspy.Stream]):
     def __repr__(self) -> str:
         low, high = self._templates.conditioning.band
         return f"<Library of {len(self)} templates on {len(self._templates.channels)} channels, {low:g} to {high:g} Hz>"
-
-    if not TYPE_CHECKING:  # A type checker should go on reporting attributes that do not exist.
-
-        def __getattr__(self, name: str) -> object:
-            """Explain the mistake if the `detector` package is handed this class in place of its own library."""
-            message = f"'Library' object has no attribute {name!r}"
-            if not name.startswith("_") and hasattr(self._templates, name):
-                message = (
-                    f"a wavehash.Library cannot be used with the detector package, which asked for its {name!r}:"
-                    " use wavehash.Detector, or save the library and read it with detector.load_library"
-                )
-            raise AttributeError(message)
 
     @reporting
     def save(self, path: Location) -> None:

@@ -25,7 +25,7 @@ from detector.learning.discovery.index import STATE_FILE
 from detector.learning.learner import Learner
 from detector.learning.learner_files import (
     LearnerFiles,
-    Unsuitable,
+    UnsuitableFolder,
     check_templates_fit,
     open_learner_files,
     stored_templates,
@@ -91,7 +91,7 @@ class Learning:
             for source in files.database.sources():  # A kill may have come before the announcement.
                 if source.id in fresh and not source.removed:
                     announcer.announce_template(source)
-        except Unsuitable:
+        except UnsuitableFolder:
             raise
         except Exception as error:
             with suppress(InputError):  # The first error names the cause.

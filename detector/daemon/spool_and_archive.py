@@ -12,7 +12,7 @@ from detector.core.datatypes.spans import Span, Spans
 from detector.core.datatypes.timebase import DAY_NS, LIMIT_NS, Grid
 from detector.core.io.errors import InputError
 from detector.daemon.pipeline import Pipeline
-from detector.learning.recording import Files
+from detector.learning.recording import ArchiveRecording
 from detector.learning.steps import Steps, aside
 from detector.waveforms.files.archive import Archive
 
@@ -30,7 +30,7 @@ class SpoolAndArchive:
     def __init__(self, pipeline: Pipeline, archive: Sequence[Path]) -> None:
         self._pipeline, self._spool, self._archive = pipeline, pipeline.spool, archive
         self._read: deque[Span] = deque(maxlen=_LOADED_SPANS)
-        self._scans: deque[tuple[Span, float, Files]] = deque(maxlen=_SCANS)
+        self._scans: deque[tuple[Span, float, ArchiveRecording]] = deque(maxlen=_SCANS)
 
     def next_ns(self, time_ns: int) -> int | None:
         """Return the first time from `time_ns` on for which the spool has data, or None. The archive is ignored."""
@@ -47,7 +47,7 @@ class SpoolAndArchive:
         yield from self._spool.load(*span)
         return self._spool.read(*span) + old
 
-    def _files(self, time_ns: int) -> Steps[Files]:
+    def _files(self, time_ns: int) -> Steps[ArchiveRecording]:
         """Return the archive's files for this time, from a recent scan if there is one.
 
         Of an SDS tree, only the days around the time are opened. Of any other archive, all files are opened.
@@ -61,9 +61,9 @@ class SpoolAndArchive:
             archive = yield from aside(partial(Archive, self._archive, self._pipeline.config, span))
         except InputError as error:
             log.warning("no older waveforms: %s", error)
-            files = Files([])
+            files = ArchiveRecording([])
         else:
-            files = Files(archive.pieces)
+            files = ArchiveRecording(archive.pieces)
             span = (-LIMIT_NS, LIMIT_NS) if len(archive.files) == len(archive.recordings) else span
         self._scans.append((span, now, files))
         return files

@@ -15,7 +15,7 @@ import numpy as np
 from detector.core.compute.jit import kernel
 from detector.core.compute.workers import Workers
 from detector.core.datatypes.arrays import I64, U16, U32, U64
-from detector.hashing.dense import DenseTable
+from detector.hashing.planes import DenseTable
 
 NEAREST = 4  # So many neighbours are kept for each window.
 NO_CODE = 0  # This value stands for a channel without data.

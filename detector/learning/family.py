@@ -17,7 +17,7 @@ from detector.learning.discovery.confirm import Confirmer, Link, correlations, u
 from detector.learning.discovery.stretches import READ, CandidateCuts
 from detector.learning.recording import Reader
 from detector.learning.steps import Steps
-from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.assemble import NoTemplate, Template, assemble
 from detector.templates.library import Library
 from detector.templates.triggers import FRAME_SAMPLES, energy_rises, event_at, lead_of
 from detector.templates.windows import NO_PHASE, Windows
@@ -143,7 +143,7 @@ def template_of(family: Family, channels: list[str], noise: F32, config: Config,
             np.where(before > 0, before, np.nan),
             config.template.min_snr or 0,
         )
-    except Uncut:
+    except NoTemplate:
         return None
     if len(set(station_numbers(channels[number] for number in template.windows.channel))) < rules.min_stations:
         return None

@@ -64,7 +64,7 @@ class Learner:
         self._reader = Reader(recording, config, search.library.channels if search else None, earliest_ns or -LIMIT_NS)
         self._grid = Grid(config.sampling_rate)
         self._hop, self._hops = config.hop_samples, _STEP_SAMPLES // config.hop_samples
-        self._encoder = Encoder(files.index.encoder, "the memory's encoder", config.device)
+        self._encoder = Encoder(files.index.encoder, "the code index's encoder", config.device)
         self._workers, self._position = Workers(1), files.database.position
         self._begun = None if self._position is None else self._position - 1
         self._taking: int | None = None

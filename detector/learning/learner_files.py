@@ -29,7 +29,7 @@ _LOCK = "learnt.lock"
 _SAME_ENCODER_SHARE = 0.9
 
 
-class Unsuitable(InputError):
+class UnsuitableFolder(InputError):
     """This error says that an undamaged state folder is in use, or was learnt with other settings.
 
     Only the user can mend that.
@@ -67,7 +67,7 @@ class LearnerFiles:
         try:
             self.index.check_fits(config)
         except InputError as error:
-            raise Unsuitable(str(error)) from None
+            raise UnsuitableFolder(str(error)) from None
         check_templates_fit(list(self._templates.values()), config)
 
 
@@ -81,7 +81,7 @@ def check_templates_fit(templates: Sequence[Library], config: Config) -> None:
             template.check_conditioning(config)
         except InputError as error:
             cause = str(error).rsplit(" Use ", 1)[0]
-            raise Unsuitable(f"{cause} Use those values, or delete the file to learn anew.") from None
+            raise UnsuitableFolder(f"{cause} Use those values, or delete the file to learn anew.") from None
 
 
 def stored_templates(folder: Path) -> list[Library]:
@@ -133,7 +133,7 @@ def open_learner_files(
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(lock_file(folder / _LOCK))
         except BlockingIOError:
-            raise Unsuitable(f"{folder}: another wavehash is learning in this folder") from None
+            raise UnsuitableFolder(f"{folder}: another wavehash is learning in this folder") from None
         except OSError as error:
             raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
         damage: list[str] = []

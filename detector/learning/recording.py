@@ -38,7 +38,7 @@ class Recording(Protocol):
         """Return the next time from `time_ns` on at which there may be data, or None if no more data follows."""
 
 
-class Files:
+class ArchiveRecording:
     """This `Recording` reads an archive's pieces of files, which must be given in the order of their start."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:

@@ -23,7 +23,7 @@ def aside(work: Callable[[], Result]) -> Steps[Result]:
     return future.result()
 
 
-def finished(steps: Steps[Result]) -> Result:
+def run_to_end(steps: Steps[Result]) -> Result:
     """Run a generator of pauses to its end, and return its result."""
     try:
         while True:

@@ -11,7 +11,7 @@ from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.timebase import Grid
 from detector.hashing.encoder import Encoder, unpack
 from detector.search.block import Block
-from detector.search.decluster import Rivalry
+from detector.search.decluster import DeclusterRule
 from detector.search.exact import Matches
 from detector.search.geometry import Geometry
 from detector.search.measure import Measurer
@@ -45,7 +45,7 @@ class CandidateStage:
     ) -> None:
         self._library, self._geometry, self._workers, self._encoder = library, geometry, workers, encoder
         self._grid, self._measure = Grid(config.sampling_rate), Measurer(library)
-        self.rivalry = Rivalry.of(config.detection, library)
+        self.rivalry = DeclusterRule.of(config.detection, library)
 
     def __call__(self, block: Block, matches: Matches) -> Candidates:
         """Give all matches their times, and measure the picks and the magnitude of each that wins within the block."""

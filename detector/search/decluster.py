@@ -14,7 +14,7 @@ from detector.core.datatypes.timebase import to_ns
 from detector.templates.library import Library
 
 
-class Rivalry(NamedTuple):
+class DeclusterRule(NamedTuple):
     """A rivalry is the rule that says which matches compete to be the detection of one event.
 
     A match is a detection if no other match within `separation_ns` is higher, whether or not that other match is a
@@ -27,7 +27,7 @@ class Rivalry(NamedTuple):
     points: F64  # Each row is a template's place from `points_km`. There are no rows without `independent_km`.
 
     @classmethod
-    def of(cls, rules: DetectionConfig, library: Library) -> "Rivalry":
+    def of(cls, rules: DetectionConfig, library: Library) -> "DeclusterRule":
         places = [library.place_of(number) for number in range(len(library.ids) if rules.independent_km else 0)]
         return cls(to_ns(rules.min_separation), rules.independent_km, points_km(places))
 
@@ -39,12 +39,12 @@ class Rivalry(NamedTuple):
 
 
 class Declusterer:
-    """A declusterer holds a stream's detections back until no later match can replace them under a `Rivalry`.
+    """A declusterer holds a stream's detections back until no later match can replace them under a `DeclusterRule`.
 
     The fields are never changed in place, so a shallow copy is independent.
     """
 
-    def __init__(self, rivalry: Rivalry) -> None:
+    def __init__(self, rivalry: DeclusterRule) -> None:
         self._rivalry, self._separation_ns = rivalry, rivalry.separation_ns
         self._matches: tuple[I64, F64, I64] = (np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
         # The detections that are held back are keyed by time, template and merit.

@@ -26,7 +26,7 @@ from detector.templates.library import Library
 from detector.waveforms.conditioning.conditioner import warm_up_ns
 from detector.waveforms.conditioning.network import NetworkBuffer
 from detector.waveforms.conditioning.ring import NEVER
-from detector.waveforms.files.order import interleaved
+from detector.waveforms.files.archive import interleaved
 
 
 def context_ns(config: Config, library: Library) -> int:
@@ -51,6 +51,9 @@ class Detector:
 
     def __init__(self, config: Config, library: Library) -> None:
         """Prepare the library for the search. Raise InputError if the library does not fit the configuration."""
+        library = getattr(library, "_templates", library)  # A `wavehash.Library` keeps this package's library there.
+        if not isinstance(library, Library):
+            raise TypeError(f"library should come from load_library, and not be a {type(library).__name__}")
         self._begin(Search(config, library))
 
     @classmethod

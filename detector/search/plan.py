@@ -10,7 +10,7 @@ import numpy as np
 from detector.core.compute.workers import Workers
 from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import I64
-from detector.core.io.words import counted
+from detector.core.io.errors import counted
 from detector.hashing.encoder import RECIPE_KEY, Encoder
 from detector.search.coherent import CoherentPass
 from detector.search.geometry import Geometry
@@ -40,14 +40,6 @@ class HashPlan(NamedTuple):
         """Return a report of the library's size, the number of templates that the hash prunes, and the reason."""
         pruned = len(self.pruning.templates) if self.pruning else templates * self.prunes_all
         return {"templates": templates, "pruned": pruned, "why": self.why}
-
-
-def searched_whole(templates: int, shortlist: int) -> bool:
-    """Return whether a library of this many templates is searched in full although `search.shortlist` is set.
-
-    A shortlist of half of the library or more would spare too little work to be worth the encoding.
-    """
-    return templates <= 2 * shortlist
 
 
 def plan_of(

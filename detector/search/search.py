@@ -12,7 +12,8 @@ from detector.search.block import Block
 from detector.search.candidates import Candidates, CandidateStage
 from detector.search.cascade import Cascade
 from detector.search.geometry import Geometry
-from detector.search.plan import searched_whole, without_hash
+from detector.search.hash_only.extent import searched_whole
+from detector.search.plan import without_hash
 from detector.search.stage import MatchStage, StreamCodes
 from detector.templates.edit import fitted
 from detector.templates.library import Library
@@ -39,7 +40,6 @@ class Search:
         self.encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
         parts = config, library, self.geometry, self.workers, self.encoder
         self._candidates, self.stage = CandidateStage(*parts), _stage_for(*parts)
-        self._cascade = self.stage  # The tests on real recordings force a plan through this name.
         self.rivalry, self.plan = self._candidates.rivalry, self.stage.plan.summary(len(library.ids))
 
     def __call__(self, first_hop: int, hops: int, buffers: F32, stage: MatchStage, codes: StreamCodes) -> Findings:

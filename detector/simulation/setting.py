@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from detector.core.config.starter import plain
+from detector.core.config.starter import format_number
 from detector.core.datatypes.arrays import F64
 from detector.core.datatypes.place import KM_A_UNIT, Frame
 
@@ -48,11 +48,11 @@ class Setting:
     def config(self, channels: int) -> str:
         """Return the text of a configuration file that suits this setting with so many channels."""
         return (
-            f"sampling_rate: {plain(self.rate)}\n"
-            f"band: [{plain(self.band[0])}, {plain(self.band[1])}]\n"
-            f"template: {{before: {plain(self.before)}, length: {plain(1024 / self.rate)}}}\n"
+            f"sampling_rate: {format_number(self.rate)}\n"
+            f"band: [{format_number(self.band[0])}, {format_number(self.band[1])}]\n"
+            f"template: {{before: {format_number(self.before)}, length: {format_number(1024 / self.rate)}}}\n"
             f"detection: {{threshold: {max(self.threshold, round(self.threshold * 4 * channels**-0.5, 2))},"
-            f" min_separation: {plain(self.separation)}, min_channels: {(channels + 1) // 2}}}\n"
+            f" min_separation: {format_number(self.separation)}, min_channels: {(channels + 1) // 2}}}\n"
             f"medium: {{p_speed: {self.p_speed * KM_A_UNIT[self.unit]:g}}}\n"
         )
 

@@ -13,7 +13,7 @@ from detector.catalog.travel_times import travel_times
 from detector.core.config.channels import SeedCodes
 from detector.core.config.schema import MediumConfig
 from detector.core.datatypes.arrays import F64, Bool
-from detector.core.datatypes.place import Place, Plane, points_km
+from detector.core.datatypes.place import LocalProjection, Place, points_km
 from detector.core.datatypes.timebase import NS
 from detector.core.io.errors import InputError, some
 
@@ -45,7 +45,7 @@ def sensor_places(channels: Sequence[str], stations: Stations, geographic: bool)
     return places
 
 
-def sensors_km(channels: list[str], stations: Stations, plane: Plane) -> F64:
+def sensors_km(channels: list[str], stations: Stations, plane: LocalProjection) -> F64:
     """Return each channel's km east, north and down in `plane`, or NaN for a channel that the stations' file lacks."""
     places, km = sensor_places(channels, stations, plane.frame == "geographic"), np.full((len(channels), 3), np.nan)
     km[[bool(place) for place in places]] = plane.km([place for place in places if place])

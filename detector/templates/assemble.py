@@ -22,7 +22,7 @@ from detector.templates.windows import Windows
 _CALL_TEMPLATES = 32
 
 
-class Uncut(Exception):
+class NoTemplate(Exception):
     """Uncut is raised when an event gives no template. The message says why."""
 
 
@@ -54,11 +54,11 @@ class Template:
         if (count := int(kept.sum())) < least:
             weak = f", {count} of them above template.min_snr" if count < covered.sum() else ""
             needed = f", and detection.min_channels is {least}" if least > 1 else ""
-            raise Uncut(f"{covered.sum()} channels cover it{weak}{needed}")
+            raise NoTemplate(f"{covered.sum()} channels cover it{weak}{needed}")
         if count > MOST_CHANNELS:
-            raise Uncut(f"{count} channels cover it, and the most is {MOST_CHANNELS}")
+            raise NoTemplate(f"{count} channels cover it, and the most is {MOST_CHANNELS}")
         if (moveout := np.ptp(windows.start[kept])) > MOST_MOVEOUT_SAMPLES:
-            raise Uncut(f"its picks span {moveout} samples, and the most is {MOST_MOVEOUT_SAMPLES}")
+            raise NoTemplate(f"its picks span {moveout} samples, and the most is {MOST_MOVEOUT_SAMPLES}")
         unit = (waveforms[kept] / norms[kept, None]).astype(np.float32)
         return cls(event, windows.only(kept), unit, norms[kept].astype(np.float32), snr[kept].astype(np.float32))
 

@@ -5,8 +5,7 @@ from collections.abc import Collection
 
 from detector.core.config.channels import station_numbers
 from detector.core.config.schema import Config
-from detector.core.io.errors import InputError, some
-from detector.core.io.words import counted
+from detector.core.io.errors import InputError, counted, some
 from detector.templates.library import Library
 from detector.waveforms.conditioning.conditioner import usable_rate
 from detector.waveforms.files.archive import Archive

@@ -16,7 +16,7 @@ from detector.core.datatypes.timebase import format_time
 from detector.core.io.errors import InputError, some
 from detector.hashing.encoder import Encoder
 from detector.templates.arrivals import arrivals_of
-from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.assemble import NoTemplate, Template, assemble
 from detector.templates.cutter import Cutter
 from detector.templates.library import Library
 from detector.templates.windows import WindowPlacer, Windows, component_of
@@ -141,10 +141,10 @@ def cut_templates(
     for row, cut in cutter.cut_rows(wanted, 0, config.template_samples):
         try:
             if not len(cut):
-                raise Uncut(_no_window(events[row], config, cutter.channels))
+                raise NoTemplate(_no_window(events[row], config, cutter.channels))
             made[row] = _template(events[row], windows[row], cut, config, station)
             omissions.note_stations(events[row], windows[row], cut[: len(cut) // 2], made[row].windows)
-        except Uncut as reason:
+        except NoTemplate as reason:
             omissions.events.append((events[row], str(reason)))
         on_cut(1)
     return [made[row] for row in sorted(made)], omissions
@@ -155,7 +155,7 @@ def _template(event: Event, windows: Windows, cut: F32, config: Config, station:
     rules, (signal, noise) = config.detection, np.split(cut, 2)
     template = Template.of(event, windows, signal, rules.min_channels, _rms(noise), config.template.min_snr or 0)
     if (count := len(set(station[template.windows.channel]))) < rules.min_stations:
-        raise Uncut(f"it has windows on {count} stations, and detection.min_stations is {rules.min_stations}")
+        raise NoTemplate(f"it has windows on {count} stations, and detection.min_stations is {rules.min_stations}")
     return template
 
 

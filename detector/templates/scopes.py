@@ -21,7 +21,7 @@ def scoped(source: Source, scope: Callable[[], Scope]) -> Source:
     return replace(source, scope=scope) if isinstance(source, DataCentre) else source
 
 
-def around(times_ns: Sequence[int], channels: Iterable[str]) -> Scope:
+def scope_around(times_ns: Sequence[int], channels: Iterable[str]) -> Scope:
     """Return the scope of these channels from an hour before the first time to an hour after the last."""
     span_ns = (min(times_ns) - _AROUND_NS, max(times_ns) + _AROUND_NS) if times_ns else (None, None)
     return Scope(tuple(sorted(set(channels))), span_ns, tuple(times_ns))
@@ -36,7 +36,7 @@ def scope_of_events(events: Sequence[Event], stations: Stations | None) -> Scope
     if names or all(event.picks_ns for event in events):
         names |= {station for event in events for station in event.picks_ns}
     patterns = (".".join(SeedCodes(network or "*", station, "*", "*")) for network, station in names)
-    return around([min(event.picks_ns.values(), default=event.time_ns) for event in events], patterns)
+    return scope_around([min(event.picks_ns.values(), default=event.time_ns) for event in events], patterns)
 
 
 def chosen_stations(service: DataCentre) -> Stations | None:

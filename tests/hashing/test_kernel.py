@@ -11,8 +11,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from detector.core.compute.workers import Workers
-from detector.hashing.dense import DenseTable
 from detector.hashing.encoder import unpack
+from detector.hashing.planes import DenseTable
 from detector.hashing.table import MOST_CHANNELS, CodeTable
 
 ROOT = Path(__file__).parents[2]  # Importing tests.support would compile every kernel for each vector unit.

@@ -8,7 +8,7 @@ from detector.hashing.encoder import unpack
 from detector.learning.discovery.growing import GrowingIndex
 from detector.learning.discovery.index import open_index
 from detector.learning.learner import earlier_neighbours
-from detector.learning.steps import finished
+from detector.learning.steps import run_to_end
 from tests.support import make_config
 
 
@@ -56,7 +56,7 @@ def test_the_nearest_are_found_among_the_earlier_windows_with_enough_channels(in
     past[[5, 69_990, 69_999]] = new[0] ^ np.array([[0b111], [0b1], [0]], np.uint64)
     past[6] = [new[0, 0], 0, 0]
     index.put(0, past)
-    first, second = finished(earlier_neighbours(index, new, np.array([69_995, 70_000]), 2))
+    first, second = run_to_end(earlier_neighbours(index, new, np.array([69_995, 70_000]), 2))
     assert first.hops[:2].tolist() == [69_990, 5]
     assert (first.compared, second.compared) == (69_995, 70_000)
     assert first.deviations[0] == pytest.approx((96 - 3) / 48**0.5, abs=0.3)

@@ -11,7 +11,7 @@ from detector.core.datatypes.timebase import format_time, parse_time
 from detector.hashing.encoder import Encoder
 from detector.learning.learner import Learner
 from detector.learning.learner_files import open_learner_files, with_learnt
-from detector.learning.recording import Files
+from detector.learning.recording import ArchiveRecording
 from detector.simulation.network import coloured_noise
 from detector.templates.edit import recoded
 from detector.waveforms.files import mseed
@@ -62,7 +62,7 @@ def test_packets_and_kills_change_nothing(taught, tmp_path):
     archive, kills, done = Archive([tmp_path / "data"]), 0, False
     while not done:
         with open_learner_files(tmp_path, config, None, durable=False) as files:
-            learner = Learner(config, Files(archive.pieces), files, None)
+            learner = Learner(config, ArchiveRecording(archive.pieces), files, None)
             while not (done := (step := learner.due(archive.end_ns)) is None):
                 most = int(rng.integers(1, 80)) if rng.random() < 0.5 else 10**9
                 if len(list(islice(learner.take(step), most))) == most:

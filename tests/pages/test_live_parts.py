@@ -18,8 +18,8 @@ from detector.daemon.state.revision import Revision
 from detector.daemon.state.spool import Bounds, Spool
 from detector.daemon.state.store import open_store
 from detector.daemon.web import history, mirror, status
-from detector.daemon.web.pacing import Busy, Lane
-from detector.daemon.web.spooled_windows import spooled_windows
+from detector.daemon.web.overlays import spooled_windows
+from detector.daemon.web.pacing import Busy, Throttle
 from detector.pages.panels.map import station_map
 from detector.search.search import Search
 from detector.templates.edit import joined, without
@@ -123,13 +123,13 @@ def test_a_lane_rests_four_times_as_long_as_it_has_worked():
             pass
         return b"done"
 
-    lane, began = Lane(), time.monotonic()
+    lane, began = Throttle(), time.monotonic()
     assert [lane.answer(None, work) for _ in range(3)] == [b"done"] * 3
     assert time.monotonic() - began >= 3 * 0.02 + 2 * 0.08
 
 
 def test_a_crowd_shares_one_answer_and_the_rest_are_turned_away():
-    lane, go, works, outcomes = Lane(fresh_seconds=3600), threading.Event(), [], []
+    lane, go, works, outcomes = Throttle(fresh_seconds=3600), threading.Event(), [], []
 
     def work():
         works.append(go.wait(120))

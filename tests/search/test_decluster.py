@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from detector import Detection
 from detector.core.datatypes.place import Place, points_km
-from detector.search.decluster import Declusterer, Rivalry
+from detector.search.decluster import Declusterer, DeclusterRule
 
 MATCHES = st.dictionaries(st.tuples(st.integers(0, 99), st.integers(0, 2)), st.sampled_from([0.3, 0.4, 0.5, 0.6]))
 
@@ -19,7 +19,7 @@ def test_streaming_equals_the_definition(matches, separation, step, km):
 
     expected = sorted(a for a in matches if not any(rivals(a, b) and rank(b) < rank(a) for b in matches))
     places = [Place("km", template, 0, 0) for template in range(3)]
-    rivalry = Rivalry(separation, km, points_km(places if km else []))
+    rivalry = DeclusterRule(separation, km, points_km(places if km else []))
     declusterer, released = Declusterer(rivalry), []
     for start in range(0, 200 + step, step):
         keys = [key for key in matches if start <= key[0] < start + step]

@@ -13,7 +13,7 @@ from detector.analysis.search_quality.recall import Reference, pair_up, times
 from detector.catalog.events import read_catalog
 from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import Encoder
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.simulation.folder import SimulationSettings, simulate
 from detector.simulation.record import Noise, SimulatedSite
@@ -38,7 +38,7 @@ def test_the_filter_finds_true_events_and_most_are_hard(setting, tmp_path):
     config, catalog = load_config(tmp_path / "config.yaml"), read_catalog(tmp_path / "catalog.csv")
     library = build_library(config, catalog, "", Archive([tmp_path / "past.mseed"]), Encoder.from_file())
     reach_ns = to_ns(config.detection.min_separation)
-    found = Reference(Census.take(Replay.of(config, library, Archive([tmp_path / "present.mseed"]))), reach_ns)
+    found = Reference(ReplayMatches.take(Replay.of(config, library, Archive([tmp_path / "present.mseed"]))), reach_ns)
     truth = [event.time_ns for event in read_catalog(tmp_path / "truth.csv")]
     assert len(library.ids) == 400
     assert len(pair_up(truth, times(found.new), reach_ns)) >= max(10, 0.9 * len(found.new))

@@ -16,7 +16,7 @@ import yaml
 
 import detector
 import wavehash
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.daemon.state.store import open_store
 from detector.simulation.example_swarm import example_swarm
 from tests.learning.conftest import taught  # noqa: F401
@@ -88,7 +88,7 @@ def test_the_example_is_the_same_each_time_and_the_workflow_recovers_its_truth(s
 
     def errors_km(table):
         places = [Place("geographic", *row) for row in table[["latitude", "longitude", "depth_km"]].to_numpy()]
-        km = Plane(Place("geographic", 46.0, 8.0, 0.0)).km(places)
+        km = LocalProjection(Place("geographic", 46.0, 8.0, 0.0)).km(places)
         return np.linalg.norm(km - [source.place for source in sources], axis=1)[relocated.template.notna()]
 
     assert np.median(errors_km(relocated)) < np.median(errors_km(swarm.found.to_dataframe())) / 2
@@ -252,8 +252,10 @@ def test_the_two_packages_take_each_others_objects_or_refuse_them_clearly(user, 
     ours = detector.Detector(wavehash.load_config(user.config), detector.load_library(user.library))
     assert len(theirs.push(obspy.read(user.present)) + theirs.flush()) == 8
     assert len(ours.push(*story.present) + ours.flush()) == 8
-    with pytest.raises(AttributeError, match=r"use wavehash\.Detector, or .* detector\.load_library"):
-        detector.Detector(wavehash.load_config(user.config), wavehash.load_library(user.library))
+    mixed = detector.Detector(wavehash.load_config(user.config), wavehash.load_library(user.library))
+    assert len(mixed.push(*story.present) + mixed.flush()) == 8
+    with pytest.raises(TypeError, match="library should come from load_library"):
+        detector.Detector(wavehash.load_config(user.config), str(user.library))
 
 
 def test_bad_arguments_say_what_is_wrong(swarm, files, relocated, tmp_path):

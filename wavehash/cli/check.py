@@ -2,8 +2,7 @@
 
 import argparse
 
-from detector.core.io.errors import InputError
-from detector.core.io.words import counted
+from detector.core.io.errors import InputError, counted
 from wavehash.cli.options import (
     Commands,
     add_catalog,

@@ -69,9 +69,9 @@ def _replay(folder: Path, story: "Scenario", sequel: "list[Packet]", times_ns: l
     mseed.write(folder / "sequel.mseed", sequel)
     config, own = load_config(folder / "config.yaml"), load_library(folder / "templates.whlib")
     archive = Archive([folder / "present.mseed", folder / "sequel.mseed"], config)
-    with open_learner_files(folder / "state", config, own, durable=False) as memory:
-        learn_from(config, archive, memory, own)
-        learnt = memory.templates()
+    with open_learner_files(folder / "state", config, own, durable=False) as files:
+        learn_from(config, archive, files, own)
+        learnt = files.templates()
     found = Replay.of(config, with_learnt(own, learnt) or own, archive).run()
     later = _count_planted(found, story)
     print(f"\nNow a source that has no template repeats {len(times_ns)} times.\n")

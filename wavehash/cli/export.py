@@ -5,9 +5,8 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from detector.core.io.errors import InputError
+from detector.core.io.errors import InputError, counted
 from detector.core.io.files import refuse_overwriting, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.detections import add_detections, add_least_ncc, data_to_correlate, input_files
 from wavehash.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config
 from wavehash.workflows.detections import read_detections

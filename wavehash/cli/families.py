@@ -3,9 +3,8 @@
 import argparse
 from pathlib import Path
 
-from detector.core.io.errors import InputError
+from detector.core.io.errors import InputError, counted
 from detector.core.io.files import refuse_overwriting, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.detections import input_files, searched_data
 from wavehash.cli.options import Commands, add_command, add_config, add_data, add_library, config_of, within
 from wavehash.workflows.detections import read_detections

@@ -9,8 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from detector.core.io.errors import InputError
-from detector.core.io.words import counted
+from detector.core.io.errors import InputError, counted
 from wavehash.cli.options import Commands, add_command, add_data, add_optional_config, optional_config, positive
 
 _PACKET_SAMPLES = 4096

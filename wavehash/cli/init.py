@@ -5,9 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from detector.core.io.errors import InputError
+from detector.core.io.errors import InputError, counted
 from detector.core.io.files import write_whole
-from detector.core.io.words import counted
 from wavehash.cli.options import (
     Commands,
     add_catalog,

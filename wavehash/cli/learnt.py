@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from detector.core.datatypes.timebase import format_time
-from detector.core.io.errors import InputError, some
+from detector.core.io.errors import InputError, counted, some
 from detector.core.io.files import refuse_overwriting, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.options import Commands, add_command, add_search
 
 if TYPE_CHECKING:

@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from detector.analysis.export.detection_files import write_jsonl
 from detector.core.datatypes.detection import SELF_MATCH, Detection
-from detector.core.io.errors import InputError
+from detector.core.io.errors import InputError, counted
 from detector.core.io.files import beside, refuse_overwriting, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.learnt import add_learning_search, user_library
 from wavehash.cli.options import (
     Commands,

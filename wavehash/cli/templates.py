@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from detector.core.datatypes.timebase import format_time
+from detector.core.io.errors import counted
 from detector.core.io.files import refuse_overwriting, sole_editor, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.options import (
     Commands,
     add_catalog,

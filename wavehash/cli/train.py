@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from detector.core.io.errors import counted
 from detector.core.io.files import beside, refuse_overwriting, write_whole
-from detector.core.io.words import counted
 from wavehash.cli.options import (
     Commands,
     add_catalog,

@@ -54,17 +54,17 @@ def detection_files(path: Path | None) -> list[Path]:
 
 def scope_of_detections(detections: Iterable["Detection"]) -> "Scope":
     """Return the channels and the times that a data centre must be asked for to get the detections' waveforms."""
-    from detector.templates.scopes import around
+    from detector.templates.scopes import scope_around
 
     times_ns, channels = [], set[str]()
     for found in detections:
         times_ns.append(found.time_ns)
         channels.update(trace.channel for trace in found.traces)
-    return around(times_ns, channels)
+    return scope_around(times_ns, channels)
 
 
 def widened_scope(scope: "Scope", library: "Library", times_ns: Sequence[int] = ()) -> "Scope":
     """Return a request to a data centre that also covers the library's channels and the given times."""
-    from detector.templates.scopes import around
+    from detector.templates.scopes import scope_around
 
-    return around([*scope.moments_ns, *times_ns], [*scope.channels, *library.channels])
+    return scope_around([*scope.moments_ns, *times_ns], [*scope.channels, *library.channels])

@@ -34,7 +34,7 @@ def report_page(
     if isinstance(detections, Path):
         name, title, state = str(detections), detections.resolve().name, detections if detections.is_dir() else None
         detections = read_detections(detections)
-    found = run.Run.of(detections, library)
+    found = run.ReportedRun.of(detections, library)
     panels = places.places(found, name, stations, locations)
     if searched:
         cut_as, library, archive = searched

@@ -18,7 +18,7 @@ from detector.catalog.event import PHASES
 from detector.catalog.stations import Stations
 from detector.core.config.channels import SeedCodes
 from detector.core.datatypes.arrays import Bool
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.core.datatypes.timebase import NS, format_time
 from detector.core.io.errors import InputError
 from detector.templates.arrivals import sensors_km
@@ -184,5 +184,5 @@ def _event(number: int, node: Node, time_format: str, decimals: int) -> str:
 def _geographic(place: Place) -> tuple[float, float, float]:
     """Return a place's latitude, longitude and depth in km. Cartesian coordinates are laid around 0° N, 0° E."""
     if place.frame != "geographic":
-        place = Plane(Place("geographic", 0, 0, 0)).place(Plane(place).km([place])[0])
+        place = LocalProjection(Place("geographic", 0, 0, 0)).place(LocalProjection(place).km([place])[0])
     return place.first, place.second, place.down or 0.0

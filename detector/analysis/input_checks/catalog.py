@@ -9,8 +9,7 @@ from detector.analysis.input_checks.finding import Finding
 from detector.catalog.event import Event
 from detector.catalog.stations import Stations
 from detector.core.config.schema import WINDOW_SAMPLES, Config
-from detector.core.io.errors import some
-from detector.core.io.words import counted
+from detector.core.io.errors import counted, some
 from detector.hashing.encoder import Encoder
 from detector.templates.arrivals import arrivals_of
 from detector.templates.assemble import assemble

@@ -8,8 +8,7 @@ import numpy as np
 from detector.analysis.input_checks.finding import Finding
 from detector.core.config.channels import flipped_since_ns, station_numbers
 from detector.core.config.schema import Config
-from detector.core.io.errors import some
-from detector.core.io.words import counted
+from detector.core.io.errors import counted, some
 from detector.templates.library import Library
 from detector.templates.windows import component_of
 from detector.waveforms.conditioning.conditioner import StreamCounts, usable_rate

@@ -7,8 +7,7 @@ import numpy as np
 from detector.analysis.input_checks.finding import Finding
 from detector.catalog.velocity_model import velocity_profile
 from detector.core.config.schema import Config
-from detector.core.io.errors import some
-from detector.core.io.words import counted
+from detector.core.io.errors import counted, some
 from detector.search.search import Search
 from detector.templates.library import Library
 from detector.templates.quality import flaws

@@ -13,8 +13,7 @@ from detector.core.config.channels import former_names, renamed
 from detector.core.config.schema import Config, ServiceConfig
 from detector.core.datatypes.packet import Packet
 from detector.core.datatypes.timebase import NS
-from detector.core.io.errors import some
-from detector.core.io.words import counted
+from detector.core.io.errors import counted, some
 from detector.templates.library import Library
 from detector.waveforms.live.seedlink.source import SeedLinkSource
 from detector.waveforms.live.source import LiveSource

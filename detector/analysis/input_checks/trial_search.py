@@ -7,8 +7,7 @@ from detector.analysis.input_checks.finding import Finding
 from detector.analysis.repeats.polarity import PolarityWatch
 from detector.analysis.search_quality.false_detections import Estimate, estimate
 from detector.core.config.schema import Config, DetectionConfig
-from detector.core.io.errors import some
-from detector.core.io.words import counted
+from detector.core.io.errors import counted, some
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 

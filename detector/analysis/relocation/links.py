@@ -15,7 +15,7 @@ from detector.catalog.event import PHASES
 from detector.core.config.channels import SeedCodes
 from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.detection import SELF_MATCH, Detection
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.core.io.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -64,9 +64,9 @@ class Pairing:
     left_out: dict[str, Counter[str]] = field(default_factory=dict)
 
     @property
-    def plane(self) -> Plane:
+    def plane(self) -> LocalProjection:
         """Return the local Cartesian frame around the first event, in which the relocation is solved."""
-        return Plane(self.nodes[0].place)
+        return LocalProjection(self.nodes[0].place)
 
     @property
     def is_template(self) -> Bool:

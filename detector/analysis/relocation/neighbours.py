@@ -17,7 +17,7 @@ from detector.analysis.repeats.polarity import PolarityWatch
 from detector.catalog.event import PHASES
 from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import F32, I64
-from detector.core.datatypes.place import Plane
+from detector.core.datatypes.place import LocalProjection
 from detector.search.kernels.lags import around, best_lags, network_correlation
 from detector.search.lags import lag_radius, lag_windows
 from detector.templates.library import Library
@@ -45,7 +45,7 @@ def measured_pairing(
     timed = bool(np.isfinite(library.arrival).any())
     if nodes and timed:
         places = [node.place for node in nodes.values()]
-        tree, measure = scipy.spatial.KDTree(Plane(places[0]).km(places)), _NeighbourTimes(library)
+        tree, measure = scipy.spatial.KDTree(LocalProjection(places[0]).km(places)), _NeighbourTimes(library)
         distrusted = list(PolarityWatch().distrusted(matched.detections))
         for row, cut in matched.cuts(config, archive, measure.lead, library.waveform.shape[1] + 2 * measure.lead):
             if (template := int(matched.templates[row])) in nodes:

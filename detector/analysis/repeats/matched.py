@@ -13,7 +13,7 @@ from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.timebase import Grid
 from detector.core.io.errors import InputError, some
 from detector.hashing.encoder import Encoder
-from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.assemble import NoTemplate, Template, assemble
 from detector.templates.cutter import Cutter
 from detector.templates.library import Library
 from detector.templates.windows import Windows
@@ -62,7 +62,7 @@ class Matched:
             windows = Windows(library.channel[traces], library.phase[traces], starts, *arrivals)
             try:
                 made[row] = Template.of(Event(found.id, found.time_ns), windows, cut, config.detection.min_channels)
-            except Uncut as reason:
+            except NoTemplate as reason:
                 log.warning("%s: left out %s: %s", archive.name, found.id, reason)
         if not made:
             raise InputError(f"{archive.name}: covers none of the {len(self.detections)} detections")

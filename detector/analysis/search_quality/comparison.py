@@ -11,8 +11,8 @@ from detector.analysis.search_quality.recall import Reference
 from detector.core.config.file import override
 from detector.core.config.schema import Config
 from detector.core.datatypes.timebase import to_ns
-from detector.search.plan import searched_whole
-from detector.search.replay.census import Census
+from detector.search.hash_only.extent import searched_whole
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
@@ -105,7 +105,7 @@ def evaluate(
             on_progress(name, size_bytes / total)
 
         if reference is None:
-            census = Census.take(replay, on_read)
+            census = ReplayMatches.take(replay, on_read)
             reference, found = Reference(census, to_ns(config.detection.min_separation)), census.detections
         else:
             found = list(replay.run(on_read))

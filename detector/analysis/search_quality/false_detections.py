@@ -17,7 +17,7 @@ from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.place import further_apart
 from detector.core.datatypes.timebase import NS, to_ns
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay, Shard
 from detector.search.search import Search
 from detector.templates.cutter import Cutter
@@ -171,9 +171,9 @@ class _TrialSearch:
         keys["detection.mad_multiple"] = rules.mad_multiple and float(np.clip(level * rules.mad_multiple, 1, 1000))
         search = Search(override(config, keys), library)
         self._library, self._numbers = library, {name: number for number, name in enumerate(library.ids)}
-        self.floor, self.seconds, self._censuses = level, 0.0, list[Census]()
+        self.floor, self.seconds, self._censuses = level, 0.0, list[ReplayMatches]()
         for shard in shards:
-            self._censuses.append(Census.take(replay := Replay(search, shard)))
+            self._censuses.append(ReplayMatches.take(replay := Replay(search, shard)))
             self.seconds += replay.summary()["windows"] * config.hop_samples / config.sampling_rate
         found = [(self._level(one), one, n) for n, census in enumerate(self._censuses) for one in census.detections]
         # Each entry holds a level, a detection and its shard's number. The highest level comes first.

@@ -6,7 +6,7 @@ import numpy as np
 
 from detector.core.datatypes.arrays import Bool
 from detector.core.datatypes.detection import SELF_MATCH, Detection
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 
 
 def pair_up(first_ns: Sequence[int], second_ns: Sequence[int], reach_ns: int) -> dict[int, int]:
@@ -40,7 +40,7 @@ class Reference:
     Its *new events* are the detections that reach `least_ncc` and are not a template finding itself.
     """
 
-    def __init__(self, census: Census, reach_ns: int, least_ncc: float = 0.0) -> None:
+    def __init__(self, census: ReplayMatches, reach_ns: int, least_ncc: float = 0.0) -> None:
         self._times, self._reach_ns = times(census.detections), reach_ns
         self._is_new: Bool = np.array([least_ncc <= found.ncc < SELF_MATCH for found in census.detections], np.bool_)
         self.new = [found for found, is_new in zip(census.detections, self._is_new, strict=True) if is_new]

@@ -67,7 +67,7 @@ def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def plain(value: float) -> str:
+def format_number(value: float) -> str:
     """Format a number without an exponent or trailing zeros."""
     return np.format_float_positional(value, precision=12, fractional=False, trim="-")
 
@@ -77,4 +77,4 @@ def _as_yaml(value: Value) -> str:
         return value if value.isalpha() else json.dumps(value)
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{name}: {_as_yaml(item)}" for name, item in value.items()) + "}"
-    return f"[{', '.join(map(plain, value))}]" if isinstance(value, tuple) else plain(value)
+    return f"[{', '.join(map(format_number, value))}]" if isinstance(value, tuple) else format_number(value)

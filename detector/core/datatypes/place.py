@@ -49,7 +49,7 @@ class Place:
         raise ValueError(f"a location needs {' and '.join(KEYS['geographic'][:2])}, or x and y with a unit")
 
 
-class Plane:
+class LocalProjection:
     """A plane converts places to and from kilometres east, north and down.
 
     Geographic places are measured from a centre, and the projection serves up to about 100 km from there.

@@ -16,7 +16,7 @@ from detector.core.datatypes.timebase import LIMIT_NS, to_ns
 from detector.core.io.errors import InputError
 from detector.daemon.pipeline import Pipeline
 from detector.daemon.state.store import Store
-from detector.daemon.web.mirror import Mirror
+from detector.daemon.web.mirror import DetectionCache
 from detector.daemon.web.searched import searched_coverage
 from detector.learning.database import open_learnt_database
 from detector.pages.panels import Json
@@ -34,14 +34,14 @@ _MOST_LEARNT = 100
 _RECEIVED = "The colour is the share of the time that the spool holds. Nothing is searched until there is a template."
 
 
-class History:
+class HistoryPanels:
     """This class computes the live page's panels that summarise all stored detections.
 
     Only one thread at a time may call `panels`. Any thread may read `mirror` and `family_of`.
     """
 
     def __init__(self, pipeline: Pipeline, state: Path, stations: Stations | None) -> None:
-        self.mirror, self.family_of = Mirror(), dict[str, str]()
+        self.mirror, self.family_of = DetectionCache(), dict[str, str]()
         self._pipeline, self._state, self._stations = pipeline, state, stations
         # The reference is weak, so that a reload can free the library.
         self._known: Callable[[], Library | None] = lambda: None

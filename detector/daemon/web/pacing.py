@@ -13,7 +13,7 @@ class Busy(Exception):
     """This error says that too many requests are already waiting for their answers."""
 
 
-class Lane:
+class Throttle:
     """A lane computes one answer at a time and rests after each, however many people are watching the page."""
 
     def __init__(self, fresh_seconds: float = 0) -> None:

@@ -15,10 +15,10 @@ from detector.core.io.errors import InputError
 from detector.daemon.monitoring.monitor import Monitor
 from detector.daemon.pipeline import Pipeline
 from detector.daemon.state.store import Store, reading
-from detector.daemon.web.history import History
+from detector.daemon.web.history import HistoryPanels
 from detector.daemon.web.listings import Query
 from detector.daemon.web.overlays import detection_overlay, family_overlay
-from detector.daemon.web.pacing import Lane
+from detector.daemon.web.pacing import Throttle
 from detector.daemon.web.status import Status
 from detector.pages.panels import Json
 from detector.pages.panels.document import as_json, document
@@ -40,13 +40,13 @@ class LivePage:
 
     def __init__(self, pipeline: Pipeline, monitor: Monitor, state: Path, stations: Stations | None) -> None:
         self._pipeline, self._state = pipeline, state
-        self._history = History(pipeline, state, stations)
+        self._history = HistoryPanels(pipeline, state, stations)
         self._status = Status(pipeline, monitor, self._history)
         # Each route has a separate lane, so that a new detection never waits for a long history.
-        self._routes: dict[str, tuple[Lane, set[str], Callable[[Store, Query], Json]]] = {
-            "/page/status": (Lane(0.2), {"group"}, self._read_status),
-            "/page/history": (Lane(0.2), {"seconds"}, self._read_history),
-            "/page/waveforms": (Lane(0.2), {"sequence", "group"}, self._read_waveforms),
+        self._routes: dict[str, tuple[Throttle, set[str], Callable[[Store, Query], Json]]] = {
+            "/page/status": (Throttle(0.2), {"group"}, self._read_status),
+            "/page/history": (Throttle(0.2), {"seconds"}, self._read_history),
+            "/page/waveforms": (Throttle(0.2), {"sequence", "group"}, self._read_waveforms),
         }
 
     @cached_property

@@ -11,7 +11,7 @@ from detector.daemon.monitoring.monitor import Monitor
 from detector.daemon.pipeline import Pipeline
 from detector.daemon.state.digest import Row
 from detector.daemon.state.store import Store
-from detector.daemon.web.history import History
+from detector.daemon.web.history import HistoryPanels
 from detector.pages.panels import Json
 from detector.pages.panels.settings import settings
 
@@ -21,7 +21,7 @@ _MOST_DETECTIONS, _MOST_REVISIONS = 50, 200
 class Status:
     """This class computes the live page's status. Only one thread at a time may call `read`."""
 
-    def __init__(self, pipeline: Pipeline, monitor: Monitor, history: History) -> None:
+    def __init__(self, pipeline: Pipeline, monitor: Monitor, history: HistoryPanels) -> None:
         self._pipeline, self._monitor, self._history = pipeline, monitor, history
         self._newest: dict[str, int | None] = {}  # This holds each channel's newest time at the last request.
         self._looked_at = -math.inf

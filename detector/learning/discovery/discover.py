@@ -14,7 +14,7 @@ from detector.core.config.channels import station_numbers
 from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F64, I64
 from detector.core.datatypes.timebase import Grid, format_time
-from detector.core.io.words import counted
+from detector.core.io.errors import counted
 from detector.learning.discovery.confirm import Confirmer, Link, LinkedEvent
 from detector.learning.discovery.stretches import CandidateCuts
 from detector.templates.cutter import Cutter

@@ -16,7 +16,7 @@ from detector.core.datatypes.timebase import Grid, to_ns
 from detector.core.io.errors import InputError
 from detector.hashing.encoder import Encoder
 from detector.learning.training.corpus import Corpus, lead_samples
-from detector.search.replay.census import Census
+from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
 from detector.templates.build import build_library
 from detector.templates.cutter import Cutter
@@ -99,7 +99,7 @@ def _repeats(config: Config, archive: Archive, library: Library, most: int) -> t
     grid, reach_ns = Grid(config.sampling_rate), to_ns(config.detection.min_separation)
     found, rows = [], [scipy.sparse.csr_array((0, len(library.ids)), dtype=np.float32)]
     for span_ns in _spans(config, archive, library):
-        census = Census.take(Replay.of(whole, library, archive, *span_ns))
+        census = ReplayMatches.take(Replay.of(whole, library, archive, *span_ns))
         for detection in census.detections:
             places = census.around(detection, reach_ns)
             templates, nccs = census.matches.template[places], census.matches.ncc[places]

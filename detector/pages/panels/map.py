@@ -6,7 +6,7 @@ import numpy as np
 
 from detector.catalog.stations import Stations
 from detector.core.config.channels import SeedCodes
-from detector.core.datatypes.place import KM_A_UNIT, Place, Plane
+from detector.core.datatypes.place import KM_A_UNIT, LocalProjection, Place
 from detector.core.io.errors import InputError, some
 from detector.pages.panels import Json
 
@@ -52,7 +52,7 @@ def station_map(stations: dict[str, Place], sources: Sequence[Source], events: S
     sample = np.linspace(0, len(events) - 1, min(len(events), _MOST_EVENTS)).round().astype(int).tolist()
     return {
         "frame": centre.frame,
-        "km_a_unit": Plane(centre).km_a_degree.tolist() if geographic else [KM_A_UNIT[centre.frame]] * 3,
+        "km_a_unit": LocalProjection(centre).km_a_degree.tolist() if geographic else [KM_A_UNIT[centre.frame]] * 3,
         "stations": [[*point(place), name] for name, place in sorted(stations.items())],
         "templates": [[*point(place), name, count] for name, place, count in busiest],
         "events": [point(events[number]) for number in sample],

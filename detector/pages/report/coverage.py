@@ -8,14 +8,14 @@ from detector.core.datatypes.timebase import NS, Grid
 from detector.pages.panels import Json
 from detector.pages.panels.coverage import coverage, held
 from detector.pages.panels.period import Period
-from detector.pages.report.run import Run
+from detector.pages.report.run import ReportedRun
 from detector.waveforms.conditioning.cutting import conditioned
 from detector.waveforms.files.archive import Archive, packets_of
 
 _MEANING = "The colour is the share of the time with usable samples. Filled and dead stretches count as gaps."
 
 
-def period_of(run: Run, archive: Archive | None, recorded: tuple[int, int] | None) -> Period:
+def period_of(run: ReportedRun, archive: Archive | None, recorded: tuple[int, int] | None) -> Period:
     """Return the period for a report, which covers the detections and the data around them.
 
     `recorded` is the span in nanoseconds that a state folder has searched. That span is used if there is no archive.

@@ -12,7 +12,7 @@ from detector.pages.panels.period import Period
 from detector.pages.panels.settings import settings
 from detector.pages.panels.timeline import timeline
 from detector.pages.report.gutenberg_richter import frequencies
-from detector.pages.report.run import Run
+from detector.pages.report.run import ReportedRun
 from detector.templates.library import Library
 
 _SCRIPTS = ("distributions", "table", "report")
@@ -20,7 +20,9 @@ _LEAST_FOR_A_HISTOGRAM, _NCC_BIN = 10, 0.02
 _FIELDS = ("template", "ncc", "channels", "magnitude", "relative_magnitude", "lag_mad", "hamming")
 
 
-def page(name: str, run: Run, period: Period, config: Config | None, library: Library | None, panels: Json) -> bytes:
+def page(
+    name: str, run: ReportedRun, period: Period, config: Config | None, library: Library | None, panels: Json
+) -> bytes:
     """Return the HTML report of a run, with `name` in its title.
 
     `config` is the configuration that the user gave, if any. `panels` holds the data of the panels that need more than
@@ -44,7 +46,7 @@ def page(name: str, run: Run, period: Period, config: Config | None, library: Li
     return document(f"{name}: wavehash report", files(__package__) / "assets", _SCRIPTS, data)
 
 
-def _correlations(run: Run, threshold: float | None) -> Json | None:
+def _correlations(run: ReportedRun, threshold: float | None) -> Json | None:
     """Return the histogram of the new events' ncc, or None if there are too few. Templates' own events are left out."""
     if len(ncc := run.events.ncc[~run.events.is_template]) < _LEAST_FOR_A_HISTOGRAM:
         return None
@@ -54,7 +56,7 @@ def _correlations(run: Run, threshold: float | None) -> Json | None:
     return {"bins": bins, "width": _NCC_BIN, "threshold": threshold}
 
 
-def _rows(run: Run) -> list[list[object]]:
+def _rows(run: ReportedRun) -> list[list[object]]:
     """Return a table row for each detection. Times get as many decimals as are needed to give them exactly."""
     decimals = next((n for n in (2, 3, 6, 7) if not (run.events.time_ns % 10 ** (9 - n)).any()), 9)
     return [

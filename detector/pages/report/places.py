@@ -11,12 +11,12 @@ from detector.core.datatypes.place import Place
 from detector.core.io.errors import InputError
 from detector.pages.panels import Json
 from detector.pages.panels.map import station_map, station_places
-from detector.pages.report.run import Run
+from detector.pages.report.run import ReportedRun
 
 log = logging.getLogger(__name__)
 
 
-def places(run: Run, name: str, stations: Stations | None, locations: Path | None) -> Json:
+def places(run: ReportedRun, name: str, stations: Stations | None, locations: Path | None) -> Json:
     """Return the data of the report's map: the stations, the templates, and the events of the catalogue `locations`.
 
     `name` is the detections' name for messages.
@@ -34,7 +34,7 @@ def places(run: Run, name: str, stations: Stations | None, locations: Path | Non
     }
 
 
-def _events(run: Run, path: Path) -> tuple[list[Place], bool]:
+def _events(run: ReportedRun, path: Path) -> tuple[list[Place], bool]:
     """Return the places of the events in a catalogue file, and whether those events are the run's relocated detections.
 
     If the catalogue was not made from these detections, all its located events are returned, with a warning.

@@ -14,7 +14,7 @@ from detector.templates.library import Library
 
 
 @dataclass(frozen=True)
-class Run:
+class ReportedRun:
     """This class holds a run's detections for a report, with their best windows, their channels and their families."""
 
     detections: list[Detection]  # The detections are in time order, and have no traces.
@@ -25,7 +25,7 @@ class Run:
     family_of: dict[str, str]  # This maps a template's id to the name of its family.
 
     @classmethod
-    def of(cls, detections: Iterable[Detection], library: Library | None) -> "Run":
+    def of(cls, detections: Iterable[Detection], library: Library | None) -> "ReportedRun":
         """Read the detections once, keeping what a report needs. A library adds the templates' families."""
         rows, channels, numbers = [], set[str](), dict[str, int]()
         for found in detections:

@@ -8,14 +8,16 @@ from detector.analysis.repeats.matched import Matched
 from detector.core.config.schema import Config
 from detector.pages.panels import Json
 from detector.pages.panels.waveforms import MOST_WINDOWS, packed, sampling, template_window, widest_step, window_name
-from detector.pages.report.run import Run
+from detector.pages.report.run import ReportedRun
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 
 _USUAL_BYTES, _MOST_BYTES = 24_000_000, 64_000_000
 
 
-def waves(run: Run, library: Library, config: Config, archive: Archive, on_share: Callable[[float], object]) -> Json:
+def waves(
+    run: ReportedRun, library: Library, config: Config, archive: Archive, on_share: Callable[[float], object]
+) -> Json:
     """Return the packed waveforms of each detection's best windows, and of the templates' matching windows.
 
     The more detections there are, the fewer windows each gets. If even one window each would be too much, only the best

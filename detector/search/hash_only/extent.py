@@ -1,6 +1,6 @@
-"""This module says how much more data a hop depends on with `search.keep` or in mode `paper`.
+"""This module says how much data the hash-only searches depend on, and when a shortlist has no effect.
 
-`Geometry` needs these numbers before any stage is loaded, so they are kept apart from the stages.
+These facts are needed before any stage is loaded, so they are kept apart from the stages.
 """
 
 from detector.core.config.schema import WINDOW_SAMPLES, Config
@@ -19,3 +19,11 @@ def extent(config: Config) -> tuple[int, int, int]:
         return hop, 0, memory_hops
     lead_hops = -(-PAPER_LAG_SAMPLES // hop)
     return lead_hops * hop + PAPER_LAG_SAMPLES, lead_hops, memory_hops
+
+
+def searched_whole(templates: int, shortlist: int) -> bool:
+    """Return whether a library of this many templates is searched in full although `search.shortlist` is set.
+
+    A shortlist of half of the library or more would spare too little work to be worth the encoding.
+    """
+    return templates <= 2 * shortlist

@@ -9,7 +9,7 @@ from detector.core.compute.jit import kernel
 from detector.core.compute.workers import Workers
 from detector.core.config.schema import Config
 from detector.core.datatypes.arrays import F32, F64, I64, U64, Bool
-from detector.core.io.words import counted
+from detector.core.io.errors import counted
 from detector.hashing.encoder import Encoder
 from detector.search.block import Block
 from detector.search.cascade import Cascade

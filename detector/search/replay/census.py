@@ -12,14 +12,14 @@ from detector.search.replay.replay import Replay
 
 
 @dataclass(frozen=True)
-class Census:
+class ReplayMatches:
     """A census holds a replay's detections together with the matches of all templates, from before declustering."""
 
     detections: list[Detection]
     matches: TimedMatches  # These are the best matches of each template in each hop, in time order.
 
     @classmethod
-    def take(cls, replay: Replay, on_read: Callable[[int], object] = lambda size_bytes: None) -> "Census":
+    def take(cls, replay: Replay, on_read: Callable[[int], object] = lambda size_bytes: None) -> "ReplayMatches":
         """Run the replay, and return its detections and matches. `on_read` is called with each number of bytes read."""
         none = np.empty(0, np.int64)
         parts = [TimedMatches(none, none, np.empty(0), none, none)]

@@ -30,7 +30,7 @@ from detector.search.search import Search
 from detector.search.stats import added
 from detector.templates.library import Library
 from detector.templates.storage import read_library, save_library
-from detector.waveforms.data_centres.connections import MOST_CONNECTIONS, share_limit
+from detector.waveforms.data_centres.client import MOST_CONNECTIONS, share_limit
 from detector.waveforms.files.archive import Archive
 from detector.waveforms.files.piece import Piece, held_spans
 

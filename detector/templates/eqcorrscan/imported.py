@@ -18,7 +18,7 @@ from detector.core.config.schema import WINDOW_SAMPLES, Config
 from detector.core.datatypes.arrays import F32, F64
 from detector.core.io.errors import InputError, some
 from detector.hashing.encoder import Encoder
-from detector.templates.assemble import Template, Uncut, assemble
+from detector.templates.assemble import NoTemplate, Template, assemble
 from detector.templates.build import BACKGROUND_WINDOWS
 from detector.templates.cutter import Cutter
 from detector.templates.eqcorrscan.tribe import Processing, TribeTemplate, matched_members, windows_of
@@ -49,7 +49,7 @@ def import_tribe(
             template, lost = _template(member, channels, config)
             templates.append(template)
             dropped += [member.event.id] * lost
-        except Uncut as reason:
+        except NoTemplate as reason:
             log.warning("%s: left out %s: %s", name, member.event.id, cause := str(reason))
     if not templates:
         raise InputError(f"{name}: none of its {len(members)} templates fits the config: {cause}")
@@ -90,9 +90,9 @@ def _template(member: TribeTemplate, channels: list[str], config: Config) -> tup
     """
     rate, length, phases = member.processing.rate, config.template_samples, config.template.phases
     if not math.isclose(rate, config.sampling_rate, rel_tol=1e-6):
-        raise Uncut(f"it is at {rate:g} Hz, and sampling_rate is {config.sampling_rate:g}")
+        raise NoTemplate(f"it is at {rate:g} Hz, and sampling_rate is {config.sampling_rate:g}")
     if member.traces and (longest := max(len(trace.samples) for trace in member.traces)) < length:
-        raise Uncut(f"its traces have {longest} samples, and template.length is {length}")
+        raise NoTemplate(f"its traces have {longest} samples, and template.length is {length}")
     member = replace(member, traces=[trace for trace in member.traces if len(trace.samples) >= length])
     windows, traces = windows_of(member, channels, phased=bool(phases))
     letters = {PHASES.index(phase): components for phase, components in (phases or {}).items()}

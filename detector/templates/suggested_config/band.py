@@ -39,7 +39,7 @@ class Band(NamedTuple):
     why: str
 
 
-def bare_config(rate: float) -> Config:
+def provisional_config(rate: float) -> Config:
     """Return a provisional configuration at this sampling rate, with a band that passes nearly everything."""
     return Conditioning(rate, (_LOWEST * rate / 2, 0.48 * rate), 0, WINDOW_SAMPLES / rate, WINDOW_SAMPLES).config()
 

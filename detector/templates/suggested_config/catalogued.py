@@ -20,7 +20,7 @@ from detector.templates.arrivals import arrivals_of
 from detector.templates.cutter import Cutter
 from detector.templates.rules import count_keys, independence_keys, separation_key
 from detector.templates.suggested_config import medium as media
-from detector.templates.suggested_config.band import Band, band_of_events, bare_config, is_whole
+from detector.templates.suggested_config.band import Band, band_of_events, is_whole, provisional_config
 from detector.templates.suggested_config.phases import (
     WHOLE_EVENT_SAMPLES,
     Span,
@@ -46,7 +46,7 @@ _MIN_SNR, _MANY_WEAK, _ENOUGH_WINDOWS = 2, 0.5, 6
 SEPARATION_SHARE = 0.375
 
 
-class Catalogued:
+class CatalogSample:
     """Catalogued suggests settings from a sample of the catalogue's events that the data covers.
 
     The sample is spread over the catalogue in time order. InputError is raised if the data covers no event.
@@ -81,7 +81,7 @@ class Catalogued:
 
         The signal is taken from the usually loudest stretch after the first arrival, so the arrival need not be exact.
         """
-        config = bare_config(rate)
+        config = provisional_config(rate)
         cutter = Cutter(self._archive, config)
         first = {"P": "".join({name[-1] for name in cutter.channels if name[-1].isalnum()})}
         predicted = self._stations and first["P"] and not any(event.picks_ns for event in self._events)
@@ -100,7 +100,7 @@ class Catalogued:
 
         Only `continuous` data gives the templates a noise level, so only such data gets a threshold in MADs.
         """
-        config = override(bare_config(rate), {"band": band})
+        config = override(provisional_config(rate), {"band": band})
         cutter, period, shortest = Cutter(self._archive, config), round(rate / band[0]), shortest_samples(band, rate)
         medium = self._medium
         if self._stations and not medium:

@@ -8,16 +8,16 @@ from detector.core.config.starter import (
     KEYS_ARE_DESCRIBED,
     Key,
     config_text,
+    format_number,
     length_key,
-    plain,
     rounded,
     white_noise_threshold,
 )
 from detector.core.datatypes.timebase import NS
-from detector.core.io.words import counted
+from detector.core.io.errors import counted
 from detector.templates.cutter import Cutter
-from detector.templates.suggested_config.band import Band, band_of_transients, bare_config, is_whole
-from detector.templates.suggested_config.catalogued import SEPARATION_SHARE, Catalogued
+from detector.templates.suggested_config.band import Band, band_of_transients, is_whole, provisional_config
+from detector.templates.suggested_config.catalogued import SEPARATION_SHARE, CatalogSample
 from detector.templates.suggested_config.phases import WHOLE_EVENT_SAMPLES
 from detector.waveforms.files.archive import Archive
 from detector.waveforms.files.piece import held_spans
@@ -28,7 +28,7 @@ _CONTINUOUS_WINDOWS = 64  # With less data than this, a template's noise level i
 _PROBES, _MOST_LISTED = 32, 40
 
 
-def starting_keys(archive: Archive, catalogued: Catalogued | None) -> list[Key]:
+def starting_keys(archive: Archive, catalogued: CatalogSample | None) -> list[Key]:
     """Return the suggested keys for an archive. Without a catalogue, the windows and detection rules are guesses."""
     nominal = {(channel, rate if rate.is_integer() else float(f"{rate:.4g}")) for channel, rate in archive.rates}
     by_rate = Counter(rate for _, rate in nominal)
@@ -70,16 +70,16 @@ def starting_config(archive: Archive, records: dict[str, object], keys: list[Key
         lines += [
             "",
             "records:",
-            *(f"  {key}: {plain(v) if isinstance(v, float) else v}" for key, v in records.items()),
+            *(f"  {key}: {format_number(v) if isinstance(v, float) else v}" for key, v in records.items()),
         ]
     return "\n".join(lines) + "\n"
 
 
-def _band(archive: Archive, rate: float, catalogued: Catalogued | None) -> Band:
+def _band(archive: Archive, rate: float, catalogued: CatalogSample | None) -> Band:
     """Return the band that suits the catalogue's events, or else the band that suits the data's loudest windows."""
     if catalogued and (band := catalogued.band(rate)):
         return band
-    cutter = Cutter(archive, bare_config(rate))
+    cutter = Cutter(archive, provisional_config(rate))
     count = max(16, min(_MOST_WINDOWS, _MOST_SAMPLES // (WINDOW_SAMPLES * len(cutter.channels))))
     return band_of_transients(cutter.cut_all(cutter.spread_starts(count, WINDOW_SAMPLES), 0, WINDOW_SAMPLES), rate)
 
@@ -92,7 +92,7 @@ def _is_continuous(archive: Archive, rate: float) -> bool:
     spans = [(end - start) / NS * rate / WINDOW_SAMPLES for start, end in held_spans(archive.pieces)]
     if sum(windows for windows in spans if windows >= _CONTINUOUS_WINDOWS) <= sum(spans) / 2:
         return False
-    cutter = Cutter(archive, bare_config(rate))  # One file's span may hold many records, with gaps between them.
+    cutter = Cutter(archive, provisional_config(rate))  # One file's span may hold many records, with gaps between them.
     cuts = cutter.cut_all(cutter.spread_starts(_PROBES, WINDOW_SAMPLES), 0, WINDOW_SAMPLES)
     return bool(is_whole(cuts).any(axis=1).mean() > 0.5)
 

@@ -4,9 +4,10 @@ import io
 import itertools
 import logging
 import re
+import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any, Literal, TypeVar
 from urllib.error import HTTPError
@@ -16,7 +17,6 @@ from detector import __version__
 from detector.core.datatypes.timebase import format_time
 from detector.core.io.errors import InputError, RunError
 from detector.core.io.silence import silenced
-from detector.waveforms.data_centres.connections import connection_slot
 from detector.waveforms.data_centres.service import DataCentre
 
 log = logging.getLogger(__name__)
@@ -32,6 +32,20 @@ _KINDS = ("dataselect", "station", "event")
 # The USGS answers 400 in place of 413, with "24071 matching events exceeds search limit of 20000".
 _TOO_MANY_EVENTS = re.compile(r"events\s+exceeds?\b|too\s+many\s+(matching\s+)?(events|results)", re.IGNORECASE)
 _answered_addresses: set[str] = set()
+MOST_CONNECTIONS = 3
+
+_limit: AbstractContextManager[object] = threading.BoundedSemaphore(MOST_CONNECTIONS)
+
+
+def connection_slot() -> AbstractContextManager[object]:
+    """Return the context manager that each request must hold. Entering waits until a connection may be opened."""
+    return _limit
+
+
+def share_limit(semaphore: AbstractContextManager[object]) -> None:
+    """Replace this process's limit on connections by a semaphore that all processes of a cluster share."""
+    global _limit
+    _limit = semaphore
 
 
 class TooLarge(InputError):

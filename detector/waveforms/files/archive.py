@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from detector.core.compute.workers import Workers
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 _SMALL_BYTES = 2**20
 _CONDITIONED_SAMPLES = 2**16
 _Rank = tuple[int, int]  # Overlapping stretches rank by the start of their file, and then by the order of reading.
+_PART_SAMPLES = 2**15
+_START = attrgetter("start_ns")
 
 
 class Archive:
@@ -229,3 +232,32 @@ def _lies_outside(path: Path, span_ns: tuple[int | None, int | None]) -> bool:
     return (start_ns is not None and day_ns + 2 * DAY_NS < start_ns) or (
         end_ns is not None and day_ns - DAY_NS > end_ns
     )
+
+
+def interleaved(given: Sequence[Packet], config: Config) -> list[Packet]:
+    """Merge the packets of all channels by their start times.
+
+    Short packets are treated as a live stream, so each channel's packets keep their order. If any packet is long, all
+    packets are split and sorted as the contents of files would be.
+    """
+    seconds = min(config.latency_seconds, _PART_SAMPLES / config.sampling_rate)
+    if any(_is_timed(packet) and len(packet.samples) > seconds * packet.rate for packet in given):
+        return in_time_order(given, config)
+    channels: dict[str, list[Packet]] = {}
+    for packet in given:
+        channels.setdefault(packet.channel, []).append(packet)
+    return list(heapq.merge(*channels.values(), key=_START))
+
+
+def in_time_order(given: Sequence[Packet], config: Config) -> list[Packet]:
+    """Split and sort the packets as a replay of files would. Packets with an unusable rate come last."""
+    pieces = sorted(Traces("", list(filter(_is_timed, given))).pieces(), key=_START)
+    return [*packets(pieces, _PART_SAMPLES / config.sampling_rate), *(one for one in given if not _is_timed(one))]
+
+
+def _is_timed(packet: Packet) -> bool:
+    """Tell whether a packet has a plausible rate.
+
+    Other packets have no end time, and are passed on only to be counted.
+    """
+    return 1e-6 < packet.rate < 1e12

@@ -23,7 +23,7 @@ from detector.core.io.silence import silenced
 from detector.waveforms.files import laboratory, mseed, sac
 from detector.waveforms.files.piece import Piece, whole_piece
 from detector.waveforms.files.signal import Timeline
-from detector.waveforms.files.traces import is_signal, packets_of
+from detector.waveforms.files.traces import is_signal, trace_packets
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +156,9 @@ def _read_with_obspy(path: Path, name: str, read: Callable[[str], Any]) -> list[
                 trace.stats.sampling_rate = _rate_of_text(float(trace.stats.sac.delta))
     except Exception as error:  # ObsPy raises many kinds of exception.
         raise ValueError(f"not a valid {name} file: {error}") from None
-    return [packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in packets_of(trace, number)]
+    return [
+        packet for number, trace in enumerate(filter(is_signal, traces), 1) for packet in trace_packets(trace, number)
+    ]
 
 
 def _rate_of_text(period: float) -> float:

@@ -38,7 +38,7 @@ def is_signal(trace: Any) -> bool:
     return bool(trace.data.dtype.kind in "iuf" and 1e-6 < trace.stats.sampling_rate < 1e12)
 
 
-def packets_of(trace: Any, number: int) -> list[Packet]:
+def trace_packets(trace: Any, number: int) -> list[Packet]:
     """Return one packet for each unmasked stretch of an ObsPy trace.
 
     Exploration formats name no channels, so a trace without an id is named after `number`.

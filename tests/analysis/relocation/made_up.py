@@ -6,10 +6,10 @@ import numpy as np
 
 from detector import Detection
 from detector.core.datatypes.detection import Pick, Trace
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.core.datatypes.timebase import parse_time, to_ns
 
-PLANE, SPEEDS = Plane(Place("geographic", 35.0, -117.0, 0)), {"P": 6.0, "S": 3.5}
+PLANE, SPEEDS = LocalProjection(Place("geographic", 35.0, -117.0, 0)), {"P": 6.0, "S": 3.5}
 SENSORS = {"AAA": (15, 0, 0), "BBB": (-15, 1, 0), "CCC": (0, 14, 0), "DDD": (1, -16, 0), "EEE": (9, 9, 0)}
 START_NS, HYPOCENTRE = parse_time("2020-12-31T23:00:00.004Z"), np.array([0, 0, 8.0])
 

@@ -13,12 +13,12 @@ from detector import Detection, Packet
 from detector.analysis.export.detection_files import read_jsonl
 from detector.analysis.search_quality.recall import pair_up
 from detector.catalog.events import read_catalog
-from detector.core.datatypes.place import Place, Plane
+from detector.core.datatypes.place import LocalProjection, Place
 from detector.core.datatypes.timebase import format_time
 from detector.waveforms.files import mseed
 from tests.support import MS, T0, inside, read_rows, wavehash
 
-PLANE, SPEEDS = Plane(Place("geographic", 60.0, 179.99, 0)), {"P": 6.0, "S": 3.5}
+PLANE, SPEEDS = LocalProjection(Place("geographic", 60.0, 179.99, 0)), {"P": 6.0, "S": 3.5}
 SENSORS = np.array([[15.0, 0, 0], [-15, 0, 0], [0, 14, -1], [0, -16, 0], [9, 9, 0], [-3, 2, 0]])
 IDS = ["XX.EAST..HHZ", "XX.WEST..HHZ", "XX.NORTHMOST..HHZ", "XX.S..HHZ", "XX.A.00.HHZ", "YY.A.00.HHZ"]
 # These are the places of the template and of two repeats.
@@ -115,7 +115,10 @@ def test_relocation_on_the_rig(rig, tmp_path):
     inputs = "--stations", rig.stations, "--templates", rig.templates, "--data", rig.present
     inside("relocate", rig.config, rig.found, *inputs, "--out", tmp_path / "out")
     found, truth = list(read_jsonl(rig.found)), read_catalog(rig.truth)
-    located, plane = {event.id: event.place for event in read_catalog(tmp_path / "out")}, Plane(truth[0].place)
+    located, plane = (
+        {event.id: event.place for event in read_catalog(tmp_path / "out")},
+        LocalProjection(truth[0].place),
+    )
     pairs = pair_up([d.time_ns for d in found], [event.time_ns for event in truth], 50_000)
     true = plane.km([truth[b].place for b in pairs.values()])
     before, after = (
