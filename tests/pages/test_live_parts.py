@@ -35,7 +35,7 @@ def test_the_mirror_follows_additions_and_revisions_in_steps(tmp_path, monkeypat
     monkeypatch.setattr(mirror, "_ROWS_A_STEP", 3)
     monkeypatch.setattr(mirror, "_STEPS", 2)
     monkeypatch.setattr(mirror, "MOST_DETECTIONS", 60)
-    rng, copy = np.random.default_rng(0), mirror.Mirror()
+    rng, copy = np.random.default_rng(0), mirror.DetectionCache()
     with open_store(tmp_path) as store:
         for turn in range(12):
             with store.transaction():
@@ -86,7 +86,7 @@ def test_of_a_large_library_the_busiest_are_grouped_and_it_is_not_kept_alive(sit
     with open_store(tmp_path) as store:
         with store.transaction():
             store.add([detection(n, name) for name, count in counts.items() for n in range(count)])
-        rows = (panels := history.History(pipeline, tmp_path, None)).panels(store, None)["families"]["rows"]
+        rows = (panels := history.HistoryPanels(pipeline, tmp_path, None)).panels(store, None)["families"]["rows"]
     totals = {row["name"]: sum(row["counts"]) for row in rows}
     assert totals == {"family 1": 9, "removed": 6, library.ids[1]: 3, "twin 1": 2}
     alive, pipeline.search = weakref.ref(twins), None
@@ -105,7 +105,7 @@ def test_each_state_of_a_channel(story, site, library, tmp_path, monkeypatch):
             status, "time", SimpleNamespace(monotonic=lambda: bench.now, time_ns=lambda: live[-1].end_ns + 2 * NS)
         )
         monitor = SimpleNamespace(unready=lambda: None)
-        reader = status.Status(bench.pipeline, monitor, history.History(bench.pipeline, tmp_path, None))
+        reader = status.Status(bench.pipeline, monitor, history.HistoryPanels(bench.pipeline, tmp_path, None))
         assert {row["state"] for row in reader.read(bench.store, None)["channels"]} == {"no data yet"}
         for n in range(30):
             some = [stalled[n], late[n], ahead[n]] if n < 2 else []
