@@ -3,8 +3,8 @@
 A query is a data window or a template, and the two kinds are ranked differently:
 
 - `NearestWindows` serves the learner. A window's score is its distance in bits less the usual distance, and of two
-  equal scores the earlier window wins. One kernel scores and selects, because every new window meets all stored ones.
-- `nearest_to_templates` serves `wavehash search` and the daemon's look back through an archive. A window's score
+  equal scores the earlier window is kept. One kernel scores and selects, as every new window meets all stored ones.
+- `nearest_to_templates` serves `wavehash search` and the daemon's search of an archive's past. A window's score
   follows the template's moveout and counts in standard deviations, and equal scores are taken in no set order.
 
 Where every stored window is a query too, `pairs` is used. It selects by the raw distance, which serves both windows.
@@ -88,9 +88,11 @@ class NearestWindows:
 def _scan(
     chunk: U64, first: int, codes: U64, usual: I64, latest: I64, least: int, scores: I64, rows: I64, moments: I64
 ) -> None:
-    """Keep each query's lowest `scores` with their `rows`, and add all its scores to its count, sum and sum of squares.
+    """Score stored windows against each query, and keep the query's lowest `scores` with their `rows`.
 
-    `chunk` holds the stored rows from `first` on. A tile at a time is transposed, so that rows lie in the vector lanes.
+    A score is the Hamming distance less the `usual` one. `moments` collects each query's count, sum and sum of squares
+    of all scores. `chunk` holds the stored rows from `first` on. The rows are transposed in batches, so that SIMD
+    instructions score many at once.
     """
     tile = np.zeros((chunk.shape[1], _TILE_ROWS), np.uint64)
     sums = np.empty(_TILE_ROWS, np.int64)  # The low 16 bits count the shared channels, and the rest hold the score.

@@ -1,4 +1,4 @@
-"""The Hamming kernel of all pairs: a population count with one stored window in every bit of a vector register.
+"""This module computes Hamming distances for all pairs of windows, with a stored window in each bit of a SIMD vector.
 
 A *plane* holds one bit of the codes of `LANES` windows. With
 
@@ -54,7 +54,7 @@ def _emit_full_adder(builder: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
 
 
 def _emit_tree(builder: Any, counter: list[Any], numbers: range, load: Callable[[int], Any]) -> Any:
-    """Add 2**k planes to the counter's lowest k bits, and return the carry."""
+    """Emit instructions that add 2**k bit vectors to the lowest k bits of a bitwise counter, and return the carry."""
     if len(numbers) == 1:
         return load(numbers[0])
     half = len(numbers) // 2

@@ -58,7 +58,7 @@ class LearntSource(NamedTuple):
 
 @dataclass
 class StepResult:
-    """This is what one step of the learner has found. It is stored whole or not at all."""
+    """This is what the learner has found in one step, a few hops of data. It is stored whole or not at all."""
 
     step: int
     sources: list[tuple[LearntSource, Library]] = field(default_factory=list)
@@ -96,16 +96,19 @@ class LearntDatabase:
 
     @property
     def position(self) -> int | None:
-        """Return the first step that the learner has not taken yet, or None if it has taken none."""
+        """Return the number of the first step (a few hops of data) that the learner has yet to do, or None at first."""
         return self._number("SELECT max(step) FROM position")
 
     @property
     def again(self) -> int | None:
-        """Return the first step that must be taken again, such as for data that came late, or None."""
+        """Return the number of the first step (a few hops of data) to be done again, as for late data, or None."""
         return self._number("SELECT min(step) FROM again")
 
     def postponed(self, step: int) -> list[tuple[int, int]]:
-        """Return the postponed pairs of windows that are due by this step. A window is given by its first sample."""
+        """Return the pairs of similar windows that had to wait for more data, and can be judged in this step.
+
+        A step is a few hops of data. A window is given by its first sample.
+        """
         return self._rows("SELECT DISTINCT own, other FROM postponed WHERE step <= ? ORDER BY own, other", step)
 
     def fresh(self) -> list[str]:
@@ -119,12 +122,15 @@ class LearntDatabase:
             database.executemany(query, ([name] for name in names))
 
     def take_again(self, steps: range) -> None:
-        """Record that the learner must take these steps again."""
+        """Record that the learner must work through these steps, each a few hops of data, again."""
         with self._writing() as database:
             database.executemany("INSERT OR IGNORE INTO again VALUES (?)", ([step] for step in steps))
 
     def store(self, outcome: StepResult) -> None:
-        """Store a step's new sources and postponed pairs, and mark the step as taken, all in one transaction."""
+        """Store what the learner has found in a few hops of data, and mark those as done, all in one transaction.
+
+        The outcome holds new sources, and pairs of windows that can only be judged with later data.
+        """
         with self._writing() as database:
             for source, library in outcome.sources:
                 save_library(replace(library, encoder=b""), file := io.BytesIO())

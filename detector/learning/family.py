@@ -71,7 +71,7 @@ class Family:
         self.stack: F64 = unit(np.tensordot(self._weights, units, 1)) * self._norms[clearest, :, None]
 
     def rise(self) -> float:
-        """Return the steepest rise of the stack's energy near the onset, as `energy_rises` measures it."""
+        """Return the highest logarithm of the STA/LTA ratio of the stack near the onset."""
         span = self._lead - _RISE_SAMPLES, self._lead + _RISE_SAMPLES
         scaled = np.array([member.samples(*span) for member in self.members]) / self._norms[..., None]
         rises = energy_rises(np.tensordot(self._weights, np.nan_to_num(scaled), 1)[None])[0]
@@ -79,7 +79,7 @@ class Family:
 
 
 def rise_deviation(config: Config) -> float:
-    """Return the approximate standard deviation of `energy_rises` in steady noise."""
+    """Return the approximate standard deviation of the logarithm of the STA/LTA ratio in steady noise."""
     return float((config.sampling_rate / (_SHORT_SAMPLES * _USED_BAND * (config.band[1] - config.band[0]))) ** 0.5)
 
 

@@ -82,11 +82,11 @@ class Learner:
 
     @property
     def read_ns(self) -> int | None:
-        """Return the time up to which data has been read. Earlier data that comes now is too late for its step."""
+        """Return the time up to which data has been read. Earlier data that arrives now counts as late."""
         return None if self._begun is None else self._reader.span_ns(*self._span(self._begun))[1]
 
     def due(self, horizon_ns: int) -> int | None:
-        """Return the step to take next, or None if the data up to `horizon_ns` is not enough for one."""
+        """Return the number of the next step, a few hops of data, or None if the step needs data after `horizon_ns`."""
         if (step := self._files.database.again) is not None:
             return step
         if (next_ns := self._reader.next_ns(self.position_ns or -LIMIT_NS)) is None:
@@ -95,7 +95,7 @@ class Learner:
         return step if self._reader.span_ns(*self._span(step))[1] <= horizon_ns else None
 
     def revisit(self, start_ns: int, end_ns: int) -> None:
-        """Make the steps due again that were taken without the data of this span, which has come late."""
+        """Mark the hops that were worked on without this span's data, which has come late, to be worked on again."""
         window_ns = self._grid.time_ns(WINDOW_SAMPLES)
         if self._begun is not None:
             stop = min(self._begun, self._step_at(end_ns + window_ns)) + 1
@@ -104,7 +104,7 @@ class Learner:
                 self._outdated |= self._taking in steps
 
     def take(self, step: int) -> Steps[list[LearntSource]]:
-        """Take one step, store its results, and return the sources that it has learnt.
+        """Work through one step, a few hops of data, store the results, and return the sources that were learnt.
 
         OSError or RunError is raised if the results cannot be stored, and the step may then be taken again.
         """
@@ -137,7 +137,7 @@ class Learner:
         return (self._grid.index(time_ns) - WINDOW_SAMPLES // 2) // (self._hops * self._hop)
 
     def _span(self, step: int) -> tuple[int, int]:
-        """Return the first and the stop sample of the data that a step reads to judge its windows."""
+        """Return the first and the stop sample of the data that is read to judge the few hops of one step."""
         first = step * self._hops * self._hop
         return first + READ.start, first + (self._hops - 1) * self._hop + READ.stop
 
@@ -145,7 +145,7 @@ class Learner:
         return self._files.database.count + len(outcome.sources) < self._config.learn.most_templates
 
     def _candidates(self, step: int, codes: U64, cuts: F32) -> Steps[dict[int, list[int]]]:
-        """Choose the earlier windows with which each of the step's windows is worth correlating.
+        """Choose the earlier windows with which each window of a step, a few hops of data, is worth correlating.
 
         The result maps a window's number within the step to the first samples of those earlier windows.
         """
@@ -199,7 +199,10 @@ class Learner:
 
 
 def earlier_neighbours(index: GrowingIndex, codes: U64, latest_hops: I64, min_channels: int) -> Steps[list[Neighbours]]:
-    """Find for each window of `codes[window, channel]` the nearest windows of the index, up to its latest hop."""
+    """Find for each window of `codes[window, channel]` the windows of the index whose codes are nearest.
+
+    Only the index's windows up to the hop `latest_hops[window]` count.
+    """
     stop = index.rows_before(int(latest_hops.max()) + 1)
     recent = np.concatenate([index.rows(max(0, stop - _BACKGROUND_ROWS), stop)[:, 1:], codes])
     search = NearestWindows(codes, Background(recent, recent != NO_CODE, _PRIOR_WINDOWS), latest_hops, min_channels)

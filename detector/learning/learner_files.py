@@ -63,7 +63,7 @@ class LearnerFiles:
         self.learnt = Learnt(sources, self.database.position, self.database.fresh())
 
     def check_fits(self, config: Config) -> None:
-        """Raise Unsuitable if the codes or the templates were made with other conditioning than the config's."""
+        """Raise UnsuitableFolder if the codes or the templates were made with other conditioning than the config's."""
         try:
             self.index.check_fits(config)
         except InputError as error:
@@ -72,7 +72,7 @@ class LearnerFiles:
 
 
 def check_templates_fit(templates: Sequence[Library], config: Config) -> None:
-    """Raise Unsuitable if the learnt templates were made with other conditioning than the config's.
+    """Raise UnsuitableFolder if the learnt templates were made with other conditioning than the config's.
 
     All learnt templates of a folder have the same conditioning, so only the first is checked.
     """

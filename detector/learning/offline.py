@@ -24,7 +24,7 @@ def learn_from(
 ) -> None:
     """Learn into `files` what a daemon would learn that had received the archive's data of this span, and no other.
 
-    `on_share` is told the share of the span that each step has covered.
+    `on_share` is told each further share of the span that has been worked through.
     """
     channels, name = usable_channels(archive, config), archive.name
     search = Search(config, user_library) if user_library else None

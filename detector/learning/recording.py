@@ -39,7 +39,7 @@ class Recording(Protocol):
 
 
 class ArchiveRecording:
-    """This `Recording` reads an archive's pieces of files, which must be given in the order of their start."""
+    """This `Recording` reads parts of an archive's files, which must be given in the order of their start times."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self._pieces, self._starts_ns = pieces, [piece.start_ns for piece in pieces]

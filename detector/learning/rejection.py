@@ -31,7 +31,7 @@ _MOST_TOLERANCE_SAMPLES = 4096
 def is_learnt(
     family: Family, sources: Sequence[tuple[LearntSource, Library]], channels: list[str], config: Config
 ) -> Steps[bool]:
-    """Tell whether a learnt template already stands for the family's source.
+    """Tell whether a learnt template already exists for the family's source.
 
     The template must detect an event of the family's best pair, about as well as it would if both had one source. A
     neighbouring source stays below that, and gets a separate template. For a template that was removed, any detection
@@ -80,9 +80,9 @@ def is_detected(member: FamilyMember, search: Search, reader: Reader, end_ns: in
 
 
 def pulser_decided_by(family: Family, config: Config) -> int:
-    """Return the sample up to which data is needed to judge whether the family is a pulser.
+    """Return the sample up to which data is needed to judge whether the family is a machine's pulses.
 
-    Of a pair of events, only a third at the same interval can show that they come from a clock.
+    If the family has only two events, the data must show whether a third follows after the same interval.
     """
     earlier, later = _closest(family)
     if len(family.members) > 2 or later - earlier > _LONGEST_WAIT_SECONDS * config.sampling_rate:
@@ -116,5 +116,5 @@ def _closest(family: Family) -> tuple[int, int]:
 
 
 def _reach(period: int) -> int:
-    """Return how many samples to either side of its expected time a pulse is looked for."""
+    """Return how many samples to either side of its expected time a machine's next pulse is looked for."""
     return min(round(clock_tolerance(period)), _MOST_TOLERANCE_SAMPLES)

@@ -37,7 +37,7 @@ class Learnt:
     postponed: list[tuple[int, int, int]] = field(default_factory=list)
 
     def completed_by(self, other: "Learnt") -> "Learnt":
-        """Fill in the sources, their records and the position from another copy, where this copy has lost them."""
+        """Return this content with any lost sources, and the learner's progress if lost, restored from another copy."""
         recorded = [pair for pair in self.sources if pair[0].events]
         sources = {source.id: (source, library) for source, library in (*self.sources, *other.sources, *recorded)}
         return replace(

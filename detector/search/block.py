@@ -22,7 +22,8 @@ class Block:
         """Make a block of `hops` hops, from hop number `first_hop` on.
 
         `buffers[0]` holds each channel's samples in the range that `Geometry.stretch` gives, with NaN in the gaps.
-        `buffers[1]` has the same shape, and is overwritten with inverse norms.
+        `buffers[1]` has the same shape, and is overwritten with the inverse norms, 1 over the norm of each template-
+        long window.
         """
         history = buffers[0]
         self.first_hop, self.hops, self.buffers, self.history, self._geometry = (
@@ -57,7 +58,10 @@ class Block:
         return windows[:, :: self._geometry.hop][:, first : first + count]
 
     def normalise(self, channels: I64, starts: I64, count: int) -> None:
-        """Compute the inverse norms of `count` positions from `starts[n]` on, on each of the `channels[n]`."""
+        """Compute the inverse norms of `count` positions from `starts[n]` on, on each of the `channels[n]`.
+
+        An inverse norm is 1 over the norm of the template-long window that starts at a position.
+        """
         length = self._geometry.length
         phase, done = self.first_hop * self._geometry.hop % length, self._normalised
         fill_inverse_norms(
@@ -65,6 +69,6 @@ class Block:
         )
 
     def normalise_all(self) -> None:
-        """Compute the inverse norms of all positions on all channels."""
+        """Compute 1 over the norm of the template-long window at every position of every channel."""
         channels = np.arange(len(self.history))
         self.normalise(channels, 0 * channels, self.recorded.shape[1] - self._geometry.length + 1)

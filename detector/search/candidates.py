@@ -48,7 +48,7 @@ class CandidateStage:
         self.rivalry = DeclusterRule.of(config.detection, library)
 
     def __call__(self, block: Block, matches: Matches) -> Candidates:
-        """Give all matches their times, and measure the picks and the magnitude of each that wins within the block."""
+        """Give all matches their times, and measure picks and a magnitude for those left by declustering the block."""
         library, origin, hops = (
             self._library,
             block.first_hop * self._geometry.hop,

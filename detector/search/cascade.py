@@ -1,7 +1,7 @@
 """This module holds the default search, which narrows the candidates down in three steps.
 
-The hash rules out pairs of template and hop where the plan finds that safe. The coherent pass estimates the correlation
-of the remaining pairs, and the exact correlation is computed around the peaks of that estimate.
+The hash rules out pairs of template and hop for the templates where that is safe. The coherent pass estimates the
+correlation of the remaining pairs, and the exact correlation is computed around the peaks of that estimate.
 """
 
 import numpy as np
@@ -33,7 +33,10 @@ class Cascade(MatchStage):
         encoder: Encoder,
         plan: HashPlan | None = None,
     ) -> None:
-        """Prepare the library for the search. Unless a `plan` is given, work out for which templates the hash pays."""
+        """Prepare the library for the search.
+
+        `plan` says for which templates the hash is used. By default they are those for which it is safe and saves time.
+        """
         self._geometry, self._templates = geometry, len(library.ids)
         self._coherent = CoherentPass(config, library, geometry, workers)
         self._exact = ExactStage(config, library, workers)

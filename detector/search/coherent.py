@@ -33,7 +33,10 @@ _CALL_TEMPLATES, _THREAD_TEMPLATES, _THREAD_PAIRS = 8192, 64, 512
 
 
 class _Group(threading.local):
-    """A group holds the templates whose envelopes take the same FFT, with separate scratch arrays for each thread."""
+    """A group holds the templates whose correlation envelopes are computed by an inverse FFT of the same size.
+
+    Each thread has separate scratch arrays.
+    """
 
     def __init__(self, templates: I64, envelope: Envelope, hop: int, most_traces: int, most_words: int) -> None:
         self.templates, self.envelope = templates, envelope

@@ -15,10 +15,10 @@ from detector.templates.library import Library
 
 
 class DeclusterRule(NamedTuple):
-    """A rivalry is the rule that says which matches compete to be the detection of one event.
+    """This rule says which matches compete to be the detection of one event.
 
     A match is a detection if no other match within `separation_ns` is higher, whether or not that other match is a
-    detection. Of equal matches the earliest wins, and then the match whose template comes first. Templates that lie
+    detection. Of equal matches the earliest is kept, and then the match whose template comes first. Templates that lie
     more than `independent_km` apart do not compete.
     """
 
@@ -32,7 +32,10 @@ class DeclusterRule(NamedTuple):
         return cls(to_ns(rules.min_separation), rules.independent_km, points_km(places))
 
     def winners(self, time_ns: I64, merit: F64, template: I64) -> I64:
-        """Return the indices of the matches that no competing match beats in merit, in time order."""
+        """Return the indices of the matches that remain after declustering, in time order.
+
+        `merit` is the value by which matches are ranked, usually their ncc.
+        """
         order = np.lexsort((template, time_ns))
         rules = self.separation_ns, self.points, self.independent_km or 0
         return order[_unbeaten_matches(time_ns[order], merit[order], template[order], *rules)]
@@ -52,7 +55,10 @@ class Declusterer:
         self.released: list[Detection] = []  # These are the latest detections that were released.
 
     def add(self, time_ns: I64, merit: F64, template: I64, detections: Mapping[int, Detection]) -> None:
-        """Take in new matches. `detections` maps the index of each winner among the new matches to its detection."""
+        """Take in new matches, which are ranked by `merit`, usually their ncc.
+
+        `detections` maps the index of each new match that no other new match beats to that match's detection.
+        """
         known = {(int(time_ns[n]), int(template[n]), merit[n]): new for n, new in detections.items()} | self._candidates
         self._matches = time_ns, merit, template = (
             np.concatenate([self._matches[0], time_ns]),
@@ -81,7 +87,7 @@ class Declusterer:
         return fresh
 
     def _follows(self, found: Detection, old: Detection) -> bool:
-        """Return whether `found` must be dropped, as a rival of the released detection `old` or as earlier than it."""
+        """Return whether `found` must be dropped, as it competes with or precedes the released detection `old`."""
         if abs(found.time_ns - old.time_ns) > self._separation_ns:
             return found.time_ns < old.time_ns
         return not further_apart(found.location, old.location, self._rivalry.independent_km)
@@ -93,8 +99,9 @@ def _unbeaten_matches(
 ) -> Bool:
     """Return for each of the matches, which must be in time order, whether no competing match is higher.
 
-    Each match looks outwards for a higher rival, and most meet one after a few steps. `points` has a row of coordinates
-    in km for each template, or is empty if all templates compete.
+    Each match's `merit`, usually the ncc, is compared with that of ever more distant neighbours in time, and for most
+    matches a higher one is soon found. `points` has a row of coordinates in km for each template, or is empty if all
+    templates compete.
     """
     unbeaten = np.ones(len(merit), np.bool_)
     for n in range(len(merit)):

@@ -168,7 +168,10 @@ class Detector:
             yield from self._take(self._network.take(batch))
 
     def _take(self, moves: Iterator[None]) -> list[Detection]:
-        """Search whole blocks each time that `moves` reports more complete data, and return the certain detections."""
+        """Run the iterator `moves`, search whole blocks as they become complete, and return the certain detections.
+
+        `moves` puts packets into the channels' buffers, and yields whenever more of the data is complete.
+        """
         found, start = [], time.perf_counter()
         for _ in moves:
             paused = time.perf_counter()

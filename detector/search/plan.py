@@ -83,10 +83,10 @@ def without_hash(cause: str) -> HashPlan:
 
 
 def _safe_templates(config: Config, library: Library, geometry: Geometry) -> I64:
-    """Return the numbers of the templates for which the library holds a limit of distance that this search can trust.
+    """Return the numbers of the templates whose stored limit of Hamming distance is valid for this search.
 
-    Such a template was tested with synthetic repeats at its threshold or below, and with the kinds of code that this
-    search compares.
+    The limit comes from synthetic repeats, which are copies of the template in noise. It is valid if those correlated
+    at the template's threshold or below, and were measured with the kinds of code that this search compares.
     """
     sizes, size_index = np.unique(np.diff(library.first_trace), return_inverse=True)
     kinds = np.array([code_kinds(geometry.hop, geometry.length, size) for size in sizes.tolist()])[size_index]

@@ -25,7 +25,7 @@ _LEAST_MARGIN = 28.0
 
 
 class Pruning:
-    """A pruning holds some templates' codes and limits of Hamming distance, and says in which hops each may match."""
+    """This class holds some templates' codes and limits of Hamming distance, and says in which hops each may match."""
 
     def __init__(self, library: Library, templates: I64, geometry: Geometry, workers: Workers) -> None:
         """Prepare the codes and the limits of the library's templates whose numbers are in `templates`."""

@@ -1,6 +1,7 @@
 """This module tunes the coherent pass for each template: the frequency bins to keep, and the level of a peak.
 
-The higher a template's threshold lies above its noise, the more bins the approximate correlation can do without.
+The level is the height that the approximate correlation must reach for the exact one to be computed. The higher a
+template's threshold lies above its noise, the more bins the approximate correlation can do without.
 """
 
 import math
@@ -39,7 +40,7 @@ _CALL_TEMPLATES = 8192  # A call takes many templates, because each call leaves 
 
 
 class Tuning(NamedTuple):
-    """A tuning holds what the coherent pass needs of a library: the FFT's sizes, the spectra, and the levels."""
+    """A tuning holds what the coherent pass needs of a library: the FFT's sizes, the spectra and peak thresholds."""
 
     transform: Transform
     spectra: TemplateSpectra
@@ -49,9 +50,10 @@ class Tuning(NamedTuple):
 
 
 def tuned(config: Config, library: Library, geometry: Geometry, workers: Workers) -> Tuning:
-    """Choose each template's bins and levels for the coherent pass, from its threshold and noise, and return them.
+    """Choose each template's frequency bins and peak thresholds for the coherent pass, and return them.
 
-    No template's tuning depends on another template, except through the shared transform's size and rate.
+    They follow from the template's detection threshold and noise. No template's tuning depends on another template,
+    except through the shared transform's size and rate.
     """
     thresholds, traces = library.thresholds(config.detection).clip(0.02, 1), np.diff(library.first_trace)
     deviation, size = library.noise_mad / _MAD_A_DEVIATION, _transform_size(geometry)
@@ -74,9 +76,11 @@ def tuned(config: Config, library: Library, geometry: Geometry, workers: Workers
 
 
 def _folds(least: F64, deviation: F64, most: int) -> I64:
-    """Return for each template the largest fold, up to `most`, at which the level `least` stays clear of the noise.
+    """Return for each template the largest factor, up to `most`, by which its frequency bins can be thinned out.
 
-    `deviation` is the standard deviation of the template's correlation with noise. The fold is 1 where that is unknown.
+    Taking every n-th bin lays n stretches of lags over each other, which adds up their noise. The factor, called the
+    fold, must leave a peak of height `least` clear of that noise. `deviation` is the standard deviation of the
+    template's correlation with noise. The fold is 1 where that is unknown.
     """
     folds = np.ones(len(least), np.int64)
     for fold in range(2, min(most, _MOST_FOLD) + 1):

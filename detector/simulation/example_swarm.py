@@ -26,7 +26,7 @@ _SMALLEST_SIZE, _LARGEST_SIZE = 1.5, 40.0  # A size is an event's RMS over the n
 
 @dataclass(frozen=True)
 class ExampleSwarm:
-    """A simulated record and the truth about it. Places are kilometres east, north and down."""
+    """This holds a simulated record and its true events. Places are kilometres east, north and down."""
 
     setting: Setting
     config: str  # This YAML suits the record.

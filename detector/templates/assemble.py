@@ -23,7 +23,7 @@ _CALL_TEMPLATES = 32
 
 
 class NoTemplate(Exception):
-    """Uncut is raised when an event gives no template. The message says why."""
+    """This error is raised when an event gives no template. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Template:
     ) -> "Template":
         """Make a template from `cut`, which has a row of samples for each window, with NaN where there is no data.
 
-        Windows that have a gap, are flat or are below `min_snr` are left out. Raise Uncut if fewer than `least` remain,
-        or if there are more windows or a longer moveout than a library can hold.
+        Windows that have a gap, are flat or are below `min_snr` are left out. Raise NoTemplate if fewer than `least`
+        remain, or if there are more windows or a longer moveout than a library can hold.
         """
         waveforms = cut.astype(np.float64)
         waveforms -= waveforms.mean(axis=1, keepdims=True)
@@ -71,7 +71,7 @@ def assemble(
     noise: Iterable[F32],
     encoder: Encoder,
 ) -> Library:
-    """Return a library of the templates, with their codes and with what the site's noise says about each.
+    """Return a library of the templates, with their codes, and their MADs and Hamming limits in the site's noise.
 
     `noise` comes in parts, each arranged by window, channel and sample. The templates and the noise both number their
     channels as `channels` does.

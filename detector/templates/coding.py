@@ -1,6 +1,8 @@
 """This module computes the templates' 64-bit codes, and their usual Hamming distance from the data's codes.
 
-A trace is one template's window on one channel. Each trace has three kinds of code: head, tail and aligned.
+A trace is one template's window on one channel. Each trace has three kinds of code: head, tail and aligned. The head
+code is for the data window of the hop in which a match starts, and the tail code is for the next hop's. The aligned
+code is for a data window that starts exactly with the trace.
 """
 
 from dataclasses import dataclass
@@ -44,6 +46,7 @@ def code_lags(offsets: I64, hop_samples: int) -> I64:
 def code_kinds(hop: int, length: int, traces: int) -> int:
     """Return 2 if a template's tail codes are searched as well as its head codes, and otherwise 1.
 
+    The head code is for the data window of the hop in which a match starts, and the tail code is for the next hop's.
     Tail codes are used if a template of `length` samples can reach beyond its hop's data window, unless twice its
     number of `traces` exceeds the limit of channels.
     """
@@ -64,8 +67,10 @@ def code_table(templates: I64, channels: I64, offsets: I64, codes: U64, hop: int
 def template_codes(waveforms: F32 | TemplateSamples, offsets: I64, hop: int, encoder: Encoder, workers: Workers) -> U64:
     """Return the head, tail and aligned codes of each trace, with a row for each trace.
 
-    The head and tail codes are each a vote among windows that start at several places within the hop. These windows
-    hold zeros around the template, because whatever was recorded there has no say in the correlation either.
+    The head code is for the data window of the hop in which a match starts, and the tail code is for the next hop's.
+    The aligned code is for a window that starts exactly with the trace. The head and tail codes each come from the
+    encoder's summed outputs for windows that start at several places within the hop. These windows hold zeros around
+    the template, because whatever was recorded there has no say in the correlation either.
     """
     shifts = (2 * np.arange(_VOTES) + 1) * hop // (2 * _VOTES)
     firsts = (2 + code_lags(offsets, hop)[:, None]) * hop - offsets[:, None] + np.r_[-shifts, hop - shifts, 0]

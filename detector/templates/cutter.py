@@ -54,9 +54,10 @@ class Cutter:
         return np.repeat(np.array(starts, np.int64)[:, None], len(self.channels), axis=1)
 
     def _on_lattice(self, count: int) -> list[int]:
-        """Return starts of data windows that are equal for files, streams and data centres, so all give one library.
+        """Return the starts of `count` windows of noise, chosen from a fixed grid of times.
 
-        The list is empty if the records are too short, or so sparse that the files' time spans say little about them.
+        Files, streams and data centres thus give the same windows, and so the same library. The list is empty if the
+        records are too short, or so sparse that the files' time spans say little about where there is data.
         """
         archive, grid = self._archive, self._grid
         samples = archive.held_ns / NS * sum(dict(archive.rates).values())
@@ -91,7 +92,7 @@ class Cutter:
         return Spans((grid.time_ns(at) - margin_ns, grid.time_ns(at + length) + margin_ns) for at in starts)
 
     def _by_piece(self, count: int, length: int) -> list[int]:
-        """Return starts spread evenly over the archive's pieces, for records that the lattice does not suit."""
+        """Return starts spread evenly over the archive's files, for data too short or sparse for a grid."""
         pieces = self._archive.pieces
         places = (np.arange(count) + 0.5) * len(pieces) / count
         # The golden ratio keeps the pieces of different channels from choosing the same moments.
@@ -168,9 +169,9 @@ class Cutter:
 
 
 def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
-    """Group the archive's pieces into bundles that share no channel, and return each bundle's channels and pieces.
+    """Sort parts of the archive's files into groups that share no channel, and return each group's channels and parts.
 
-    One bundle is read at a time, which keeps memory low.
+    One group is read at a time, which keeps memory low.
     """
     bundle_of: dict[str, set[str]] = {}
     for rates in {piece.rates for piece in pieces}:
@@ -184,10 +185,11 @@ def _bundles(pieces: Sequence[Piece]) -> list[tuple[set[str], list[Piece]]]:
 
 
 def _lattice(spans: Sequence[tuple[int, int]], count: int) -> list[int]:
-    """Return up to `count` points of a fixed lattice within the (first, last) spans. Any first few are spread evenly.
+    """Return up to `count` sample indices from a fixed, regular grid of points, within the (first, last) spans.
 
-    The points place windows of noise. They depend only on when there is data, and not on how the data is cut into
-    files. The spans have no say in which of two points comes first, so wider spans only add points between the others.
+    Windows of noise are cut at these points, which are ordered so that the first few are already spread evenly. The
+    points depend only on when there is data, and not on how the data is cut into files. The spans have no say in which
+    of two points comes first, so wider spans only add points between the others.
     """
     spans = [(first, last) for first, last in spans if first <= last]
     total = sum(last - first for first, last in spans) * _LATTICE_PARTS // _LATTICE_STEP
@@ -205,6 +207,9 @@ def _lattice(spans: Sequence[tuple[int, int]], count: int) -> list[int]:
 
 
 def _lattice_rank(number: int) -> tuple[int, int]:
-    """Return a lattice point's sort key: coarse lattices come first, and the golden ratio spreads each one's points."""
+    """Return a sort key for point `number` of a regular grid, by which the first few points are spread evenly.
+
+    Multiples of higher powers of two come first, and the golden ratio shuffles the points of each power.
+    """
     coarseness = number & -number or 2**64
     return -coarseness, number // coarseness // 2 * 0x9E3779B97F4A7C15 % 2**64

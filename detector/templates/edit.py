@@ -80,7 +80,8 @@ def joined(old: Library, *new: Library) -> Library:
 def recoded(library: Library, encoder: Encoder, workers: Workers) -> Library:
     """Return the library with its templates' codes computed by another encoder.
 
-    A library does not keep the noise's waveforms, so the background and the repeat distances become unknown.
+    A library does not keep the noise's waveforms, so the noise's codes, and the Hamming distances of the templates'
+    synthetic repeats, become unknown.
     """
     return replace(
         library,
@@ -122,7 +123,8 @@ def fitted(library: Library, config: Config) -> Library:
 def only_traces(library: Library, traces: Bool) -> Library:
     """Return the library with only the traces that are marked True, and the templates and channels that keep a trace.
 
-    A template that loses traces has its MAD scaled to the number that is left, and its repeat distances become unknown.
+    A template that loses traces has its MAD scaled to the number that is left, and the Hamming distances of its
+    synthetic repeats become unknown.
     """
     sizes = np.bincount(library.template_of_trace[traces], minlength=len(library.ids))
     used, channel = np.unique(library.channel[traces], return_inverse=True)

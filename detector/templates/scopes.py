@@ -17,20 +17,23 @@ _AROUND_NS = 3600 * NS  # This margin lets the waves arrive, and gives noise bes
 
 
 def scoped(source: Source, scope: Callable[[], Scope]) -> Source:
-    """Return a data centre with `scope` to fill in what its query leaves out. Return any other source unchanged."""
+    """Return a data centre whose query takes any missing channels and times from `scope()`.
+
+    Any other source is returned unchanged.
+    """
     return replace(source, scope=scope) if isinstance(source, DataCentre) else source
 
 
 def scope_around(times_ns: Sequence[int], channels: Iterable[str]) -> Scope:
-    """Return the scope of these channels from an hour before the first time to an hour after the last."""
+    """Return a request for these channels, from an hour before the first time to an hour after the last."""
     span_ns = (min(times_ns) - _AROUND_NS, max(times_ns) + _AROUND_NS) if times_ns else (None, None)
     return Scope(tuple(sorted(set(channels))), span_ns, tuple(times_ns))
 
 
 def scope_of_events(events: Sequence[Event], stations: Stations | None) -> Scope:
-    """Return the scope that is needed to cut the events' templates: their times, and the listed or picked stations.
+    """Return what to request from a data centre for the events' templates: their times, and listed or picked stations.
 
-    An event without picks is cut on every station, so in that case only a list of `stations` limits the scope.
+    An event without picks is cut on every station, so in that case only a list of `stations` limits the request.
     """
     names = {station_of(key) for key in stations.places} if stations else set()
     if names or all(event.picks_ns for event in events):
@@ -42,6 +45,6 @@ def scope_of_events(events: Sequence[Event], stations: Stations | None) -> Scope
 def chosen_stations(service: DataCentre) -> Stations | None:
     """Fetch the stations that the service's query selects by code or region, or return None if it selects none.
 
-    With None, the service is meant to give whichever stations the data has.
+    With None, the caller later asks the service for the stations that the data has.
     """
     return read_stations(replace(service, scope=Scope)) if service.chooses_stations else None

@@ -27,7 +27,8 @@ def candidates(
 
     Each window is paired with its nearest few. If those pairs are too many, the ones stay whose distances lie furthest
     below the two windows' usual distances. `cluster` holds the number of Dask workers and the scheduler's address; if
-    both are None, threads do the work. `on_share` is told the share of the work that each finished tile makes up.
+    both are None, threads do the work. `on_share` is told the share of the work that each finished part of the distance
+    matrix makes up.
     """
     codes = index.codes
     if codes.shape[1] > MOST_CHANNELS:
@@ -53,7 +54,10 @@ def candidates(
 
 
 def _usual_sums(codes: U64, min_channels: int) -> F64:
-    """Return the sum of the usual distances of each window's codes, or NaN if too few of its channels are live."""
+    """Return for each window its codes' mean Hamming distances from the index's other codes, summed over channels.
+
+    The sum is NaN if too few of the window's channels are live.
+    """
     sample = np.asarray(codes[:: len(codes) // _BACKGROUND_WINDOWS + 1])
     background, usual = Background(sample, sample != pairs.NO_CODE, prior_windows=0), np.empty(len(codes))
     for first in range(0, len(codes), _CHUNK_WINDOWS):

@@ -46,7 +46,7 @@ class Confirmer:
         self._stations: I64 = np.unique([".".join(SeedCodes.of(name)[:3]) for name in channels], return_inverse=True)[1]
 
     def __call__(self, pair: list[int]) -> Link | None:
-        """Correlate the two windows with these row numbers, and return their link.
+        """Correlate the two windows with these row numbers, and return the two events and their ncc.
 
         The result is None if the windows do not correlate, or if the event that correlates belongs to a later window.
         """

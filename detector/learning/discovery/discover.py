@@ -90,7 +90,10 @@ def discover(
 
 
 def _has_enough_stations(link: Link, stretches: CandidateCuts, stations: I64, config: Config) -> bool:
-    """Tell whether `min_stations` stations have a channel that recorded both events. `stations` is by channel."""
+    """Tell whether `min_stations` stations have a channel that recorded both events of the correlated pair `link`.
+
+    `stations` gives the number of each channel's station.
+    """
     if config.detection.min_stations == 1:
         return True
     live = np.ones(len(stations), np.bool_)
@@ -101,9 +104,9 @@ def _has_enough_stations(link: Link, stretches: CandidateCuts, stations: I64, co
 
 
 def _grouped(links: list[Link], firsts: I64, config: Config, pairs: Counter[str], *, machines: bool) -> Discovery:
-    """Merge the linked windows into events, and the events into families.
+    """Merge `links`, the pairs of windows that correlate, into events, and the events into families.
 
-    Several links may hold the same event. The best link gives the event's time, and onsets near that time count as the
+    Several pairs may hold the same event. The best pair gives the event's time, and onsets near that time count as the
     same event. Families that look like a machine's are dropped, unless `machines` is set.
     """
     links = sorted(links, key=lambda link: -link.ncc)
@@ -159,7 +162,8 @@ def clock_tolerance(period: float) -> float:
 def has_one_size(sizes: F64, ncc: F64) -> bool:
     """Tell whether events with these logarithmic sizes and correlations are nearly exact copies of each other.
 
-    Two or three events are too few for a median deviation, so all of them must agree, within twice the usual limit.
+    Two or three events are too few for a median deviation, so all of them must lie near the median size, within twice
+    the limit that applies to that deviation.
     """
     strays = abs(sizes - np.median(sizes))
     usual = np.median(strays) if len(sizes) >= _MACHINE_EVENTS else strays.max() / 2

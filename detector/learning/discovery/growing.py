@@ -66,7 +66,7 @@ class GrowingIndex:
             raise
 
     def _repair(self) -> None:
-        """Read the file's head and survey its rows, blank the damaged rows, and renew the spare copy of the head."""
+        """Check the file's header and rows, erase the codes of damaged rows, and renew the header's spare copy."""
         name, spare = str(self._path), spare_head(self._path)
         self._left_as, self._changed = _state(os.fstat(self._file.fileno())), False
         checked = CheckedHead.read(self._file, name, spare)
@@ -155,7 +155,7 @@ class GrowingIndex:
             self.count = count
 
     def widen(self, channels: Sequence[str]) -> Iterator[None]:
-        """Add columns for further channels, by copying the file in steps. The channels stay in sorted order."""
+        """Add columns for further channels by copying the file, yielding after each chunk. The channels stay sorted."""
         heading = self._heading.model_copy(update={"channels": sorted({*self.channels, *channels})})
         columns = [0, *(1 + heading.channels.index(name) for name in self.channels)]
         with ExitStack() as afterwards, write_whole(self._path) as file:

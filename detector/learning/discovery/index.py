@@ -65,7 +65,7 @@ class Heading(BaseModel):
 
 
 class Manifest(Heading):
-    """A manifest is a heading that also says which hops the index holds."""
+    """A manifest lists an index's channels, its settings of conditioning, and the hops that the index holds."""
 
     channels: list[str] = Field(min_length=1)
     # Each run of consecutive windows is given by its first hop and its number of windows.
@@ -162,7 +162,7 @@ class Head(NamedTuple):
 
 
 class CheckedHead(NamedTuple):
-    """This is an index's head with its bytes, taken from the spare copy if the head in the index is damaged."""
+    """This is an index file's header with its bytes, taken from the spare copy if the file's header is damaged."""
 
     head: Head
     content: bytes

@@ -25,9 +25,10 @@ class CandidateCuts:
     """This class holds the waveforms around some data windows, one row for each window, and their energy over time."""
 
     def __init__(self, groups: Iterable[tuple[I64, F32]], samples: NDArray[np.float16]) -> None:
-        """Take in the waveforms, in groups of row numbers and their samples [row, channel, sample] over `READ`.
+        """Take in the waveforms, in groups of row numbers and their samples [row, channel, sample].
 
-        `samples` is an empty array [row, channel, sample], which receives the range `KEPT`.
+        The samples cover the range `READ`, counted from each window's start. `samples` is an empty array [row, channel,
+        sample], which receives the shorter range `KEPT` that the correlation needs.
         """
         self._samples, self._scales = samples, np.empty((*samples.shape[:2], 1), np.float32)
         self._rises, self._levels = np.empty((2, len(samples), len(READ) // FRAME_SAMPLES), np.float32)
@@ -49,7 +50,7 @@ class CandidateCuts:
 
     @classmethod
     def of(cls, cuts: F32) -> "CandidateCuts":
-        """Hold the waveforms `cuts[row, channel, sample]`, which cover the range `READ`, in memory."""
+        """Hold `cuts[row, channel, sample]` in memory. They cover the samples `READ`, counted from a window's start."""
         return cls([(np.arange(len(cuts)), cuts)], np.empty((*cuts.shape[:2], len(KEPT)), np.float16))
 
     def samples(self, row: int, first: int, stop: int) -> F32:

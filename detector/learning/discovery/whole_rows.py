@@ -26,7 +26,7 @@ class RowRun(NamedTuple):
 
 @dataclass
 class RowSurvey:
-    """A survey says which hops the rows of a growing index stand for, and which rows are damaged."""
+    """A survey says which hop's codes each row of a growing index holds, and which rows are damaged."""
 
     # These runs cover all rows up to the last whole one, and give damaged rows the hops that they should have.
     runs: list[RowRun]

@@ -96,9 +96,10 @@ def _bias(bits: Tensor, live: Tensor) -> Tensor:
 
 
 def _standardised(agreement: Tensor) -> Tensor:
-    """Express each [hop, template] agreement in standard deviations from the template's usual one, as a search does.
+    """Express how well the codes of each [hop, template] agree, in standard deviations of the template with noise.
 
-    The background of one step is small, so half of a template's variance is taken from the mean of all templates.
+    A search scores in the same way. One batch holds little noise, so half of a template's variance is taken from the
+    mean of all templates.
     """
     variance, mean = torch.var_mean(agreement[-BACKGROUND_HOPS:], dim=0)
     return (agreement - mean) / ((variance + variance.mean()) / 2 + 1e-4).sqrt()

@@ -36,8 +36,9 @@ class PaperNetwork(nn.Module):
     def start(self, waveforms: Tensor, highest: float) -> None:
         """Choose the first weights for waveforms like these, whose band ends at `highest` cycles a sample.
 
-        Three taps see nothing of a wave that is sampled far more finely than it needs, so the blocks at such rates
-        smooth. The next ones begin as linear filters, and the dense layer treats all parts of the window alike.
+        A convolution of three samples cannot resolve a heavily oversampled wave, so the first blocks only smooth and
+        decimate such data. The next convolutions begin as linear filters, and the dense layer treats all parts of the
+        window alike.
         """
         blocks = sum(highest * 2**n * _LEAST_SAMPLES_A_PERIOD <= 1 for n in range(1, MOST_SMOOTHING_BLOCKS + 1))
         for number, (weight, bias) in enumerate(self._convolutions()):
@@ -113,9 +114,10 @@ def _running_mean(like: Tensor) -> Tensor:
 
 
 def _smoothed(waveforms: Tensor) -> tuple[Tensor, Tensor]:
-    """Apply one smoothing block to the waveforms, ten times faster than by convolution.
+    """Smooth and decimate the waveforms as a block of running means would, ten times faster than by convolution.
 
-    Return the outputs of the block's two filters, and the smoothed waveforms at half the rate that those stand for.
+    Return the block's output, which is the positive and the negative part of the smoothed waveforms at half the rate.
+    Also return the difference of the two parts, which is the next block's waveform.
     """
     for _ in range(2):
         padded = functional.pad(waveforms, (1, 1))

@@ -1,4 +1,4 @@
-"""The optimiser SOAP (Vyas and others, 2024): Adam, along the principal axes of each layer's gradients."""
+"""This module implements SOAP (Vyas and others, 2024): Adam along the principal axes of a layer's gradients."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,10 @@ _STEPS_A_TURN = 10
 
 
 class Soap(torch.optim.Optimizer):
-    """A layer's weights count as a matrix of outputs by inputs. All of the state is tensors, as a checkpoint needs."""
+    """This optimiser runs Adam along the principal axes of each layer's gradients.
+
+    A layer's weights count as a matrix of outputs by inputs. All of the state is tensors, as a checkpoint needs.
+    """
 
     def __init__(self, parameters: Iterable[Tensor], learning_rate: float) -> None:
         super().__init__(parameters, {"lr": learning_rate})

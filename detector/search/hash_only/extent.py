@@ -10,9 +10,11 @@ MEMORY_HOPS = 256  # The quota of `search.keep` is taken over this many hops.
 
 
 def extent(config: Config) -> tuple[int, int, int]:
-    """Return `span`, `lead_hops` and `memory_hops` of `Geometry`. By default they are the hop's length, 0 and 0.
+    """Return `span`, `lead_hops` and `memory_hops` of `Geometry`, which by default are the hop's length, 0 and 0.
 
-    Mode paper encodes the data window `lead_hops` hops later, so that no match starts before its hop.
+    `span` is the number of samples within which a hop's matches can start. `lead_hops` is how many hops later a hop's
+    data window lies, which mode paper needs so that no match starts before its hop. `memory_hops` is the number of
+    earlier hops on which a hop's result depends.
     """
     hop, memory_hops = config.hop_samples, MEMORY_HOPS if config.search.keep else 0
     if config.search.mode != "paper":

@@ -41,13 +41,13 @@ class QuotaSearch(Cascade):
         self._screen, self._quota = Screen(library, geometry.code_kinds, workers), Quota(self._share)
 
     def for_stream(self) -> Self:
-        """Return a stage that shares the prepared library with this stage, and has a new quota."""
+        """Return a stage that shares the prepared library with this stage, but remembers no earlier hop's scores."""
         stage = copy.copy(self)
         stage._quota = Quota(self._share)
         return stage
 
     def _chosen(self, block: Block, codes: StreamCodes) -> U64:
-        """Return for each template the bits of the hops in which the quota passes the template."""
+        """Return for each template an integer whose bit `h` is set if hop `h` is among the nearest pairs to keep."""
         encoded = codes.of(block, self._geometry.code_lag)
         with block.timing("hamming"):
             scores = np.concatenate(self._screen.score(*encoded, lambda first_hop, scores: scores))

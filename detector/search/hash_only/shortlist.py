@@ -47,7 +47,10 @@ class ShortlistSearch(Cascade):
         self._longlist = max(int(_SURGE_SHARE * len(library.ids)), _SURGE_LEAST_TEMPLATES, 2 * self._shortlist)
 
     def _chosen(self, block: Block, codes: StreamCodes) -> U64:
-        """Return for each template the bits of the hops whose list holds it. A surge of energy lengthens a list."""
+        """Return for each template an integer whose bit `h` is set if the template is on the shortlist of hop `h`.
+
+        A hop in which the network's energy rises has a longer shortlist.
+        """
         encoded = codes.of(block, self._geometry.code_lag)
         with block.timing("energy"):
             sizes = np.where(self._surges(block) >= _SURGE_DEVIATIONS, self._longlist, self._shortlist)
@@ -69,8 +72,8 @@ class ShortlistSearch(Cascade):
     def _surges(self, block: Block) -> F64:
         """Return for each hop how far the network's energy rises above the recent past, in robust deviations.
 
-        The frames lie on the absolute grid and each hop has a past of fixed length, so the result does not depend on
-        where the block begins.
+        The energy is measured in short frames at fixed times, and each hop has a past of fixed length, so the result
+        does not depend on where the block begins.
         """
         geometry = self._geometry
         skipped = (HISTORY_SAMPLES - block.first_hop * geometry.hop) % _FRAME_SAMPLES

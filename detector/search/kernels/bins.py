@@ -1,6 +1,6 @@
 """These kernels compute the templates' spectra, and choose the frequency bins that each template keeps.
 
-Sixteen traces are transformed at once, one in each lane of a vector.
+Sixteen traces are transformed at once, one in each lane of a SIMD vector.
 """
 
 import numpy as np

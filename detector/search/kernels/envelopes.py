@@ -1,8 +1,8 @@
 """These kernels rule out templates in all hops of a block at once, by the envelopes of their approximate correlations.
 
-A vector's lanes hold neighbouring hops, so a moveout is an offset of the load, and nothing is transposed before the
-inverse FFT. Only pairs of template and hop in which `find_peaks` would find nothing are discarded: the cross-spectra
-are sums of integers, and so are equal in both kernels.
+A SIMD vector's lanes hold neighbouring hops, so a moveout is an offset of the load, and nothing is transposed before
+the inverse FFT. Only pairs of template and hop in which `find_peaks` would find nothing are discarded: the cross-
+spectra are sums of integers, and so are equal in both kernels.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,10 @@ def _prepare(
     buffers: EnvelopeBuffers,
     place: int,
 ) -> None:
-    """Fill row `place` of the buffers' `words`, `sources` and `states` for a template."""
+    """Copy one template's spectra, and where its traces meet the data's spectra, into row `place` of the buffers.
+
+    The row's `states` say for each hop how many of the template's traces have data.
+    """
     bins, first, words, states = (
         spectra.bins[template],
         templates.first_trace[template],
@@ -132,7 +135,8 @@ def _high_hops(
 ) -> int:
     """Return an integer whose bit `h` is set if a template's envelope may reach the level of a peak in hop `h`.
 
-    The template's cross-spectra are in row `place` of the buffers.
+    The envelope is that of the approximate correlation, and the level is the height at which the exact correlation is
+    computed. The template's cross-spectra are in row `place` of the buffers.
     """
     states, lanes, high, state, least = buffers.states[place], buffers.lanes, 0, -1, 0.0
     for group in range(_GROUPS):

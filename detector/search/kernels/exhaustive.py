@@ -1,4 +1,4 @@
-"""These kernels correlate by FFT, channel by channel, with one template in each of a vector's sixteen lanes."""
+"""These kernels correlate by FFT, channel by channel, with one template in each of a SIMD vector's sixteen lanes."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class CorrelationBuffers(NamedTuple):
 
 @kernel("void(Templates, i8[::1], CorrelationBuffers)")
 def _conjugates(templates: Templates, traces: I64, buffers: CorrelationBuffers) -> None:
-    """Fill `buffers.conjugates` with the conjugate spectrum of each lane's trace.
+    """Fill `buffers.conjugates` with the conjugate spectra of sixteen `traces`, one in each lane of a SIMD vector.
 
     The trace -1 marks an unused lane. The inverse transform of a real waveform is the conjugate of its spectrum.
     """

@@ -1,4 +1,4 @@
-"""These kernels compute sixteen inverse FFTs at once, one in each lane of a vector.
+"""These kernels compute sixteen inverse FFTs at once, one in each lane of a SIMD vector.
 
 The FFTs of other libraries take one transform at a time, or four, and cannot be called from inside a kernel. This FFT
 needs no shuffles, and lets a kernel use the result while the result is still in the processor's cache.

@@ -142,7 +142,9 @@ def _call(builder: Any, name: str, values: Any) -> Any:
 
 @_of_two
 def larger(builder: Any, values: Any, others: Any) -> Any:
-    """Return the larger of the two vectors' values in each lane. Where `values` has NaN, `others` wins."""
+    """Return the larger of the two vectors' values in each lane. Where `values` has NaN, the value of `others` is
+    taken.
+    """
     return builder.select(builder.fcmp_ordered(">", values, others), values, others)
 
 
@@ -170,7 +172,7 @@ def inverse_root(builder: Any, values: Any) -> Any:
 
 @_of_two
 def to_words(builder: Any, real: Any, imaginary: Any) -> Any:
-    """Round the real and the imaginary parts, and pack each lane's two into a word. Both parts must fit an int16."""
+    """Round the real and the imaginary parts, and pack each lane's two into 32 bits. Both parts must fit an int16."""
 
     def rounded(values: Any) -> Any:  # Adding 1.5 x 2**23 leaves the nearest integer in the low bits.
         return builder.bitcast(builder.fadd(values, _FLOATS([1.5 * 2**23] * LANES)), _WORDS)
@@ -206,7 +208,7 @@ def to_floats(builder: Any, sums: Any) -> Any:
 def dot(typing: Any, sums: Any, words: Any, others: Any) -> Any:
     """Return `sums` plus, in each lane, the real part of the word in `words` times the conjugate of that in `others`.
 
-    LLVM compiles this to the instruction vpdpwssd or vpmaddwd.
+    A word is a complex number of two int16. LLVM compiles this to the instruction vpdpwssd or vpmaddwd.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -30,7 +30,8 @@ class Envelope(NamedTuple):
 class Levels(NamedTuple):
     """This record holds the factors that turn each template's threshold into the levels of the coherent pass.
 
-    Each array has one value for each template.
+    A level is the height that the approximate correlation must reach for the exact one to be computed. Each array has
+    one value for each template.
     """
 
     thresholds: Thresholds
@@ -41,11 +42,11 @@ class Levels(NamedTuple):
 
 @kernel("UniTuple(f8, 2)(Levels, i8, i8, i8)", leaf=True)
 def levels_of(levels: Levels, template: int, traces: int, states: int) -> tuple[float, float]:
-    """Return the level that a template's summed correlation must reach in a hop, and that for its squared envelope.
+    """Return the heights that a template's summed correlation, and its squared envelope, must reach in a hop.
 
-    `states` is the sum of the `DataSpectra.state` of the data's segments that the template's traces meet. A segment
-    that is only partly live adds to the correlation, but does not raise the level. Both levels are infinite if too few
-    segments have data.
+    `states` is the sum of `DataSpectra.state` over the template's traces. Its high 16 bits count the traces whose data
+    in this hop is wholly live, and its low 16 bits those with any data. A trace that is only partly live adds to the
+    correlation, but does not raise the heights. Both heights are infinite if too few traces have data.
     """
     fixed, by_noise, min_channels = levels.thresholds
     live, usable = max(states >> 16, min_channels), states & 0xFFFF

@@ -1,7 +1,7 @@
 """These kernels run the coherent pass for one template in one hop, a *pair*, and find the peaks of the correlation.
 
-A vector's lanes hold neighbouring frequency bins. These kernels alone decide where the exact correlation is computed.
-So a hop's result does not depend on whether the hop came alone, as in the daemon, or in a block.
+A SIMD vector's lanes hold neighbouring frequency bins. These kernels alone decide where the exact correlation is
+computed. So a hop's result does not depend on whether the hop came alone, as in the daemon, or in a block.
 """
 
 from typing import NamedTuple
@@ -66,8 +66,8 @@ def _stack(
 ) -> int:
     """Fill `stack` with the cross-spectrum of a template and one hop's data, summed over the template's traces.
 
-    The axes of `stack` are real or imaginary part, and bin. Return the sum of the `DataSpectra.state` of the segments
-    used.
+    The axes of `stack` are real or imaginary part, and bin. Return the sum of `DataSpectra.state` over the traces,
+    which counts the traces that have data.
     """
     first, bins, padded_bins, states = templates.first_trace[template], spectra.bins[template], stack.shape[1], 0
     channels, moveouts = templates.channel[first : templates.first_trace[template + 1]], spectra.moveout[first:]
@@ -112,9 +112,10 @@ def _correlation(stack: F32, first_bin: int, bins: int, lag: int, lags: LagPhase
 def _peaks(
     buffers: PeakBuffers, lane: int, first_bin: int, bins: int, envelope: Envelope, lags: LagPhases, out: I64
 ) -> int:
-    """Write to `out` the lags of the high peaks in the correlation of the pair in `lane`, and return their number.
+    """Write to `out` the lags of the high peaks in one pair's correlation, and return their number.
 
-    The correlation is computed only where the squared envelope, in `buffers.rows`, is high.
+    The pair is number `lane` of those that were transformed together. The correlation is computed only where the
+    squared envelope, in `buffers.rows`, is high.
     """
     values, lag, found = buffers.values, 0, 0
     values[:] = -np.inf

@@ -1,4 +1,4 @@
-"""These kernels compute the data's spectra for the coherent pass, with one hop in each lane of a vector.
+"""These kernels compute the data's spectra for the coherent pass, with one hop in each lane of a SIMD vector.
 
 A *segment*, the samples of one channel that a hop's matches can touch, is normalised, decimated and transformed.
 """

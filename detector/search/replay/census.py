@@ -13,7 +13,7 @@ from detector.search.replay.replay import Replay
 
 @dataclass(frozen=True)
 class ReplayMatches:
-    """A census holds a replay's detections together with the matches of all templates, from before declustering."""
+    """This class holds a replay's detections together with the matches of all templates, from before declustering."""
 
     detections: list[Detection]
     matches: TimedMatches  # These are the best matches of each template in each hop, in time order.

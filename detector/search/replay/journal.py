@@ -24,7 +24,8 @@ _KIND = "wavehash replay progress"
 class Journal:
     """A journal is the open file that holds the results of a replay's finished shards.
 
-    Results of the same `job` are kept when the file is opened, and those of another job are discarded.
+    A shard is a stretch of time that one worker searches. Results of the same `job` are kept when the file is opened,
+    and those of another job are discarded.
     """
 
     def __init__(self, path: Path, file: BinaryIO, job: str) -> None:
@@ -47,11 +48,11 @@ class Journal:
         self._append(header)
 
     def add(self, shard: int, result: dict[str, Any]) -> None:
-        """Append the result of shard number `shard`, and wait until the result is on the disk."""
+        """Append the result for the stretch of time numbered `shard`, and wait until the result is on the disk."""
         self.places[shard] = self._append({"shard": shard, **result})
 
     def result(self, shard: int) -> dict[str, Any]:
-        """Read the stored result of shard number `shard`."""
+        """Read the stored result for the stretch of time numbered `shard`."""
         self._file.seek(self.places[shard])
         return _parse(self._file.readline())
 
@@ -78,7 +79,7 @@ def _parse(line: bytes) -> dict[str, Any]:
 def open_journal(path: Path, job: str) -> Iterator[Journal]:
     """Open and lock the file of a replay's progress for the length of a `with` block, and yield it as a `Journal`.
 
-    The file is deleted when the block ends without an error, or with no shard finished.
+    The file is deleted when the block ends without an error, or before any result was stored.
     """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

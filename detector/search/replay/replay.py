@@ -26,9 +26,9 @@ _PACKET_SAMPLES = 2**15
 
 @dataclass(frozen=True)
 class Shard:
-    """A shard is a stretch of time to be searched, with the pieces of recorded data that the search needs.
+    """A shard is a stretch of time to be searched, with the parts of the archive that the search needs.
 
-    The pieces reach `margin_ns` beyond both ends, so the detections from `start_ns` up to `end_ns` are those that a
+    Those parts reach `margin_ns` beyond both ends, so the detections from `start_ns` up to `end_ns` are those that a
     replay of everything finds there.
     """
 
@@ -41,7 +41,7 @@ class Shard:
     def of(
         cls, config: Config, library: Library, archive: Archive, start_ns: int | None, end_ns: int | None
     ) -> "Shard":
-        """Return the shard of an archive from `start_ns` up to `end_ns`, where None leaves that end open.
+        """Return the stretch of an archive from `start_ns` up to `end_ns`, where None leaves that end open.
 
         Raise InputError if the archive has too few of the library's channels, or no data in that time.
         """

@@ -97,9 +97,9 @@ class ShardedReplay:
             yield
 
     def run(self, on_read: Callable[[int], object]) -> Iterator[Detection]:
-        """Search the unfinished shards, and then yield all shards' detections in time order, numbered from 1.
+        """Search the stretches of time that are not finished, and then yield all detections in order, numbered from 1.
 
-        Call this inside `recorded_in`. `on_read` is called with the number of bytes of data in the shards as they
+        Call this inside `recorded_in`. `on_read` is called with the number of bytes of data in the stretches as they
         finish.
         """
         journal = self._journal
@@ -121,7 +121,7 @@ class ShardedReplay:
                 yield replace(Detection.from_json(line), sequence=(sequence := sequence + 1))
 
     def summary(self) -> dict[str, Any]:
-        """Return the sum of the shards' summaries of work, which is complete once `run` has ended."""
+        """Return the summaries of work of all stretches of time, added up. The sum is complete once `run` has ended."""
         return self._summary
 
     def _warn(self, result: dict[str, Any]) -> None:
@@ -132,7 +132,7 @@ class ShardedReplay:
 
 
 def divide(whole: Shard, sampling_rate: float) -> list[Shard]:
-    """Cut `whole` into adjoining shards that can be searched separately, with borders only where there is data."""
+    """Cut `whole` into adjoining stretches of time to be searched separately, with borders only where there is data."""
     runs = held_spans(whole.pieces).within(whole.start_ns, whole.end_ns)
     most_ns = Grid(sampling_rate).time_ns(_MOST_SAMPLES)
     length_ns = max(_LEAST_MARGINS * whole.margin_ns, min(runs.total_ns // _USUAL_SHARDS, most_ns))

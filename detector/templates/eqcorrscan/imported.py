@@ -86,7 +86,7 @@ def _as_configured(member: TribeTemplate, config: Config) -> TribeTemplate:
 def _template(member: TribeTemplate, channels: list[str], config: Config) -> tuple[Template, int]:
     """Convert one of the Tribe's templates, and also return how many of its traces were left out.
 
-    Raise Uncut if the template does not fit the configuration.
+    Raise NoTemplate if the template does not fit the configuration.
     """
     rate, length, phases = member.processing.rate, config.template_samples, config.template.phases
     if not math.isclose(rate, config.sampling_rate, rel_tol=1e-6):

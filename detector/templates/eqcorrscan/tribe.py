@@ -176,7 +176,10 @@ def matched_members(members: Sequence[TribeTemplate], name: str) -> list[TribeTe
 
 
 def windows_of(member: TribeTemplate, channels: Sequence[str], *, phased: bool) -> tuple[Windows, list[Packet]]:
-    """Return a template's windows, and the trace of each window. Unless `phased`, a channel keeps only its first."""
+    """Return a template's windows, and the trace of each window.
+
+    With `phased`, a channel can have a window for each phase. Otherwise only the channel's first trace is kept.
+    """
     by_channel: dict[str, list[Packet]] = defaultdict(list)
     for trace in member.traces:
         by_channel[trace.channel].append(trace)

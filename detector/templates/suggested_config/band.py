@@ -26,7 +26,7 @@ _WEAK_DB = 10.0  # This far under the band's peak, a frequency adds little to a 
 
 
 class Spectra(NamedTuple):
-    """Spectra holds the events' power and contrast with the noise by frequency, in dB, averaged over channels."""
+    """Spectra holds the events' power and signal-to-noise ratio by frequency, in dB, averaged over channels."""
 
     signal: F64
     contrast: F64  # This is the signal's power minus the noise's.
@@ -95,17 +95,20 @@ def _decibels(cuts: F32) -> F64:
 
 
 def _mean(rows: list[tuple[F64, F64]]) -> Spectra:
-    """Average and smooth the channels' pairs of signal and contrast, and mask the frequencies not allowed."""
+    """Average the channels' spectra of signal and of signal-to-noise ratio, in dB, and smooth the means.
+
+    The frequencies that a band may not include are masked.
+    """
     means = np.mean(rows, axis=0) if rows else np.zeros((2, len(_FREQUENCY)))
     signal, contrast = scipy.ndimage.uniform_filter1d(means, 3)
     return Spectra(np.where(_ALLOWED, signal, -np.inf), np.where(_ALLOWED, contrast, 0))
 
 
 def _best(spectra: Spectra) -> tuple[float, float]:
-    """Return the corners of the band with the highest contrast, as shares of the sampling rate.
+    """Return the corners of the band with the highest signal-to-noise ratio, as shares of the sampling rate.
 
-    A filter takes signal and noise down alike, so a high contrast counts only where the signal has power too. The band
-    is widened to two octaves, as far as that power lasts.
+    A filter takes signal and noise down alike, so a high ratio counts only where the signal has power too. The band is
+    widened to two octaves, as far as that power lasts.
     """
     signal, contrast = spectra
     held = signal >= signal[contrast >= 0.3 * contrast.max()].max() - _STOPPED_DB
@@ -119,7 +122,7 @@ def _best(spectra: Spectra) -> tuple[float, float]:
 
 
 def _stretch(chosen: Bool, merit: F64) -> Bool:
-    """Return a mask of the unbroken run of chosen frequencies around the frequency with the highest merit."""
+    """Return a mask of the unbroken run of `chosen` frequencies around the frequency at which `merit` is largest."""
     stretches = scipy.ndimage.label(chosen)[0]
     return np.asarray(stretches == stretches[merit.argmax()])
 

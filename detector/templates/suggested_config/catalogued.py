@@ -47,7 +47,7 @@ SEPARATION_SHARE = 0.375
 
 
 class CatalogSample:
-    """Catalogued suggests settings from a sample of the catalogue's events that the data covers.
+    """This class suggests settings from a sample of the catalogue's events that the data covers.
 
     The sample is spread over the catalogue in time order. InputError is raised if the data covers no event.
     """
@@ -172,7 +172,7 @@ class CatalogSample:
 
 
 def _step(windows: Sequence[Windows]) -> int:
-    """Return the step with which to sample the events, so that not too many waveforms are read."""
+    """Return the n for which using only every n-th event keeps the number of waveforms to read within bounds."""
     return math.ceil(max(len(windows) / _MOST_EVENTS, sum(len(placed.channel) for placed in windows) / _MOST_WINDOWS))
 
 
