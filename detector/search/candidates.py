@@ -45,7 +45,7 @@ class CandidateStage:
     ) -> None:
         self._library, self._geometry, self._workers, self._encoder = library, geometry, workers, encoder
         self._grid, self._measure = Grid(config.sampling_rate), Measurer(library)
-        self.rivalry = DeclusterRule.of(config.detection, library)
+        self.decluster_rule = DeclusterRule.of(config.detection, library)
 
     def __call__(self, block: Block, matches: Matches) -> Candidates:
         """Give all matches their times, and measure picks and a magnitude for those left by declustering the block."""
@@ -57,7 +57,7 @@ class CandidateStage:
         positions, places = np.unique(matches.position, return_inverse=True)
         start_ns = np.array([self._grid.time_ns(origin + position) for position in positions.tolist()])[places]
         time_ns = start_ns - library.delay_ns[matches.template]
-        winners = self.rivalry.winners(time_ns, matches.merit, matches.template)
+        winners = self.decluster_rule.winners(time_ns, matches.merit, matches.template)
         known = matches.hamming
         distances = (
             self._distances(block, hops[winners], matches.template[winners]) if known is None else known[winners]

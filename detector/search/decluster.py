@@ -47,8 +47,8 @@ class Declusterer:
     The fields are never changed in place, so a shallow copy is independent.
     """
 
-    def __init__(self, rivalry: DeclusterRule) -> None:
-        self._rivalry, self._separation_ns = rivalry, rivalry.separation_ns
+    def __init__(self, rule: DeclusterRule) -> None:
+        self._rule, self._separation_ns = rule, rule.separation_ns
         self._matches: tuple[I64, F64, I64] = (np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
         # The detections that are held back are keyed by time, template and merit.
         self._candidates: dict[tuple[int, int, float], Detection] = {}
@@ -65,7 +65,7 @@ class Declusterer:
             np.concatenate([self._matches[1], merit]),
             np.concatenate([self._matches[2], template]),
         )
-        winners = self._rivalry.winners(time_ns, merit, template)
+        winners = self._rule.winners(time_ns, merit, template)
         keys = zip(time_ns[winners].tolist(), template[winners].tolist(), merit[winners].tolist(), strict=True)
         self._candidates = {key: known[key] for key in keys if key in known}
 
@@ -90,7 +90,7 @@ class Declusterer:
         """Return whether `found` must be dropped, as it competes with or precedes the released detection `old`."""
         if abs(found.time_ns - old.time_ns) > self._separation_ns:
             return found.time_ns < old.time_ns
-        return not further_apart(found.location, old.location, self._rivalry.independent_km)
+        return not further_apart(found.location, old.location, self._rule.independent_km)
 
 
 @kernel("b1[::1](i8[::1], f8[::1], i8[::1], i8, f8[:, ::1], f8)")

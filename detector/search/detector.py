@@ -79,7 +79,7 @@ class Detector:
         self._most_under_way = 0
         # The last block's buffers are reused, because those of a large network are costly to get from the system.
         self._spare: list[F32] = []
-        self._declusterer = Declusterer(search.rivalry)
+        self._declusterer = Declusterer(search.decluster_rule)
         self._most_delay_ns = int(library.delay_ns.max())
         self._next_hop = NEVER
         self.counted_hops = range(NEVER, -NEVER - 1)  # The summary counts only these hops.

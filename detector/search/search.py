@@ -40,7 +40,7 @@ class Search:
         self.encoder = Encoder(library.encoder, f"{library.name}: its encoder", config.device)
         parts = config, library, self.geometry, self.workers, self.encoder
         self._candidates, self.stage = CandidateStage(*parts), _stage_for(*parts)
-        self.rivalry, self.plan = self._candidates.rivalry, self.stage.plan.summary(len(library.ids))
+        self.decluster_rule, self.plan = self._candidates.decluster_rule, self.stage.plan.summary(len(library.ids))
 
     def __call__(self, first_hop: int, hops: int, buffers: F32, stage: MatchStage, codes: StreamCodes) -> Findings:
         """Search one block of `hops` hops, and return the matches and the measured detections.

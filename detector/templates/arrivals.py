@@ -45,10 +45,11 @@ def sensor_places(channels: Sequence[str], stations: Stations, geographic: bool)
     return places
 
 
-def sensors_km(channels: list[str], stations: Stations, plane: LocalProjection) -> F64:
-    """Return each channel's km east, north and down in `plane`, or NaN for a channel that the stations' file lacks."""
-    places, km = sensor_places(channels, stations, plane.frame == "geographic"), np.full((len(channels), 3), np.nan)
-    km[[bool(place) for place in places]] = plane.km([place for place in places if place])
+def sensors_km(channels: list[str], stations: Stations, projection: LocalProjection) -> F64:
+    """Return each channel's km east, north and down in `projection`, or NaN for a channel that `stations` lacks."""
+    places = sensor_places(channels, stations, projection.frame == "geographic")
+    km = np.full((len(channels), 3), np.nan)
+    km[[bool(place) for place in places]] = projection.km([place for place in places if place])
     return km
 
 

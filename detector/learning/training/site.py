@@ -99,11 +99,11 @@ def _repeats(config: Config, archive: Archive, library: Library, most: int) -> t
     grid, reach_ns = Grid(config.sampling_rate), to_ns(config.detection.min_separation)
     found, rows = [], [scipy.sparse.csr_array((0, len(library.ids)), dtype=np.float32)]
     for span_ns in _spans(config, archive, library):
-        census = ReplayMatches.take(Replay.of(whole, library, archive, *span_ns))
-        for detection in census.detections:
-            places = census.around(detection, reach_ns)
-            templates, nccs = census.matches.template[places], census.matches.ncc[places]
-            shifts_ns = census.matches.time_ns[places] - library.event_ns[templates]
+        replayed = ReplayMatches.take(Replay.of(whole, library, archive, *span_ns))
+        for detection in replayed.detections:
+            places = replayed.around(detection, reach_ns)
+            templates, nccs = replayed.matches.template[places], replayed.matches.ncc[places]
+            shifts_ns = replayed.matches.time_ns[places] - library.event_ns[templates]
             row = np.zeros(len(library.ids), np.float32)
             np.maximum.at(row, templates, np.where((abs(shifts_ns) <= reach_ns) | (nccs >= SELF_MATCH), 1, nccs))
             if len(others := np.flatnonzero(row[templates] < 1)):

@@ -28,22 +28,22 @@ _CONTINUOUS_WINDOWS = 64  # With less data than this, a template's noise level i
 _PROBES, _MOST_LISTED = 32, 40
 
 
-def starting_keys(archive: Archive, catalogued: CatalogSample | None) -> list[Key]:
+def starting_keys(archive: Archive, sample: CatalogSample | None) -> list[Key]:
     """Return the suggested keys for an archive. Without a catalogue, the windows and detection rules are guesses."""
     nominal = {(channel, rate if rate.is_integer() else float(f"{rate:.4g}")) for channel, rate in archive.rates}
     by_rate = Counter(rate for _, rate in nominal)
     rate = max(by_rate, key=lambda rate: (by_rate[rate], rate))
-    band = _band(archive, rate, catalogued)
+    band = _band(archive, rate, sample)
     # A template has at most 1024 samples, so oversampled data would get too short a one.
     if factor := next((factor for factor in (10, 5, 4, 2) if rate / factor >= 8 * band.hertz[1]), None):
         rate /= factor
-        band = _band(archive, rate, catalogued)  # At the lower rate, the spectra resolve the band's low end too.
+        band = _band(archive, rate, sample)  # At the lower rate, the spectra resolve the band's low end too.
     keys = [
         Key("sampling_rate", rate, "Hz; channels of other rates are resampled"),
         Key("band", band.hertz, f"Hz; {band.why}"),
     ]
-    if catalogued:
-        keys += catalogued.keys(rate, band.hertz, continuous=_is_continuous(archive, rate))
+    if sample:
+        keys += sample.keys(rate, band.hertz, continuous=_is_continuous(archive, rate))
     else:
         keys += _usual_keys(
             rate, band.hertz, len({name for name, channel_rate in archive.rates if channel_rate > 2 * band.hertz[0]})
@@ -75,9 +75,9 @@ def starting_config(archive: Archive, records: dict[str, object], keys: list[Key
     return "\n".join(lines) + "\n"
 
 
-def _band(archive: Archive, rate: float, catalogued: CatalogSample | None) -> Band:
+def _band(archive: Archive, rate: float, sample: CatalogSample | None) -> Band:
     """Return the band that suits the catalogue's events, or else the band that suits the data's loudest windows."""
-    if catalogued and (band := catalogued.band(rate)):
+    if sample and (band := sample.band(rate)):
         return band
     cutter = Cutter(archive, provisional_config(rate))
     count = max(16, min(_MOST_WINDOWS, _MOST_SAMPLES // (WINDOW_SAMPLES * len(cutter.channels))))
