@@ -29,7 +29,8 @@ class Event:
     def arrival_ns(self, channel: str) -> int | None:
         """Return the earliest pick at the channel's station, or None if only other stations have picks.
 
-        An event without any picks returns its time. A template without `template.phases` is cut at this result.
+        For an event without any picks, the result is the event's time. Without `template.phases`, a template's window
+        is cut at the returned time.
         """
         return _earliest(self.picks_ns, channel) if self.picks_ns else self.time_ns
 

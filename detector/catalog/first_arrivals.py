@@ -47,7 +47,7 @@ class FirstArrivals:
     def seconds(self, one: float, other: float, distances: F64) -> F64:
         """Return the first arrivals' travel times between the depths `one` and `other`, by distance and phase.
 
-        Depths are in km, and distances are in km along sea level. NaN stands where no ray arrives.
+        Depths are in km, and distances are in km along sea level. The time is NaN where no ray arrives.
         """
         upper, lower = sorted((one - self._top, other - self._top))
         with silenced():
@@ -63,9 +63,10 @@ class FirstArrivals:
 
 
 def _grazing_times(up: Any, down: Any, angles: F64) -> F64:
-    """Return the earliest time at each angle for a ray that runs on along the depth at which the ray is horizontal.
+    """Return the earliest travel time of a diffracted wave at each epicentral distance, given in radians.
 
-    Such rays fill the shadow of a slow layer or of the core. `up` and `down` are TauP's upgoing and downgoing phases.
+    Such a wave travels horizontally at a ray's turning depth, and reaches the shadow zone of a low-velocity layer or of
+    the core. `up` and `down` are TauP's upgoing and downgoing phases.
     """
     x, t, p = (np.r_[getattr(up, key)[:1], getattr(down, key)][:, None] for key in ("dist", "time", "ray_param"))
     times = np.where((angles >= x) & (p > 0), t + p * (angles - x), np.nan)
@@ -73,9 +74,10 @@ def _grazing_times(up: Any, down: Any, angles: F64) -> F64:
 
 
 def _interpolated_times(phase: Any, angles: F64) -> F64:
-    """Return a TauP phase's earliest time at each angle in radians, interpolated between the rays that were traced.
+    """Return a TauP phase's earliest travel time at each epicentral distance, given in radians.
 
-    The square of the time is interpolated over the square of the distance, which is exact for a straight ray.
+    The times are interpolated between the rays that were traced. The square of the time is interpolated over the square
+    of the distance, which is exact for a straight ray.
     """
     if len(phase.dist) < 2:
         return np.full(len(angles), np.nan)

@@ -31,7 +31,7 @@ _MOST_FILLS = 256
 
 
 class SplitSamples(NamedTuple):
-    """These are the pieces of packets, sorted into real samples, samples that are not finite, and fill."""
+    """These are the parts of packets, sorted into real samples, non-finite samples, and constant gap fill."""
 
     real: list[Packet]
     not_finite: list[Packet]
@@ -52,9 +52,10 @@ class _Stream:
 
 
 class BlankFilter:
-    """A blank filter separates real samples from blanks, also where a fill runs through many short packets.
+    """A blank filter separates real samples from *blanks*, which are runs of NaN or of one constant value.
 
-    Fill is recognised by the rules of the glitch screen, which the search applies too.
+    A constant run ("fill") is recognised even if it spans many short packets. The rules are those of `GlitchScreen`,
+    which the search applies too.
     """
 
     def __init__(self) -> None:
@@ -64,10 +65,11 @@ class BlankFilter:
         self._fills = Coverage()
 
     def split(self, packet: Packet, config: Config, now: float = 0.0) -> SplitSamples:
-        """Split the packet into real samples and blanks. `now` is in monotonic seconds.
+        """Split the packet into real samples, non-finite samples, and constant runs that fill a gap.
 
-        Equal samples at the packet's end are held back until a later packet shows whether they are fill. The result
-        includes the held samples of earlier packets about which this packet decides.
+        `now` is in monotonic seconds. Equal samples at the packet's end are held back until a later packet shows
+        whether they belong to such a run. The result includes the held samples of earlier packets about which this
+        packet decides.
         """
         result = SplitSamples([], [], [])
         values, not_finite = _values(packet)
@@ -90,7 +92,10 @@ class BlankFilter:
         return result
 
     def release(self, before: float = math.inf) -> list[Packet]:
-        """Return as real the held samples of the streams whose last packet came by the monotonic time `before`."""
+        """Stop holding back equal samples that might have begun a constant run, and return them as real data.
+
+        Only the streams whose last packet came by the monotonic time `before` are released.
+        """
         return [
             part for stream, at in list(self._holding.items()) if at <= before for part in self._release_stream(stream)
         ]
@@ -114,13 +119,13 @@ class BlankFilter:
 
 
 def without_blanks(packets: list[Packet], config: Config) -> list[Packet]:
-    """Return the parts of a finished recording's packets that are neither fill nor runs of non-finite samples."""
+    """Return a finished recording's packets without runs of non-finite samples and without constant gap fill."""
     blanks = BlankFilter()
     return [part for packet in packets for part in blanks.split(packet, config).real] + blanks.release()
 
 
 def _values(packet: Packet) -> tuple[F64, Bool]:
-    """Return the samples with NaN in place of unusable values, and a mask of the NaNs that cannot be bridged."""
+    """Return the samples with unusable values set to NaN, and a mask of the NaNs that cannot be interpolated over."""
     with np.errstate(invalid="ignore"):  # A signalling NaN is as missing as a quiet one.
         values = packet.samples.astype(np.float64)
     if packet.samples.dtype.kind != "f":
@@ -134,7 +139,7 @@ def _values(packet: Packet) -> tuple[F64, Bool]:
 
 
 def _fill(values: F64, may_begin_in_fill: bool) -> tuple[Bool, int]:
-    """Return a mask of the samples that are fill, and the number of samples at the end that may yet become fill."""
+    """Return a mask of the constant runs that fill gaps, and the number of final samples that may begin such a run."""
     repeats = values[1:] == values[:-1]
     if not (repeats[1:] & repeats[:-1]).any():
         return np.zeros(len(values), bool), 0
@@ -156,7 +161,7 @@ def _run_lengths(values: F64 | Bool) -> I64:
 
 
 def _divide(packet: Packet, not_finite: Bool, fill: Bool, stop: int, config: Config, result: SplitSamples) -> None:
-    """Cut the packet's first `stop` samples at the edges of the blanks, and add the pieces to `result`."""
+    """Sort the packet's first `stop` samples into `result` as runs of real, non-finite and constant samples."""
     if not (blank := (not_finite | fill)[:stop]).any():
         result.real.extend([packet.part(0, stop)] if stop else [])
         return

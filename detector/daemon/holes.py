@@ -66,7 +66,7 @@ class HoleRequests:
 
     Each hole is asked for when the hole has ended, and after each new connection. The request is then repeated ever
     more rarely, because a station may send its backlog hours later, and not every server passes a backlog on unasked. A
-    link that keeps losing packets would keep the server busy, so all requests wait longer in that case.
+    network connection that keeps losing packets would keep the server busy, so all requests wait longer in that case.
     """
 
     def __init__(self, pause_seconds: float) -> None:

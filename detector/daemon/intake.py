@@ -60,9 +60,10 @@ class Intake:
     def take(
         self, packets: Sequence[Packet], config: Config, horizon: Horizon, now: float, system_ns: int
     ) -> IntakeResult:
-        """Put the packets' new real samples into the spool, and report their arrival to the horizon.
+        """Put the packets' new real samples into the spool, and tell `horizon` of their arrival.
 
-        `now` is in monotonic seconds, and `system_ns` is the computer's time of day.
+        The `horizon` decides how far the live search may read. `now` is in monotonic seconds, and `system_ns` is the
+        computer's time of day.
         """
         horizon_ns, real, blanks = horizon.time_ns, list[Packet](), list[Packet]()
         for packet in packets:
@@ -93,11 +94,11 @@ class Intake:
         return IntakeResult(*taken, bool(taken.packets or fresh))
 
     def release(self, before: float) -> NewSamples:
-        """Spool the equal samples that were held back as a possible fill, if nothing has followed since `before`."""
+        """Spool the equal samples that were held back as possible gap fill, if nothing has followed since `before`."""
         return self._add([packet for packet in self._blanks.release(before) if packet.channel in self.newest_ns])
 
     def is_searchable(self, channel: str, config: Config) -> bool:
-        """Tell whether the channel's latest data varies, and comes in pieces long enough for a template's window."""
+        """Tell whether the channel's latest data varies, and has gapless runs as long as a template's window."""
         bridged_ns = Grid(config.sampling_rate).time_ns(LONGEST_BRIDGED_GAP)
         until_ns, window_ns = self.newest_ns.get(channel) or LIMIT_NS, to_ns(config.template.length)
         spans = [span for span in self._spool.received[channel] if span[0] < until_ns]
@@ -116,9 +117,10 @@ class Intake:
         self._constant[packet.channel] = packet.samples[-1], seconds
 
     def count_passed(self, packets: Sequence[Packet], horizon_ns: int, unsearched: Coverage) -> None:
-        """Count the samples before `horizon_ns` as late if their time is `unsearched`, and otherwise as overlap.
+        """Count the samples that arrived after the live search had passed their time, which is before `horizon_ns`.
 
-        After a restart, a server sends some searched data again. Such data is not late, even if the spool lacks it.
+        Samples whose time is `unsearched` count as late, and the others as overlap. After a restart, a server sends
+        some searched data again. Such data is not late, even if the spool lacks it.
         """
         for packet in packets:
             reason = "late" if unsearched[packet.channel].touches(packet.start_ns, packet.end_ns) else "overlap"

@@ -125,7 +125,8 @@ class Learning:
     def reloaded(self, user_search: Search | None, added: Collection[str]) -> None:
         """Restart the learner after a reload, in which the user's library has gained the `added` templates.
 
-        The pipeline must already use the search that `prepare` returned, and must have reopened the spool.
+        The pipeline must already use the search that `prepare` returned, and must have marked the spool's data for
+        another search.
         """
         self.user_search, self._archive_look_back, self._work, self._looked_at = user_search, None, None, -math.inf
         self._reopened |= set(added)
@@ -138,7 +139,7 @@ class Learning:
                 self._pause(error)
 
     def step(self, now: float) -> bool:
-        """Learn or look back for a moment, and return whether there was work.
+        """Learn templates or search earlier data for new ones, for a moment, and return whether there was work.
 
         A failure pauses learning, and never stops the search. `now` is in monotonic seconds.
         """
@@ -300,9 +301,10 @@ class Learning:
             self._announcer.announce_template(source)
 
     def _join(self, templates: list[Library], fresh: list[str]) -> Steps[None]:
-        """Switch the pipeline to a search with these learnt templates, and reopen the spool for the `fresh` names.
+        """Switch the pipeline to a search with these learnt templates.
 
-        The live search goes on while the new search is prepared in another thread.
+        The spool's data is marked for another search on behalf of the `fresh` templates, which have yet to be searched
+        for in earlier data. The live search goes on while the new search is prepared in another thread.
         """
         pipeline = self._pipeline
         if _names(templates) != _names(self._templates):
@@ -328,7 +330,7 @@ def _names(templates: Sequence[Library]) -> list[str]:
 
 
 def _advanced(steps: Steps[None]) -> Steps[None] | None:
-    """Take one step of the generator, and return the generator, or None if no step was left."""
+    """Advance the generator to its next yield, and return the generator, or None if the generator has finished."""
     return steps if next(steps, True) is None else None
 
 

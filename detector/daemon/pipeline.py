@@ -74,7 +74,7 @@ class Pipeline:
         self._begin(search)
 
     def use(self, search: Search | Config, now: float) -> None:
-        """Commit what is certain, and then go on with another library or configuration."""
+        """Store the detections that can no longer change, and then switch to another library or configuration."""
         self.commit(now)
         polarity, channels = self.search and self.ledger.polarity, self.config.channels
         self._begin(search)
@@ -99,7 +99,7 @@ class Pipeline:
         return [name for name in self.horizon.live_channels(now) if self.intake.is_searchable(name, self.config)]
 
     def search_live(self, now: float, *, last: bool = False) -> bool:
-        """Take one step of the live search, and return whether there was work.
+        """Search the next block of the newest data, and return whether there was work.
 
         `last` says that the stream has ended.
         """
@@ -127,7 +127,7 @@ class Pipeline:
         return False
 
     def search_again(self, now: float, *, hurry: bool = False) -> bool:
-        """Take one short step of the search of late or reopened data, and return whether there was work.
+        """Search briefly in data that came late or is due for new templates, and return whether there was work.
 
         With `hurry`, the search does not wait for more late data.
         """
@@ -153,7 +153,7 @@ class Pipeline:
             self._late.look_back(held & self.store.searched.touching(held.channels, *held.bounds), held)
 
     def commit(self, now: float) -> None:
-        """Store the detections that the live search is certain of, and advance the position."""
+        """Store the live search's detections that can no longer change, and the time from which a restart resumes."""
         if self._live and not self._ending:
             self.unsearched -= self._live.commit(now, self.holes, self._unasked())
             self.position_ns = self._live.position_ns
@@ -161,7 +161,7 @@ class Pipeline:
     def missing(self) -> Coverage:
         """Return the data that is worth asking a server for.
 
-        That is the recent holes, and the context of late data whose surroundings the spool no longer holds.
+        That is the recent holes, and the data around late packets where the spool has already deleted that data.
         """
         if not self.search or not self._late:
             return Coverage()
@@ -186,7 +186,7 @@ class Pipeline:
     def _go_on(self, taken: NewSamples, passed_ns: int | None, now: float) -> None:
         """Note that the stream goes on, and mark the new samples as unsearched.
 
-        `passed_ns` is where the horizon stood before the samples came.
+        `passed_ns` is the time up to which the live search was allowed to read before the samples came.
         """
         self._ended, new = False, taken.coverage
         if self._ending:
@@ -239,7 +239,7 @@ class Pipeline:
         self.intake.want(self.channels)
 
     def _follow_horizon(self) -> None:
-        """Move the position along behind the horizon while there is no template, so that a restart resumes there."""
+        """Keep the stored restart time moving with the incoming data while there is no template to search for."""
         time_ns, lag_ns = self.horizon.time_ns, to_ns(self.config.latency_seconds)
         if time_ns is not None and time_ns - lag_ns > (self.position_ns or -LIMIT_NS) + lag_ns:
             self.position_ns = time_ns - lag_ns  # Channels that have sent nothing yet may begin behind the others.
@@ -272,7 +272,7 @@ class Pipeline:
             self._set_live(None)
 
     def _end(self, now: float) -> None:
-        """Take one step of searching the remaining data as the end of the stream."""
+        """Search a little more of the remaining data, on the assumption that the stream has ended."""
         if self._live and not self._ending:
             self.commit(now)
             self._ending = self._live.end()

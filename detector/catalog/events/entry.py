@@ -37,7 +37,7 @@ class Reading(NamedTuple):
 
     @property
     def usable(self) -> bool:
-        """Return whether the reading is an arrival that has weight."""
+        """Return whether the reading is a phase arrival to which the catalogue has not given zero weight."""
         return self.weighted and not _NO_ARRIVAL.fullmatch(self.label)
 
 

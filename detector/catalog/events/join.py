@@ -41,10 +41,10 @@ def joined(entries: Sequence[Entry], name: str) -> list[Entry]:
 
 
 def _parts(entry: Entry) -> Iterator[Entry]:
-    """Split an entry that has only picks wherever the picks lie too far apart in time for one event.
+    """Split a catalogue entry without an origin wherever its picks lie too far apart in time for one event.
 
-    An associator's runs that were joined end to end use their event numbers again. A lone station far from the rest is
-    taken for a mistake, and is passed over with a warning.
+    Such entries arise when an associator's runs are concatenated, because each run reuses the event numbers. A lone
+    station far from the rest is taken for a mistake, and is passed over with a warning.
     """
     runs: list[list[Reading]] = []
     for reading in sorted(entry.readings, key=lambda reading: reading.time_ns):

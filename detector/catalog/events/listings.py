@@ -28,7 +28,10 @@ _LONGEST_LINE, _MOST_TITLE_LINES = 400, 60
 
 
 def _pattern(fields: str) -> re.Pattern[str]:
-    """Compile a line's pattern, in which a key of _FIELDS stands for a field and a space for any run of blanks."""
+    """Compile the regular expression for one line of a listing.
+
+    In `fields`, each key of _FIELDS is replaced by that field's pattern, and a space matches any run of whitespace.
+    """
     written = re.sub("|".join(_FIELDS), lambda name: _FIELDS[name[0]], fields)
     return re.compile(r"\s*+" + written.replace(" ", r"\s++"), re.ASCII)
 

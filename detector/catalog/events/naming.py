@@ -63,5 +63,8 @@ def named_events(entries: Sequence[Entry]) -> list[Event]:
 
 
 def _place(entry: Entry, seen_from: Entry) -> str:
-    """Return where an entry stands, for a message about `seen_from`. The file is named only if it differs."""
+    """Return the place of a catalogue entry in its file, for a message about the entry `seen_from`.
+
+    The file is named only if the two entries come from different files.
+    """
     return entry.where if entry.path == seen_from.path else f"{entry.path}, {entry.where}"

@@ -124,7 +124,7 @@ def _readings(header: Any, zero_ns: int) -> Iterator[Reading]:
 
 
 def _value(number: float | None) -> float | None:
-    """Return the short decimal number that a header's float32 stands for, or None if the field is unset."""
+    """Return the shortest decimal number that rounds to a header's float32, or None if the field is unset."""
     return float(str(np.float32(number))) if number is not None and math.isfinite(number) else None
 
 

@@ -35,9 +35,9 @@ class Table:
     def find(cls, path: Path, text: str, fits: Callable[[list[str]], bool], separators: str) -> "Table | None":
         """Return the table in a text, or None if no line is a header whose column names `fits` accepts.
 
-        The header is the last line that fits ahead of the first numbers, because a title may happen to fit too. The
-        last comment that fits serves only if no other line does, as in the FDSN's text format. Each character of
-        `separators` is tried.
+        The header is the last accepted line before the first row of numbers, because a title may happen to be accepted
+        too. If no ordinary line is accepted, the last accepted comment is the header, as in the FDSN's text format.
+        Each character of `separators` is tried.
         """
 
         def headed(number: int, line: str) -> "Table | None":

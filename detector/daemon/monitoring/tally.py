@@ -10,7 +10,7 @@ from detector.waveforms.conditioning.conditioner import StreamCounts
 class WorkTally:
     """A tally holds the daemon's counts of packets, windows and time spent. Any thread may read the counts.
 
-    The work of second searches is counted only as time in the stage `again`.
+    Searches of data that the live search has already passed are counted only as time, under the stage name `again`.
     """
 
     def __init__(self, intake: StreamCounts) -> None:
@@ -34,6 +34,6 @@ class WorkTally:
 
 
 def _counts_of(live: Detector | None) -> dict[str, Any]:
-    """Return a detector's counts without its count of packets, which are pieces of the spool and not arrivals."""
+    """Return a detector's counts, except that of packets, which counts reads from the spool and not arrivals."""
     summary = live.summary() if live else {}
     return {key: value for key, value in summary.items() if key not in ("plan", "packets")}

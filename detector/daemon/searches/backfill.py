@@ -87,7 +87,7 @@ def backfill(
 
 
 def _gathered(spool: Spool, archive: Archive, search: Search, span: Span) -> Spool:
-    """Return the span's data as a spool in memory. Samples that the daemon received win over the archive's."""
+    """Return the span's data as a spool in memory, taking from the archive only the samples that the daemon lacks."""
     data, config, channels = Spool(), search.config, set(search.library.channels)
     data.add(spool.read(*span))
     stream = packets(archive.select([span], channels), _PACKET_SAMPLES / config.sampling_rate)

@@ -67,14 +67,14 @@ class Horizon:
         self._wanted_ns, self._behind, self._looked_at = _UNKNOWN_NS, set[str](), -math.inf
 
     def fits(self, channels: Sequence[str], latency_seconds: float) -> bool:
-        """Tell whether the horizon was made for exactly these channels and this `max_latency`."""
+        """Tell whether this object was made for exactly these channels and this `max_latency`."""
         return (set(channels), latency_seconds) == (set(self._channels), self._latency_seconds)
 
     def admits(self, packet: Packet, now: float, system_ns: int) -> bool:
         """Tell whether to accept the packet. A packet that leaps beyond the computer's time, `system_ns`, is refused.
 
         The samples of such a packet would take the place of the real samples. If most stations keep leaping ahead, the
-        computer's clock must be wrong, and the horizon follows the stations.
+        computer's clock must be wrong, and the stations' time is followed.
         """
         station, future_ns = self._station[packet.channel], system_ns + self._latency_ns
         if self.time_ns is None or not self.time_ns <= future_ns < packet.start_ns:
@@ -94,7 +94,10 @@ class Horizon:
             self._real[packet.channel] = heard
 
     def hear_blank(self, packet: Packet, now: float) -> bool:
-        """Stop waiting for the time of a packet of fill or NaN. Return whether the packet ends after the horizon."""
+        """Stop waiting for data at the time of a packet that holds only NaN or a constant that fills a gap.
+
+        Return whether the packet ends after the time up to which the live search may read.
+        """
         if is_news := self.time_ns is None or packet.end_ns > self.time_ns:
             self._blanks.add(packet.channel, *packet.span_ns)
             self._blanks[packet.channel].coarsen(_MOST_BLANKS)
@@ -119,7 +122,7 @@ class Horizon:
         return heard
 
     def move(self, received: Coverage, now: float, system_ns: int, wanted_ns: int | None = None) -> None:
-        """Advance the horizon as far as the `received` data allows.
+        """Advance the horizon, the time up to which the live search may read, as far as the `received` data allows.
 
         The horizon goes back if most stations have been sending earlier data for `max_latency`. A move that would not
         pass `wanted_ns` is of no use to the search yet, and may be put off for a moment.
@@ -145,7 +148,7 @@ class Horizon:
             self.time_ns = self._first_missing_ns(received, self.time_ns, overdue_ns)
 
     def live_channels(self, now: float, *, with_blanks: bool = False) -> list[str]:
-        """Return the channels whose packets arrive in time. Packets of fill or NaN count only `with_blanks`."""
+        """Return the channels whose packets arrive in time. NaN or constant packets count only `with_blanks`."""
         return [
             channel
             for channel, heard in list((self._channels if with_blanks else self._real).items())
@@ -154,7 +157,7 @@ class Horizon:
         ]
 
     def _begin(self, received: Coverage, network_ns: int, now: float) -> None:
-        """Place the horizon at the start of the first data that lies near the network's time.
+        """Start the live search at the first data near `network_ns`, the median of the stations' latest times.
 
         While some stations have sent nothing, the median may come from a wrong clock. So most stations must agree with
         the median, or a short pause must have passed.
@@ -177,7 +180,10 @@ class Horizon:
         return min(ends.values(), default=time_ns)
 
     def _end_ns(self, received: Coverage, channel: str, time_ns: int) -> int | None:
-        """Return the end of the channel's first unbroken stretch of samples or blanks that reaches `time_ns`."""
+        """Return the end of the channel's first gapless stretch that reaches `time_ns`.
+
+        Runs of NaN or of a constant count as data here.
+        """
         kinds, end_ns = (received[channel], self._blanks[channel]), None
         spans = [span for kind in kinds if (span := kind.reaching(time_ns))]
         while spans:
@@ -193,9 +199,10 @@ class Horizon:
         return min(times[len(times) // 2], times[(len(times) - 1) // 2], key=lambda time_ns: abs(time_ns - near_ns))
 
     def _believed_ns(self, network_ns: int) -> int:
-        """Return the network's time, or the horizon's time if the network's has leapt ahead without confirmation.
+        """Return `network_ns`, the median of the stations' latest times, unless that has leapt ahead unconfirmed.
 
-        In an outage, one record with a wrong date may be all that comes.
+        After such a leap, return the time up to which the live search may already read. In an outage, one record with a
+        wrong date may be all that comes.
         """
         if self.time_ns is None or network_ns <= self.time_ns + _LEAP_NS:
             self._leaping_since = math.inf

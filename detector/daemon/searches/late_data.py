@@ -1,4 +1,4 @@
-"""This module schedules the second searches of times that the live search has already passed."""
+"""This module schedules further searches of times that the live search has already passed."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ _STRANDED_SECONDS = 900.0
 
 @dataclass
 class _RunningSearch:
-    """This is a second search that has begun and is not finished yet."""
+    """This is an unfinished search of a stretch that the live search has already passed."""
 
     search: SecondSearch
     ledger: Ledger  # The ledger belongs to the library with which the search began.
@@ -31,11 +31,11 @@ class _RunningSearch:
 
 
 class LateData:
-    """This class searches the data behind the live search: late data, and data in which new templates look back.
+    """This class searches times that the live search has passed, because data came late or templates were added.
 
     Late data is searched in rounds. A round waits until the late data pauses, or for `max_latency`, so that a backlog
-    is not searched station by station. The look back cycles through the spool, so that each new template does not
-    restart the look back at the oldest data. The two kinds of work take turns, one stretch at a time.
+    is not searched station by station. The search for new templates cycles through the spool, so that it does not
+    restart at the oldest data with each new template. The two kinds of work take turns, one stretch at a time.
     """
 
     def __init__(self, search: Search, spool: Spool, ledger: Ledger, earliest_ns: int) -> None:
@@ -59,16 +59,20 @@ class LateData:
         self.stranded, self._strandings = Coverage(), deque()
 
     def look_back(self, searched: Coverage, reopened: Coverage) -> None:
-        """Schedule data that was `searched` before for the look back.
+        """Schedule data that was `searched` before to be searched again for newly added templates.
 
-        Data that has just been `reopened` stays due even if the search under way covers that data.
+        `reopened` is the data that has just been marked for such a search. That data stays due even if the search under
+        way covers it.
         """
         self._looking_back |= searched
         if self._under_way:
             self._under_way.reopened |= reopened & self._under_way.search.late
 
     def came(self, late: Coverage, now: float) -> Coverage:
-        """Note the arrival of late data, and return the stranded data near it, which is now worth another search."""
+        """Note the arrival of late data, and return the earlier late data nearby that is now worth another search.
+
+        That earlier data could not be searched in full, because the spool lacked the data around it.
+        """
         self._came_at, self._newest_ns = now, max(self._newest_ns, late.bounds[1])
         freed = self.stranded.during(late.times.widened(2 * self._margin_ns))
         self.stranded -= freed
@@ -81,9 +85,9 @@ class LateData:
             self._under_way = None
 
     def step(self, unsearched: Coverage, before_ns: int, now: float, *, hurry: bool) -> tuple[bool, float]:
-        """Take one step of searching for detections before `before_ns`, and remove finished data from `unsearched`.
+        """Search briefly for detections before `before_ns`, and remove finished data from `unsearched`.
 
-        Returns whether there was work, and the seconds of data that the step has finished.
+        Returns whether there was work, and the seconds of data that this call has finished.
         """
         while self._strandings and now - self._strandings[0][0] > _STRANDED_SECONDS:
             self.stranded -= self._strandings.popleft()[1]
@@ -127,9 +131,10 @@ class LateData:
         return self._round.popleft() if self._round else None
 
     def _next_look_back(self, end_ns: int, hurry: bool) -> Span | None:
-        """Return the next stretch of the look back before `end_ns`, or None.
+        """Return the next stretch before `end_ns` to search again for newly added templates, or None.
 
-        A short stretch costs as much as its margins, so a short stretch that ends at `end_ns` is left to grow.
+        The extra data that is read on either side dominates the cost of a short stretch, so a short stretch that ends
+        at `end_ns` is left to grow.
         """
         for start_ns in (self._looked_back_ns, -LIMIT_NS) if self._looking_back else ():
             span = next(stretches(self._looking_back.within(start_ns, end_ns).times, self._search), None)
@@ -138,7 +143,7 @@ class LateData:
         return None
 
     def _plan(self, late: Coverage, end_ns: int, now: float, hurry: bool) -> None:
-        """Begin a round of the late data before `end_ns`, unless it is better to wait for more late data."""
+        """Queue the late data before `end_ns` for searching, unless it is better to wait for more late data."""
         if not late.begins_before(end_ns):
             self._waiting_since = math.inf
             return

@@ -15,10 +15,11 @@ _COMMIT_SECONDS = 1.0
 
 
 class LiveSearch:
-    """A live search reads the spool up to the horizon, and commits detections and holes as it advances.
+    """A live search reads the newest data from the spool, and commits detections and holes as it advances.
 
-    The search begins a margin before the stored position, so it finds every detection that data after the position can
-    affect. A restart, a reload or the return of an ended stream therefore only needs a new `LiveSearch`.
+    The search begins somewhat before the time that the last search had reached, so it finds every detection that data
+    after that time can affect. A restart, a reload or the return of an ended stream therefore only needs a new
+    `LiveSearch`.
     """
 
     def __init__(self, search: Search, spool: Spool, ledger: Ledger, position_ns: int, earliest_ns: int) -> None:
@@ -39,14 +40,14 @@ class LiveSearch:
         return can_search
 
     def is_due(self, now: float) -> bool:
-        """Tell whether to commit: more time has become certain, and a detection waits or a second has passed."""
+        """Tell whether to commit: the final results reach further, and a detection waits or a second has passed."""
         waited = now - self._committed_at >= _COMMIT_SECONDS
         return self.sweep.certain_ns > self.sweep.settled_ns and bool(self.sweep.found or waited)
 
     def commit(self, now: float, holes: HoleLog, unasked: Coverage) -> Coverage:
-        """Store the certain detections and the holes, and return the data that needs no further search.
+        """Store the final detections and the holes, and return the data that needs no further search.
 
-        The time for which a channel was `unasked`, before the channel's first record, does not become a hole.
+        `unasked` is the time before each channel's first record in a new state folder, which does not become a hole.
         """
         outcome, self._committed_at = self.sweep.outcome(), now
         span = self.position_ns, max(self.position_ns, outcome.end_ns)
@@ -60,7 +61,7 @@ class LiveSearch:
     def end(self) -> Iterator[Coverage]:
         """Search the remaining data as the end of the stream, in steps that each yield the data that is now done.
 
-        The position does not move, because the stream may still go on.
+        The time from which a restart resumes does not move, because the stream may still go on.
         """
         for _ in self.sweep.to_the_end():
             yield Coverage()

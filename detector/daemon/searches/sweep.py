@@ -1,4 +1,4 @@
-"""This module feeds a `Detector` from the spool in time order, for the live search and for second searches."""
+"""This module feeds a `Detector` from the spool in time order, for the live search and for repeated searches."""
 
 import time
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ def margin_ns(search: Search) -> int:
 
 
 class SweepResult(NamedTuple):
-    """This is what a sweep has found from `start_ns` up to `end_ns`, and the data that the sweep had."""
+    """This holds the detections of a search from `start_ns` up to `end_ns`, and the times for which it had data."""
 
     start_ns: int
     end_ns: int
@@ -32,10 +32,13 @@ class SweepResult(NamedTuple):
 
 
 class Sweep:
-    """A sweep is one pass of a `Detector` over the spool's data, forwards in time and in steps."""
+    """A sweep is one pass of a `Detector` over the spool's data, forwards in time and one block at a time."""
 
     def __init__(self, search: Search, spool: Spool, start_ns: int, step_seconds: float | None = None) -> None:
-        """Prepare to find the detections from `start_ns` on. With `step_seconds`, each step takes about that long."""
+        """Prepare to find the detections from `start_ns` on.
+
+        With `step_seconds`, the blocks are sized so that each takes about that long to search.
+        """
         self.detector = Detector.on(search, ordered=True)
         self.context_ns = context_ns(search.config, search.library)
         self.settled_ns = start_ns  # The results that `outcome` has returned reach up to this time.
@@ -75,7 +78,7 @@ class Sweep:
             self._step_hops = max(1, min(round(fitting), 2 * self._step_hops, BLOCK_HOPS))
 
     def to_the_end(self, end_ns: int = LIMIT_NS) -> Iterator[None]:
-        """Search all remaining data as if the data ended at `end_ns`, and yield after each step."""
+        """Search all remaining data as if the data ended at `end_ns`, and yield after each block."""
         while (next_ns := self._spool.next_ns(self.read_ns)) is not None and next_ns < end_ns:
             yield from self.step(end_ns)
             yield
@@ -83,7 +86,7 @@ class Sweep:
         self._flushed = True
 
     def outcome(self, end_ns: int = LIMIT_NS) -> SweepResult:
-        """Return the detections that have become certain since the last call, up to `end_ns` at most."""
+        """Return the detections that have become final since the last call, up to `end_ns` at most."""
         start_ns, self.settled_ns = self.settled_ns, min(end_ns, self.certain_ns)
         found = [detection for detection in self.found if detection.time_ns < self.settled_ns]
         had, self.found = self.had, self.found[len(found) :]
@@ -99,7 +102,8 @@ class Sweep:
 def stretches(times: Spans, search: Search) -> Iterator[Span]:
     """Yield the stretches in which these times are to be searched.
 
-    Times that lie close together share a stretch, since each stretch costs two margins. A long stretch is divided.
+    Times that lie close together share a stretch, since each stretch needs extra data to be searched on either side. A
+    long stretch is divided.
     """
     margin, samples = margin_ns(search), _LONGEST_SAMPLES_IN_ALL // len(search.library.channels)
     longest_ns = max(Grid(search.config.sampling_rate).time_ns(min(samples, _LONGEST_SAMPLES)), 4 * margin)
@@ -121,5 +125,5 @@ class SecondSearch:
         self.steps = self._sweep.to_the_end(min(self.end_ns + self._sweep.context_ns, LIMIT_NS))
 
     def outcome(self) -> SweepResult:
-        """Return the detections of the search. All `steps` must have been taken first."""
+        """Return the detections of the search. The generator `steps` must have been exhausted first."""
         return self._sweep.outcome(self.end_ns)

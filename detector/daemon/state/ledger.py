@@ -40,7 +40,7 @@ class LedgerEntry(NamedTuple):
 
 
 class LiveEntry(NamedTuple):
-    """This is what a commit of the live search has put on record about the data."""
+    """This tells which data a commit of the live search has finished with, and which holes the commit has stored."""
 
     settled: Coverage  # This data needs no further search.
     holes: Coverage
@@ -66,7 +66,9 @@ class Ledger:
     def enter_live(
         self, outcome: SweepResult, searched: Coverage, passed: Coverage, position_ns: int | None
     ) -> LiveEntry:
-        """Commit a result of the live search, and the new position unless that is None or lies in the future.
+        """Commit a result of the live search, and `position_ns`, the time from which a restart resumes.
+
+        A position that is None or lies in the future is not stored.
 
         Time that the search has `passed` but not `searched` becomes holes. Where the spool has lost data that was
         searched before, the live search lacked that data, so the time is marked for another search.
@@ -88,7 +90,7 @@ class Ledger:
         return self.commit(enter)
 
     def enter_second(self, outcome: SweepResult, late: Coverage, still_due: Coverage | None = None) -> LedgerEntry:
-        """Commit the result of a second search, which was made because of the `late` data.
+        """Commit the result of searching a stretch again because of the `late` data.
 
         Holes stay open where this search lacked data that an earlier search had. The data that is `still_due` is marked
         for one more search, with the templates that were added since this search began.

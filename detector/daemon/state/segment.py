@@ -51,7 +51,7 @@ class Segment:
 
     @classmethod
     def found(cls, path: Path) -> "Segment":
-        """Return the segment of a file that an earlier run has left, or that a running daemon is still writing."""
+        """Return a `Segment` for a spool file that an earlier run has left, or that a running daemon is writing."""
         segment, status = cls(path), path.stat()
         segment.size_bytes, segment.written_at = status.st_size, status.st_mtime
         segment.unload()
@@ -75,7 +75,7 @@ class Segment:
 
     @property
     def coverage(self) -> Coverage:
-        """Return the times for which the segment has data on each channel."""
+        """Return the times for which this file of the spool has data on each channel."""
         return self._growing or Coverage(json.loads(self._summary))
 
     def write(self, content: bytes) -> None:
@@ -100,9 +100,9 @@ class Segment:
             self.times.add(start, end)
 
     def finish(self) -> None:
-        """Close the segment to further packets, and write its summary.
+        """Close this spool file to further packets, and write the summary of the times that the file covers.
 
-        A last record that a kill has torn is cut off.
+        A last record that was only partly written when the daemon was killed is cut off.
         """
         if self.path and not self.size_bytes:
             self.delete()
@@ -156,7 +156,7 @@ class Segment:
         self._packets, self._edges, self.memory_bytes = None, array("q"), 0
 
     def delete(self) -> None:
-        """Delete the file and its summary. Packets that are in memory stay there."""
+        """Delete the spool file and the summary of its times. Packets that are in memory stay there."""
         for path in (self.path, _summary_path(self.path)) if self.path else ():
             with suppress(OSError):
                 path.unlink()

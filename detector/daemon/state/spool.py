@@ -167,7 +167,7 @@ class Spool:
         return [part for part in parts if len(part.samples)]
 
     def _written(self, version: int, content: bytes) -> Segment:
-        """Write the records to a segment's file, and return that segment, or a segment in memory if writing fails."""
+        """Write the records to a spool file, and return its `Segment`, or a segment in memory if writing fails."""
         retried = False
         while version != _IN_MEMORY:
             try:
@@ -186,7 +186,7 @@ class Spool:
         return self._open.get(version) or self._begin(version, None)
 
     def _segment_for(self, version: int, size: int) -> Segment:
-        """Return an open segment with space for `size` more bytes. Raises OSError if no space can be freed."""
+        """Return an open spool file with space for `size` more bytes. Raises OSError if no space can be freed."""
         assert self._state
         assert self._bounds
         most = max(size, min(_SEGMENT_BYTES, self._bounds.size_bytes // _LEAST_SEGMENTS))

@@ -1,6 +1,6 @@
 """This module manages the HTTP server's connections, so that slow and idle clients cannot keep a new client out.
 
-Each connection has a thread, and the number of connections is limited. When all places are taken, a new connection
+Each connection has a thread, and the number of connections is limited. When the limit is reached, a new connection
 takes the place of a connection that is only waiting. A health check is therefore always let in.
 """
 
@@ -37,7 +37,7 @@ class Client(io.BufferedIOBase):
 
     @property
     def is_waiting(self) -> bool:
-        """Tell whether nothing is being computed for this client, so that dropping the client frees a place at once."""
+        """Tell whether nothing is being computed for this client, so that its connection can be freed at once."""
         return self.waiting_since is not None and not (self._work and self._work.running())
 
     def readline(self, size: int | None = -1) -> bytes:
@@ -111,7 +111,7 @@ class WebListener(Listener):
         super().__init__(host, port, handler)
 
     def admit(self, connection: socket.socket) -> bool:
-        """Accept a new connection. If all places are taken, first drop a waiting client and wait for its place."""
+        """Accept a new connection. At the limit, first drop a waiting client and wait until that client is gone."""
         with suppress(OSError):  # Some systems refuse this if the client has already gone.
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         with self._changed:

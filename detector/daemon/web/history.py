@@ -37,11 +37,11 @@ _RECEIVED = "The colour is the share of the time that the spool holds. Nothing i
 class HistoryPanels:
     """This class computes the live page's panels that summarise all stored detections.
 
-    Only one thread at a time may call `panels`. Any thread may read `mirror` and `family_of`.
+    Only one thread at a time may call `panels`. Any thread may read `cache` and `family_of`.
     """
 
     def __init__(self, pipeline: Pipeline, state: Path, stations: Stations | None) -> None:
-        self.mirror, self.family_of = DetectionCache(), dict[str, str]()
+        self.cache, self.family_of = DetectionCache(), dict[str, str]()
         self._pipeline, self._state, self._stations = pipeline, state, stations
         # The reference is weak, so that a reload can free the library.
         self._known: Callable[[], Library | None] = lambda: None
@@ -53,7 +53,7 @@ class HistoryPanels:
 
         While the stored detections are still being read, the answer holds only the number read so far.
         """
-        complete, (_, events) = self.mirror.follow(store), self.mirror.held
+        complete, (_, events) = self.cache.follow(store), self.cache.held
         if not complete:
             return {"read": len(events)}
         library = search.library if (search := self._pipeline.search) else None

@@ -12,7 +12,7 @@ _ROWS_A_STEP, _STEPS = 500, 40  # A step holds the interpreter's lock for about 
 
 
 class DetectionCache:
-    """A mirror is a copy of the latest stored detections, which follows the store by sequence and revision numbers.
+    """This cache holds the latest stored detections, and follows the store by sequence and revision numbers.
 
     Nothing is read until somebody opens the page. Only one thread at a time may call `follow`, but any may read `held`.
     """

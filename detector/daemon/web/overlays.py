@@ -54,7 +54,10 @@ _Ranked = list[tuple[int, str, float | None]]
 
 
 def _template_of(found: Detection, search: Search) -> int | None:
-    """Return the index of the detection's template, or None if that was removed or another event has its name."""
+    """Return the library index of the detection's template.
+
+    The result is None if the template was removed, or if a template of another event now has the same name.
+    """
     try:
         template = search.library.ids.index(found.template)
     except ValueError:

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 
-_REST = 4  # A lane rests this many times as long as it has worked, and so takes a fifth of a core at most.
+_REST = 4  # A throttle rests this many times as long as it has worked, and so takes a fifth of a core at most.
 _MOST_WAITING = 8  # The server's other places stay free for the health checks.
 _KEPT_ANSWERS = 16
 
@@ -14,10 +14,10 @@ class Busy(Exception):
 
 
 class Throttle:
-    """A lane computes one answer at a time and rests after each, however many people are watching the page."""
+    """A throttle computes one answer at a time and rests after each, however many people are watching the page."""
 
     def __init__(self, fresh_seconds: float = 0) -> None:
-        """Create a lane that reuses each answer for `fresh_seconds`, for all who ask the same question."""
+        """Create a throttle that reuses each answer for `fresh_seconds`, for all who ask the same question."""
         self._fresh_seconds = fresh_seconds
         self._places, self._turn = threading.Semaphore(_MOST_WAITING), threading.Lock()
         self._rested_at = 0.0

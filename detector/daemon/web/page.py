@@ -42,7 +42,7 @@ class LivePage:
         self._pipeline, self._state = pipeline, state
         self._history = HistoryPanels(pipeline, state, stations)
         self._status = Status(pipeline, monitor, self._history)
-        # Each route has a separate lane, so that a new detection never waits for a long history.
+        # Each route has a separate throttle, so that a new detection never waits for a long history.
         self._routes: dict[str, tuple[Throttle, set[str], Callable[[Store, Query], Json]]] = {
             "/page/status": (Throttle(0.2), {"group"}, self._read_status),
             "/page/history": (Throttle(0.2), {"seconds"}, self._read_history),
@@ -63,7 +63,7 @@ class LivePage:
 
         Raises BadQuery, Busy, or InputError if the state folder cannot be read.
         """
-        lane, parameters, read = self._routes[route]
+        throttle, parameters, read = self._routes[route]
         numbers = (text for key, text in query.items() if key != "group")
         if query.keys() - parameters or not all(re.fullmatch("[1-9][0-9]{0,17}", text) for text in numbers):
             raise BadQuery(f"the parameters are {', '.join(sorted(parameters))}; all but a group are whole numbers")
@@ -74,7 +74,7 @@ class LivePage:
                     raise InputError(f"{self._state}: its database is empty")
                 return as_json(read(store, query)).encode()
 
-        return lane.answer(tuple(sorted(query.items())), work)
+        return throttle.answer(tuple(sorted(query.items())), work)
 
     def _read_status(self, store: Store, query: Query) -> Json:
         return self._status.read(store, query.get("group")) | {"version": __version__}

@@ -58,7 +58,7 @@ class Status:
 
     def members(self, group: str, most: int) -> list[int]:
         """Return the sequence numbers of the last `most` detections of a family or a template. Any thread may ask."""
-        (sequences, events), family_of = self._history.mirror.held, self._history.family_of
+        (sequences, events), family_of = self._history.cache.held, self._history.family_of
         names = {group, *(name for name, family in family_of.items() if family == group)}
         own = np.isin(events.template, [number for number, name in enumerate(events.names) if name in names])
         last: list[int] = np.sort(sequences[own])[-most:].tolist()

@@ -93,7 +93,7 @@ class _Run:
 class _Track:
     """A track is a sequence of packets that follow each other at one rate. The samples are numbered from 0.
 
-    A sample is "decided" once the glitch screen has passed, repaired or rejected the sample.
+    A sample is "decided" once the check for glitches has passed, repaired or rejected the sample.
     """
 
     stamps: list[Stamp]  # These are the stamps of the undecided samples, or else the latest stamp.

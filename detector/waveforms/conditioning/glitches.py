@@ -28,7 +28,7 @@ _FRESH = (np.nan, 0.0, 0.0, np.nan, 0.0)
 
 
 class Screened(NamedTuple):
-    """This is the output of the glitch screen, with the numbers of samples that were spikes and that were fill."""
+    """These are the samples after the repair of glitches, with the counts of spikes and of constant gap fill."""
 
     samples: F64  # Spikes have been interpolated, and fill has become NaN.
     spikes: int
@@ -36,10 +36,10 @@ class Screened(NamedTuple):
 
 
 class GlitchScreen:
-    """A glitch screen interpolates over spikes in one channel, and replaces constant fill by NaN.
+    """A glitch screen interpolates over spikes in one channel, and replaces gaps filled with a constant by NaN.
 
     The result does not depend on how the samples are divided among the calls. The screen starts afresh after a long gap
-    or a long fill, just as in a search that began there.
+    or a long constant run, just as in a search that began there.
     """
 
     def __init__(self) -> None:
@@ -76,7 +76,10 @@ def _spike_length(samples: F64, at: int, before: float) -> int:
 
 @kernel("i8(f8[::1], f8[::1], b1, i8[::1])")
 def _screen(samples: F64, state: F64, last: bool, counts: I64) -> int:
-    """Repair the samples in place, and return how many have been judged. `counts` gains the spikes and the fill."""
+    """Repair the samples in place, and return how many have been judged.
+
+    The numbers of samples that were spikes, and that were a constant filling a gap, are added to `counts`.
+    """
     before, scale, steps, fill, filled = state
     at, size = 0, len(samples)
     while at < size:

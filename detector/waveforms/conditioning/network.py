@@ -53,7 +53,7 @@ class Reorderer:
         return bool(self._held)
 
     def is_broken_off(self, time_ns: int) -> bool:
-        """Tell whether a packet that starts at this time or later is too late to continue the released samples."""
+        """Tell whether a packet that starts at this time or later would leave a gap too long to interpolate over."""
         return self._due_ns is None or time_ns - self._due_ns > _BRIDGE_SAMPLES * self.period_ns
 
     def add(self, packet: Packet) -> None:
@@ -93,7 +93,7 @@ class NetworkBuffer:
     def __init__(
         self, config: Config, channels: Sequence[str], context_samples: int, workers: Workers, *, ordered: bool = False
     ) -> None:
-        """Allocate a ring buffer for each channel, so that a reader may look `context_samples` behind the frontier.
+        """Allocate a ring buffer for each channel, which also keeps `context_samples` before the newest final sample.
 
         A stream that is `ordered` by the packets' starts has nothing late, so `max_latency` does not apply to it.
         """
@@ -136,9 +136,10 @@ class NetworkBuffer:
         yield from [batch] if batch else []
 
     def take(self, batch: list[Packet]) -> Iterator[None]:
-        """Condition and store a batch from `batches`, yielding whenever the frontier has moved.
+        """Condition and store a batch from `batches`, yielding whenever more samples are final on all channels.
 
-        At each yield the caller must read up to the frontier, because older samples may be overwritten next.
+        At each yield the caller must read up to the grid index `frontier`, because older samples may be overwritten
+        next.
         """
         starts_ns = [part.start_ns for part in batch]
         deadline = max(self._deadline, self._grid.index(max(starts_ns)) - self._wait_samples)
@@ -154,7 +155,8 @@ class NetworkBuffer:
     def settle(self, time_ns: int) -> Iterator[None]:
         """Stop waiting for samples that lie more than half a sampling interval before this time.
 
-        The caller promises that all such samples have been delivered. Like `take`, this yields when the frontier moves.
+        The caller promises that all such samples have been delivered. Like `take`, this yields whenever more samples
+        are final on all channels.
         """
         index = self._grid.index(time_ns)
         yield from self._pass(index - self._wait_samples)

@@ -81,10 +81,10 @@ class Placer:
         return math.isclose(stamp.rate, self._grid.rate, rel_tol=_RATE_TOLERANCE)
 
     def _shift(self, stamp: Stamp, stop: int) -> tuple[int, int]:
-        """Return the next sample's grid index minus its number, and the sample number up to which that shift holds."""
+        """Return the offset from the next sample's number to its grid index, and the number up to which that holds."""
 
         def shifts(sample: int) -> tuple[int, int]:
-            """Return the shift to the nearest place on the grid, and the least shift that jitter could explain."""
+            """Return the sample's offset to the nearest grid index, and the least offset that clock jitter allows."""
             time_ns = stamp.time_ns(sample)
             return self._grid.index(time_ns) - sample, self._grid.index(time_ns - self._jitter_ns) - sample
 

@@ -17,7 +17,7 @@ class Ring:
     def write(self, index: int, samples: F32) -> None:
         """Append samples that begin at grid index `index`, leaving NaN in any gap.
 
-        Samples before `head` are ignored.
+        Samples before `head`, the end of what has been written, are ignored.
         """
         capacity, stop = len(self._samples), index + len(samples)
         if stop <= self.head:

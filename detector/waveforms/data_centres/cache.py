@@ -83,7 +83,7 @@ class Cache:
         _write(self._day_of(line) / f"{line.start_ns}_{line.end_ns}_{len(records)}.mseed", records)
 
     def add_gap(self, line: Line, *, briefly: bool = False) -> None:
-        """Note that the data centre has no data for a line.
+        """Note that the data centre has no data for this channel and time span.
 
         With `briefly`, the next command does not trust the note.
         """
@@ -93,7 +93,7 @@ class Cache:
         _write(path, b"", age_ns=_TRUSTED_NS if briefly and is_settled else 0)
 
     def stored(self, lines: Iterable[Line]) -> Iterator[tuple[Line, list[CachedSpan]]]:
-        """Yield each line with the cached spans that overlap the line, in time order."""
+        """Yield each request line (a channel and a time span) with the cached spans that overlap it, in time order."""
         listing = cache(_listing)
         for line in lines:
             folder = self._day_of(line)
@@ -101,7 +101,7 @@ class Cache:
             yield line, [one for numbers in near if (one := self._checked(folder, *numbers))]
 
     def missing(self, lines: Iterable[Line]) -> Iterator[Line]:
-        """Yield the parts of the lines for which the cache has neither records nor a note of a gap."""
+        """Yield the parts of these channels' time spans for which the cache has neither records nor a note of a gap."""
         for line, stored in self.stored(lines):
             known_ns = line.start_ns
             for start_ns, end_ns, _ in [*stored, CachedSpan(line.end_ns, line.end_ns, None)]:

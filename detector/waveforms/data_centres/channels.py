@@ -60,7 +60,7 @@ def channels_of(service: DataCentre, scope: Scope, span_ns: tuple[int, int], con
 
 
 def _patterns(service: DataCentre, scope: Scope, config: Config | None) -> list[str]:
-    """Return the query's channel patterns, narrowed to the channels that the other inputs need.
+    """Return the query's channel patterns, narrowed to the channels that the command's other inputs need.
 
     The patterns of a query that chooses stations are returned unchanged.
     """
@@ -118,9 +118,9 @@ def _probed(
     rates, (start_ns, end_ns) = dict[str, float](), span_ns
 
     def look(lines: list[Line]) -> None:
-        """Note the channels in the reply to these lines.
+        """Request these channels' time spans, and note which channels the reply holds.
 
-        A reply may break off unnoticed, so ask until nothing is new.
+        A reply may break off unnoticed, so the request is repeated until nothing is new.
         """
         for tries in itertools.count():
             found, known = server.records(lines), len(rates)

@@ -20,7 +20,7 @@ class Dataselect:
     """This class is a client of one dataselect service. The client learns the server's size limits and restrictions."""
 
     def __init__(self, service: DataCentre, most_ns: int = DAY_NS) -> None:
-        """Prepare requests to a data centre. A request is full once the durations of its lines add up to `most_ns`."""
+        """Prepare requests to a data centre. A bulk request is full once its time spans add up to `most_ns`."""
         # The scope is left out, because a cluster's worker lacks the command's other inputs.
         self._service, self._most_ns = DataCentre(service.address), most_ns
         self.parameters = [f"{key}={service.query[key]}" for key in OWN_PARAMETERS if key in service.query]
@@ -28,7 +28,10 @@ class Dataselect:
         self.restrictions, self.replies = Restrictions(str(service)), Replies(str(service))
 
     def in_batches(self, lines: Iterable[Line], work: Callable[[list[Line]], object]) -> None:
-        """Call `work` with the lines in batches. If `work` raises TooLarge, halve this batch and all later batches."""
+        """Call `work` with batches of request lines, each of which names a channel and a time span.
+
+        If `work` raises TooLarge, halve this batch and all later batches.
+        """
         waiting = deque(lines)
         while waiting:
             batch, remaining_ns = list[Line](), self._most_ns
@@ -50,10 +53,10 @@ class Dataselect:
                 waiting.extendleft(reversed(batch))
 
     def records(self, lines: Sequence[Line]) -> dict[str, list[ReplyRecord]] | None:
-        """Request the lines, and return each channel's records in time order, without duplicates.
+        """Request these channels' time spans, and return each channel's records in time order, without duplicates.
 
         None means that there is certainly no open data. Any other result may be incomplete, since a server that states
-        no length may have stopped between two records. Lines that the server refuses are noted in `restrictions`.
+        no length may have stopped between two records. Spans that the server refuses are noted in `restrictions`.
         """
         answers: list[list[ReplyRecord] | None] = []
         self.restrictions.request_open(lines, lambda part: answers.append(self._request(part)))

@@ -33,11 +33,11 @@ class Restrictions:
         return set(self._spans)
 
     def without_refused(self, lines: Iterable[Line]) -> list[Line]:
-        """Return the lines that include some time that has not been refused."""
+        """Return the request lines (each a channel and a time span) that include time that has not been refused."""
         return [line for line in lines if Spans([line[1:]]) - self._spans.get(line.channel, Spans())]
 
     def request_open(self, lines: Sequence[Line], request: Request) -> None:
-        """Request the lines in as many parts as it takes to get all open data, and note the lines that are refused.
+        """Request these channels' time spans in as many parts as it takes to get all open data, and note the refusals.
 
         Channels that were refused before are requested separately, so that they cost one request for each station.
         """

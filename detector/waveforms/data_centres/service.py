@@ -76,8 +76,8 @@ class DataCentre:
 def source_of(text: str) -> Path | DataCentre:
     """Interpret an input as a path or as a data centre. Raise InputError if a data centre's query is invalid.
 
-    An existing file wins over a data centre of the same name. A name without a query must be in capitals, so that a
-    mistyped file name is not taken for a data centre.
+    An existing file takes precedence over a data centre of the same name. A name without a query must be in capitals,
+    so that a mistyped file name is not taken for a data centre.
     """
     address, _, query = text.partition("?")
     is_url = re.match("https?://", text, re.IGNORECASE)

@@ -1,4 +1,4 @@
-"""This module presents a data centre's waveforms as pieces of an archive, which are downloaded when they are read."""
+"""This module presents a data centre's waveforms as parts of an archive, which are downloaded when they are read."""
 
 import logging
 import math
@@ -39,7 +39,10 @@ _ONE_AT_A_TIME = threading.Lock()  # Data centres limit each user's connections.
 
 
 def pieces_of(service: DataCentre, config: Config | None, span_ns: OpenSpan) -> list[Piece]:
-    """Return the pieces that cover the wanted time at a data centre. Only the list of channels is fetched here."""
+    """Divide the wanted time at a data centre into pieces that are downloaded when they are read.
+
+    Only the list of channels is fetched here.
+    """
     scope = service.scope()
     start_ns, end_ns = _span(service, span_ns, scope.span_ns)
     rates = channels_of(service, scope, (start_ns, end_ns), config)
@@ -70,9 +73,10 @@ def _span(service: DataCentre, needed: OpenSpan, otherwise: OpenSpan) -> tuple[i
 
 
 class DataCentreWaveforms:
-    """This class downloads a data centre's waveforms into the cache, and reads pieces from there.
+    """This class downloads a data centre's waveforms into the cache, and reads the waveforms from there.
 
-    The lines given to the public methods name channels after renaming, and each line must lie within one day.
+    The public methods take request lines, each a channel and a time span. A line names its channel after renaming, and
+    must lie within one day.
     """
 
     def __init__(self, service: DataCentre, channels: Mapping[str, tuple[str, float]], length_ns: int) -> None:
@@ -90,12 +94,12 @@ class DataCentreWaveforms:
         self._has_data = False
 
     def whole(self, start_ns: int, end_ns: int) -> Piece:
-        """Return a piece that holds all channels from `start_ns` to `end_ns`."""
+        """Return a `Piece` that, when read, gives all channels' data from `start_ns` to `end_ns`."""
         size = math.ceil((end_ns - start_ns) / NS * sum(self._rate.values()) * _BYTES_A_SAMPLE)
         return Piece(start_ns, end_ns, self._rates, size, partial(self._read_all, start_ns, end_ns), remote=self)
 
     def piece(self, lines: Sequence[Line]) -> Piece:
-        """Return a piece that holds only the channels and times of these lines."""
+        """Return a `Piece` that, when read, gives the data of only these channels and time spans."""
         self._needed.update(line.channel for line in self._as_asked(lines))
         size = math.ceil(sum(line.length_ns * self._rate[line.channel] for line in lines) / NS * _BYTES_A_SAMPLE)
         span = min(line.start_ns for line in lines), max(line.end_ns for line in lines)
@@ -103,10 +107,9 @@ class DataCentreWaveforms:
         return Piece(*span, rates, size, partial(self._read, lines), remote=self, lines=lines)
 
     def fetch(self, lines: Iterable[Line]) -> None:
-        """Download the parts of the lines that the cache lacks.
+        """Download what the cache lacks of these channels' time spans. Restricted data is left out with a warning.
 
-        Restricted data is left out with a warning. Raise InputError if all needed channels are restricted and no data
-        was found.
+        Raise InputError if all needed channels are restricted and no data was found.
         """
         lines, restrictions = list(lines), self._server.restrictions
         with _ONE_AT_A_TIME:
@@ -120,7 +123,7 @@ class DataCentreWaveforms:
             restrictions.warn()
 
     def held(self, lines: Iterable[Line]) -> Spans:
-        """Return the times of the cached records that overlap these lines."""
+        """Return the times of the cached records that overlap these channels' time spans."""
         return Spans(one[:2] for _, cached in self._cache.stored(self._as_asked(lines)) for one in cached if one.path)
 
     def _as_asked(self, lines: Iterable[Line]) -> Iterator[Line]:
@@ -129,8 +132,8 @@ class DataCentreWaveforms:
     def _fetch(self, batch: list[Line]) -> int:
         """Download and store a batch's records and gaps, and return the batch's duration in ns for the progress bar.
 
-        SeisComP leaves restricted channels out of a mixed request in silence. A channel with a line that brought
-        nothing is therefore requested alone, before that line is stored as a gap.
+        SeisComP leaves restricted channels out of a mixed request in silence. A channel with a requested time span that
+        brought nothing is therefore requested alone, before that span is stored as a gap.
         """
         whole, rests = set(batch), dict[str, list[Line]]()
         for line in self._store_records(batch):
@@ -144,9 +147,10 @@ class DataCentreWaveforms:
         return sum(line.length_ns for line in batch)
 
     def _store_records(self, lines: list[Line]) -> list[Line]:
-        """Download and store the lines' records. Return the ends of lines that the server neither sent nor refused.
+        """Download and store the records of these channels' time spans, and return the spans' unanswered ends.
 
-        Where an answer ends early, only asking for the rest tells a gap from a server that was stopped.
+        An end is unanswered if the server neither sent nor refused it. Where an answer ends early, only asking for the
+        rest tells a gap from a server that was stopped.
         """
         fruitless = 0
         while lines and fruitless < 2 and (found := self._server.records(lines)) is not None:
@@ -161,7 +165,7 @@ class DataCentreWaveforms:
         self._cache.add_gap(line, briefly=self._server.replies.has_met_damage)
 
     def _keep(self, line: Line, records: list[ReplyRecord]) -> Line:
-        """Store a line's records and the gaps before them, and return the rest of the line after the last record.
+        """Store the records of one channel's time span and the gaps before them, and return the span's remainder.
 
         The borders between stored spans lie midway between two samples.
         """
@@ -198,7 +202,10 @@ class DataCentreWaveforms:
 
 
 def _samples(line: Line, stored: Sequence[CachedSpan], scan: Callable[[Path], list[Piece]]) -> Iterator[Packet]:
-    """Yield each cached sample of a line once, although servers send whole records and cached spans may overlap."""
+    """Yield each cached sample of one channel's time span exactly once.
+
+    Samples can be cached twice, because servers send whole records and cached spans may overlap.
+    """
     done_ns = line.start_ns
     for start_ns, end_ns, path in stored:
         start_ns, end_ns = max(start_ns, done_ns), min(end_ns, line.end_ns)

@@ -33,7 +33,9 @@ _START = attrgetter("start_ns")
 
 
 class Archive:
-    """An archive is an index of recorded waveforms, as a time-ordered list of pieces that are decoded on demand.
+    """An archive is an index of recorded waveforms, divided into pieces that are decoded on demand.
+
+    A piece is a part of a file or of a data centre's holdings, and the pieces are listed in time order.
 
     Only the samples around the time being read are kept in memory. A data centre is assumed to hold all of the
     requested time, and only the pieces that are read are fetched.
@@ -109,7 +111,7 @@ class Archive:
             log.warning("%s", message)
 
     def select(self, spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
-        """Return the pieces that hold any of the channels and overlap any of the spans."""
+        """Return the parts of the archive's files that hold any of the channels and overlap any of the spans."""
         return touching(self.pieces, spans_ns, channels)
 
 
@@ -119,7 +121,7 @@ def packets(
     on_read: Callable[[int], object] = lambda size_bytes: None,
     workers: Workers | None = None,
 ) -> Iterator[Packet]:
-    """Decode time-ordered pieces, and yield packets of at most `packet_seconds` in the order of their starts.
+    """Decode time-ordered pieces of files, and yield packets of at most `packet_seconds` in the order of their starts.
 
     A stretch of samples that overlaps an earlier stretch of the same channel waits until the earlier stretch ends.
     Otherwise the two would alternate packet by packet, and the packets' size would decide which samples are used. Among
@@ -163,12 +165,15 @@ def packets(
 
 
 def packets_of(pieces: Iterable[Piece], config: Config) -> Iterator[Packet]:
-    """Decode time-ordered pieces into time-ordered packets, of a size that suits conditioning one channel at a time."""
+    """Decode time-ordered pieces of files into time-ordered packets, sized for conditioning one channel at a time."""
     return packets(pieces, _CONDITIONED_SAMPLES / config.sampling_rate)
 
 
 def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece, Callable[[], list[Packet]]]]:
-    """Yield each piece with a function that returns the piece's packets. Small pieces are read ahead on all threads."""
+    """Yield each piece of a file with a function that returns the piece's packets.
+
+    Small pieces are read ahead on all threads.
+    """
     for small, run in itertools.groupby(pieces, lambda piece: piece.size_bytes <= _SMALL_BYTES):
         if not small:
             yield from ((piece, piece.read) for piece in run)
@@ -178,7 +183,7 @@ def _decoded(pieces: Iterable[Piece], workers: Workers) -> Iterator[tuple[Piece,
 
 
 def _as_named(pieces: list[Piece], config: ChannelsConfig) -> list[Piece]:
-    """Return the pieces with their channels renamed, and without the channels that the configuration leaves out."""
+    """Return the pieces of files with channels renamed, and without the channels that the configuration omits."""
     channels = {channel for piece in pieces for channel, _ in piece.rates}
     names = chosen_names(channels, config)
     if names == {channel: channel for channel in channels}:
@@ -197,7 +202,7 @@ def _natural_sort_key(path: Path) -> list[str]:
 
 
 def _files_in(paths: Sequence[Path]) -> Iterator[Path]:
-    """Yield each file that the paths stand for once, expanding patterns and searching all subfolders and links."""
+    """Yield each file that the paths name once, expanding glob patterns and following subfolders and symlinks."""
     seen: set[Path] = set()
     stack = [found for path in paths for found in _expanded(path)][::-1]
     while stack:

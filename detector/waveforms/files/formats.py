@@ -32,7 +32,10 @@ _MOST_BYTES = 2**31
 
 
 class Unreadable(Exception):
-    """A file gives no samples. `is_recording` is true if the file has a laboratory format, and may still hold data."""
+    """This error says that no samples can be read from a file.
+
+    `is_recording` is true if the file has a laboratory format, and may still hold data.
+    """
 
     def __init__(self, cause: str, *, is_recording: bool) -> None:
         super().__init__(cause)
@@ -49,7 +52,7 @@ class Scanner:
         self._config, self._timeline = config, Timeline(config)
 
     def __call__(self, path: Path, *, named: bool) -> list[Piece]:
-        """Return the pieces of a file, or raise Unreadable.
+        """Index a file as pieces that can each be decoded later, or raise Unreadable.
 
         A tar or ZIP archive is opened only if the user `named` the file itself, since an archive that lies in a folder
         seldom holds waveforms.

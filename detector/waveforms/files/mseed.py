@@ -96,7 +96,8 @@ def _next_header(path: Path, offset: int) -> int:
 def _read(path: Path, offset: int, size: int, stretches: int) -> list[Packet]:
     """Decode the records in `size` bytes of a file, from `offset` on.
 
-    `stretches` is the number of channels if every channel's records follow each other exactly, and otherwise 0.
+    `stretches` is the number of channels if every channel's records follow each other exactly, and otherwise 0. Such
+    gapless records can be decoded in one fast call.
     """
     with open_input(path) as file:
         file.seek(offset)

@@ -21,14 +21,14 @@ class Line(NamedTuple):
 
 
 class Remote(Protocol):
-    """A remote source must download its data, so its pieces are worth narrowing down to what is needed."""
+    """A remote source, such as a data centre, must download its data, and so is asked only for what is needed."""
 
     def piece(self, lines: Sequence[Line]) -> "Piece": ...
 
     def fetch(self, lines: Iterable[Line]) -> None: ...
 
     def held(self, lines: Iterable[Line]) -> Spans:
-        """Return the times with data, in and around lines that have been fetched."""
+        """Return the times with data in and around these channels' time spans, which must have been fetched."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,12 +45,12 @@ class Piece:
     lines: Sequence[Line] = ()  # A remote piece may have been narrowed down to these channels and times.
 
     def all_lines(self) -> Sequence[Line]:
-        """Return the lines that the piece was narrowed down to, or else the piece's whole span for every channel."""
+        """Return the channels and time spans that this piece reads: by default, its whole span on every channel."""
         return self.lines or [Line(channel, self.start_ns, self.end_ns) for channel in sorted(dict(self.rates))]
 
 
 def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece]:
-    """Index a file that can only be read whole. Return a single piece, or no piece if the file holds no samples."""
+    """Index a file that can only be read whole as a single `Piece`. The list is empty if the file has no samples."""
     if not (packets := [packet for packet in read() if len(packet.samples)]):
         return []
     span = min(packet.start_ns for packet in packets), max(packet.end_ns for packet in packets)
@@ -58,5 +58,5 @@ def whole_piece(read: Callable[[], list[Packet]], size_bytes: int) -> list[Piece
 
 
 def held_spans(pieces: Sequence[Piece]) -> Spans:
-    """Return the times that the pieces cover."""
+    """Return the times that these pieces of files or of a data centre's holdings cover."""
     return Spans((piece.start_ns, piece.end_ns) for piece in pieces)

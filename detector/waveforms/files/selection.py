@@ -1,4 +1,4 @@
-"""This module selects the channels and the pieces of an archive that a job needs."""
+"""This module selects the channels and the parts of an archive that a job needs."""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -22,12 +22,12 @@ def chosen_names(channels: Collection[str], config: ChannelsConfig) -> dict[str,
 
 
 def touching(pieces: Iterable[Piece], spans_ns: Iterable[tuple[int, int]], channels: Collection[str]) -> list[Piece]:
-    """Return the pieces that hold any of the channels and overlap any of the (start, end) spans."""
+    """Return the pieces of files that hold any of the channels and overlap any of the (start, end) spans."""
     return needed(pieces, dict.fromkeys(channels, Spans(spans_ns)))
 
 
 def needed(pieces: Iterable[Piece], wanted: Mapping[str, Spans]) -> list[Piece]:
-    """Return, in time order, the pieces that may hold the times that `wanted` gives for each channel.
+    """Return, in time order, the pieces of an archive that may hold the times that `wanted` gives for each channel.
 
     A piece from a data centre is narrowed down to the wanted times, in whole seconds.
     """
@@ -49,9 +49,10 @@ def _parts(line: Line, spans: Spans) -> list[Line]:
 
 
 def fetch_together(pieces: Iterable[Piece]) -> dict[Remote, list[Line]]:
-    """Download the data centres' pieces in a few requests, where reading would make a request for each piece.
+    """Download those pieces of an archive that lie at data centres, in a few bulk requests.
 
-    Return the channels and times that were needed of each data centre.
+    Reading the pieces would otherwise make one request for each. Return the channels and times that were needed of each
+    data centre.
     """
     lines: dict[Remote, list[Line]] = {}
     for piece in pieces:

@@ -1,4 +1,4 @@
-"""This module turns the arrays of laboratory files into pieces.
+"""This module turns the arrays of laboratory files into pieces of waveform that an archive can read.
 
 The section `records` of the configuration supplies the rate, start time and channel names that a file does not state.
 """
@@ -115,7 +115,7 @@ class Timeline:
         self._next_ns: dict[tuple[str, ...], int] = {}
 
     def pieces(self, signals: list[Signal]) -> Iterator[Piece]:
-        """Yield the pieces of one file's signals.
+        """Yield one file's signals as pieces of waveform that can each be decoded later.
 
         Raise ValueError if a rate, a start time or a name is missing or wrong.
         """

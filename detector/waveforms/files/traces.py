@@ -23,7 +23,7 @@ class Traces:
         return self.name
 
     def pieces(self) -> Iterator[Piece]:
-        """Split the packets into pieces without copying samples.
+        """Split the packets into the pieces in which an archive reads data, without copying samples.
 
         Where packets overlap, each counts as a separate file.
         """

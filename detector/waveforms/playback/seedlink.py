@@ -29,7 +29,7 @@ _LONGEST_LINE_BYTES = 4096
 
 @dataclass(frozen=True)
 class Offer:
-    """An offer holds what all clients of the server share: the records, the clock and the protocol's settings."""
+    """This class holds what all clients of the server share: the records, the clock and the protocol's settings."""
 
     records: Records
     playback: Playback

@@ -28,8 +28,9 @@ _POLL_SECONDS = 1.0
 class Connection(SeedLink):
     """A connection negotiates with a server of SeedLink 3 or 4, and gives the records of its stream.
 
-    The library `seedlink-client` only opens the socket and logs in. Its own negotiation hides a refusal in version 3,
-    and gives up all stations for one in version 4. Its reader ends the connection at a damaged record.
+    The library `seedlink-client` only opens the socket and logs in. That library's negotiation hides a refusal in
+    version 3, and in version 4 gives up all stations if one is refused. The library's reader ends the connection at a
+    damaged record.
     """
 
     def __init__(self, url: str, service: ServiceConfig, idle_seconds: float | None = None) -> None:
@@ -79,7 +80,7 @@ class Connection(SeedLink):
             (self.accepted if self._agrees(action(station)) else self.refused).append(station)
 
     def stream(self, *, dial_up: bool = False) -> Iterator[Frame | Malformed]:
-        """Start the stream that was asked for, and give its records. Raises SeedLinkError if the link fails.
+        """Start the stream that was asked for, and give its records. Raises SeedLinkError if the connection fails.
 
         With `dial_up` a server of version 4 ends the stream when it has no more. Version 3 needs FETCH for that.
         """

@@ -42,7 +42,7 @@ class Frame(NamedTuple):
 
 
 class Malformed(NamedTuple):
-    """This stands for a record, or a run of other bytes, that was unreadable and has been skipped."""
+    """This marks a record, or a run of other bytes, that was unreadable and has been skipped."""
 
     cause: str
 

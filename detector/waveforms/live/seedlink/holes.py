@@ -1,4 +1,4 @@
-"""A second connection to a SeedLink server, which fetches what the first one has missed.
+"""This module opens a second connection to a SeedLink server, to fetch data that the main connection has missed.
 
 A server stores records in the order of their arrival, so a station's backlog can lie anywhere behind later data. A
 request with an end time would miss it, because the server takes the first record beyond that time for the end. But a
@@ -41,7 +41,7 @@ _MOST_WINDOWS, _WINDOW_PAUSE_SECONDS = 64, 0.1  # Each window takes a connection
 
 
 class BufferMark(NamedTuple):
-    """A mark is a record that was received, and so identifies a place in the server's buffer."""
+    """A buffer mark names a record that was received, and so identifies a place in the server's buffer."""
 
     heard_at: float  # This is in monotonic seconds, which unlike sequence numbers do not wrap.
     sequence: int
@@ -52,7 +52,7 @@ class BufferMark(NamedTuple):
 
 @dataclass
 class ConnectionHistory:
-    """This is the history of the main connection: which records it has brought since it was made."""
+    """This class records what the main connection, which carries the live stream, has brought since it was made."""
 
     since_ns: int  # The server passes on every record that it receives for this time or later.
     sequences: dict[str, int] = field(default_factory=dict)  # The number of each station's latest record.
@@ -62,7 +62,7 @@ class ConnectionHistory:
     fetched: Coverage = field(default_factory=Coverage)  # The whole buffer has been read for these holes.
 
     def note(self, sequence: int, packet: Packet) -> None:
-        """Record that the main connection has brought this packet under this sequence number."""
+        """Record that the live stream's connection has brought this packet under this sequence number."""
         if len(self.places) >= _MOST_CHANNELS and packet.channel not in self.places:
             return
         self.sequences[station_of(packet.channel)] = sequence
@@ -84,7 +84,7 @@ class ConnectionHistory:
 
 
 class _Answer(NamedTuple):
-    """An answer records that the server has sent all it had of some holes, up to a mark for each channel."""
+    """An answer records that the server has sent all it had of some holes, up to a known record of each channel."""
 
     holes: Coverage
     places: dict[str, BufferMark]
@@ -98,8 +98,8 @@ class _Reply(NamedTuple):
 class HoleFetcher:
     """A fetcher asks one server for the data of holes, on a thread and a connection of its own.
 
-    `history` gives the main connection's history, or None while that connection is down. `deliver` takes each fetched
-    packet, and may make the fetching thread wait.
+    `history` gives the history of the connection that carries the live stream, or None while that connection is down.
+    `deliver` takes each fetched packet, and may make the fetching thread wait.
     """
 
     def __init__(
@@ -160,7 +160,7 @@ class HoleFetcher:
                     self._holes = Coverage()
 
     def _fetch(self, history: ConnectionHistory) -> None:
-        """Ask for all waiting holes. What is answered leaves them, so that another try asks only for the rest."""
+        """Ask for all waiting holes, and strike off each as it is answered, so that a retry asks only for the rest."""
         answers, places = self._answers, dict(history.places)
         for answer in answers:
             self._holes -= answer.holes if answer.places is history.places else Coverage()
@@ -177,7 +177,7 @@ class HoleFetcher:
             self._settle(rest, history, places)
 
     def _settle(self, holes: Coverage, history: ConnectionHistory, places: dict[str, BufferMark]) -> None:
-        """Record that the server has answered for these holes, at least up to those places in its buffer."""
+        """Record that the server has sent all it had for these holes, up to the records in its buffer at `places`."""
         self._holes -= holes
         with self._lock:
             answers = {id(answer.places): _Answer(answer.holes - holes, answer.places) for answer in self._answers}
@@ -188,9 +188,10 @@ class HoleFetcher:
             self._answers = [answer for answer in answers.values() if answer.holes]
 
     def _read_on(self, answers: list[_Answer], history: ConnectionHistory) -> Coverage:
-        """Ask for what has arrived since earlier answers. Returns the holes for which that has worked.
+        """Ask for the records that the server has received since its earlier answers about these holes.
 
-        A restarted server may give a sequence number to another record, so the marked record itself must come.
+        Return the holes for which that has worked. A restarted server may give a sequence number to another record, so
+        the reply counts only if it begins with the record that was remembered under that number.
         """
         holes, starts = Coverage(), dict[str, BufferMark]()
         for answer in answers:
@@ -205,7 +206,10 @@ class HoleFetcher:
         return holes.of(channel for channel in holes.channels if station_of(channel) in known)
 
     def _read_window(self, holes: Coverage, history: ConnectionHistory) -> _Reply:
-        """Ask for just the time of these holes. Version 3 has no dial-up mode for that, so silence ends it too."""
+        """Ask for just the time window of these holes.
+
+        SeedLink 3 has no dial-up mode for a time window, so a few seconds of silence also end the request.
+        """
         silence = min(_WINDOW_SILENCE_SECONDS, self._service.seedlink_timeout)
         return self._ask(holes, history, partial(_window, holes), silence)
 
@@ -265,7 +269,10 @@ class HoleFetcher:
 
 
 def _may_be_blank(packet: Packet) -> bool:
-    """Tell whether a record might hold fill or NaN. The true samples may then lie further on in the buffer."""
+    """Tell whether a record might hold NaN, or a constant that fills a gap.
+
+    The true samples may then lie further on in the server's buffer.
+    """
     repeats = packet.samples[1:] == packet.samples[:-1]
     return bool((repeats[1:] & repeats[:-1]).any() or not np.isfinite(packet.samples).all())
 

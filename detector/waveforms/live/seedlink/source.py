@@ -30,7 +30,8 @@ class SeedLinkSource(LiveSource):
 
     When the queue is full that thread waits, and TCP makes the server wait. Each connection asks by time, because
     sequence numbers wrap, and mean nothing to a restarted server. Sequence numbers are used only where times are
-    refused. There a stale number costs no more than none: duplicates, or a hole that is reported.
+    refused. A stale number then does no more harm than asking without a number: the result is duplicates, or a hole
+    that is reported.
     """
 
     rewinds = True
@@ -116,7 +117,7 @@ class SeedLinkSource(LiveSource):
             self._closed.wait(delay)
 
     def _stream(self, start_ns: int | None, timeless: Collection[str]) -> Collection[str]:
-        """Connect, and read the stream until it ends. Stations that are `timeless` are asked by sequence number.
+        """Connect, and read the stream until it ends. The `timeless` stations are asked for by sequence number.
 
         If the server refuses the start time, return at once the stations for which it did. Asking for them in another
         way takes a new connection, since servers differ in what a refused command leaves behind.
