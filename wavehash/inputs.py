@@ -84,7 +84,10 @@ def packets_in(given: object) -> list[Packet]:
 
 
 def waveforms_in(data: object, scope: Callable[[], Scope]) -> list[Path | Traces | DataCentre]:
-    """Return the sources that an `Archive` opens. `scope` tells a data centre which channels and times are needed."""
+    """Convert the argument `data` to the paths, traces and data centres that an `Archive` can open.
+
+    `scope` tells a data centre which channels and times are needed.
+    """
     items = _items(data, obspy.Trace | Packet | str | os.PathLike, "data should be a Stream, a Trace or paths")
     paths = [scoped(_source(item), scope) for item in items if isinstance(item, str | os.PathLike)]
     traces = [item for item in items if not isinstance(item, str | os.PathLike)]
@@ -123,7 +126,11 @@ def catalog_file(catalog: object, name: str) -> Iterator[Path | None]:
 
 
 def stations_in(stations: object) -> Stations | DataCentre | None:
-    """Read the stations. A data centre whose query names no stations is returned unread, for `stations_for`."""
+    """Read the stations from an `Inventory`, a file or a data centre.
+
+    A data centre whose query names no stations is returned unread, so that `stations_for` can ask it once the channels
+    are known.
+    """
     if isinstance(stations, obspy.Inventory):
         return stations_of(stations, "the inventory")
     if isinstance(stations, str | os.PathLike):
@@ -135,7 +142,7 @@ def stations_in(stations: object) -> Stations | DataCentre | None:
 
 
 def stations_for(stations: Stations | DataCentre | None, wanted: Archive | Scope) -> Stations | None:
-    """Complete `stations_in`: ask a data centre that is still unread for the stations of these channels and times."""
+    """Return the stations. If `stations` is a data centre, request those of the channels and times in `wanted`."""
     if not isinstance(stations, DataCentre):
         return stations
     scope = Scope(tuple(wanted.channels), (wanted.start_ns, wanted.end_ns)) if isinstance(wanted, Archive) else wanted

@@ -57,7 +57,10 @@ class DataWarning(UserWarning):
 
 
 class _Call:
-    """A running call of the API. It turns each logged problem into a warning at the caller's line, at once."""
+    """This class represents a running call of the API, and issues each logged problem at once as a warning.
+
+    The warning points to the line of the user's code that made the call.
+    """
 
     def __init__(self, file: str, line: int, module: str) -> None:
         self._place, self._module = (file, line), module

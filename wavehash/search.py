@@ -44,13 +44,16 @@ _REASONS = {
 
 
 class _Drops:
-    """Warns of each kind of dropped data, and remembers the counts of which it has warned."""
+    """This class warns of each kind of dropped data, and remembers the count that each last warning gave."""
 
     def __init__(self) -> None:
         self._told: dict[str, int] = {}
 
     def tell(self, summary: dict[str, Any], growth: int = 1) -> None:
-        """Warn of each count that has grown more than `growth` times, so that a live stream warns only seldom."""
+        """Warn of each count of dropped data in `summary` that exceeds `growth` times the count last warned of.
+
+        A `growth` above 1 keeps a live stream from warning often.
+        """
         for key, unit in (("dropped_packets", "parts of traces"), ("dropped_samples", "samples")):
             for reason, count in summary[key].items():
                 if reason != "unknown_channel" and count > growth * self._told.get(reason, 0):
@@ -170,7 +173,9 @@ def discover(
 
 
 class Detector:
-    """Searches data as it arrives, and returns each detection once it is certain. Use it from one thread at a time.
+    """A detector searches data as it arrives, and returns each detection once that detection is certain.
+
+    Use a detector from one thread at a time.
 
     However the data is cut into traces, the detections are those of `detect`. Only a channel that falls more than
     `max_latency` behind the others is not waited for. Its late samples are dropped, with a `DataWarning`.

@@ -57,7 +57,11 @@ def demo(args: argparse.Namespace) -> None:
 
 
 def _replay(folder: Path, story: "Scenario", sequel: "list[Packet]", times_ns: list[int]) -> None:
-    """Learn and search as `wavehash replay` does, in the files of a prepared folder."""
+    """Learn templates from the simulated files in `folder`, search those files, and print the detections.
+
+    This replaces the daemon on a system that cannot run one. `sequel` is the record in which a source without a
+    template has events at `times_ns`.
+    """
     from detector.core.config.file import load_config
     from detector.learning.learner_files import open_learner_files, with_learnt
     from detector.learning.offline import learn_from

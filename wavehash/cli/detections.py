@@ -46,7 +46,10 @@ def searched_data(args: argparse.Namespace) -> SearchedData | None:
 
 
 def data_to_correlate(args: argparse.Namespace) -> SearchedData | None:
-    """Return `searched_data` for a command that has no use for --templates without --data, and so refuses that."""
+    """Open the recordings of --data with the library of --templates, or return None if neither flag is given.
+
+    Either flag alone is refused, because measuring differential times needs both.
+    """
     if args.templates and not args.data:
         raise InputError("--templates needs --data here: differential times are measured on the waveforms")
     return searched_data(args)

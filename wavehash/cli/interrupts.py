@@ -30,6 +30,9 @@ def unwind_on_signals() -> None:
 
 
 def _interrupt_soon() -> None:
-    """Stand in for an alarm on Windows, which has none. Unlike an alarm, this does not wake a sleeping main thread."""
+    """Wait a moment and then interrupt the main thread, in place of the SIGALRM that Windows lacks.
+
+    Unlike that signal, this function does not wake a main thread that is sleeping.
+    """
     time.sleep(_RETRY_SECONDS)
     _thread.interrupt_main(signal.SIGTERM)

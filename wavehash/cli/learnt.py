@@ -70,7 +70,7 @@ def export(args: argparse.Namespace) -> None:
 
 
 def add_learning_search(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of `add_search`, with --templates optional because the command may learn its templates."""
+    """Add the flags that choose how to search, and --templates, which is optional because templates can be learnt."""
     add_search(parser)
     templates = next(action for action in parser._actions if action.dest == "templates")
     templates.required, templates.help = False, f"{templates.help}; optional with learn.enabled"

@@ -16,9 +16,9 @@ from wavehash.workflows.detections import read_detections, scope_of_detections, 
 
 
 def give_scopes(args: argparse.Namespace) -> None:
-    """Give each data centre in the arguments a scope: the channels and times to use where its query names none.
+    """Tell each data centre in the arguments which channels and times to use where the user's query names none.
 
-    A scope is worked out only when its data centre is first asked for something.
+    Those channels and times are worked out only when the data centre is first asked for something.
     """
     for name, scope in (("data", _of_data), ("catalog", _of_catalog)):
         if sources := getattr(args, name, None):
@@ -28,13 +28,13 @@ def give_scopes(args: argparse.Namespace) -> None:
 
 
 def _of_catalog(args: argparse.Namespace) -> Scope:
-    """Return the scope of --catalog, which is the time span of --data if that names exactly one data centre."""
+    """Return the time span in which to request events: that of --data, if --data names exactly one data centre."""
     spans = [source.span_ns for source in getattr(args, "data", None) or () if isinstance(source, DataCentre)]
     return Scope(span_ns=spans[0]) if len(spans) == 1 else Scope()
 
 
 def _of_data(args: argparse.Namespace) -> Scope:
-    """Return the scope of --data, from the catalogue or the detections, and from the library's channels."""
+    """Return the channels and times of the waveforms to request, from the catalogue or detections and the library."""
     given, scope = vars(args), Scope()
     if given.get("catalog"):
         stations = given.get("stations")
@@ -52,7 +52,7 @@ def _of_data(args: argparse.Namespace) -> Scope:
 
 
 def _of_stations(args: argparse.Namespace) -> Scope:
-    """Return the scope of --stations: the channels and the time span of the data, or else of the other inputs."""
+    """Return the channels and times of the stations to request: those of the data, or else of the other inputs."""
     if not getattr(args, "data", None):
         return _of_data(args)
     archive = Archive(args.data, config_of(args) if getattr(args, "config", None) else None)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class SearchedData(NamedTuple):
-    """The recordings in which detections were found, with the library and the configuration that found them."""
+    """This class holds the recordings that were searched, with the library and the configuration of that search."""
 
     config: "Config"
     library: "Library"

@@ -16,7 +16,7 @@ from detector.waveforms.files.archive import Archive
 
 
 class Families(NamedTuple):
-    """The grouped events, and each event's family: 1 for the largest family, and 0 for an event that is alone."""
+    """This class holds events and their family numbers: 1 for the largest family, and 0 for an event without one."""
 
     events: Library
     numbers: I64

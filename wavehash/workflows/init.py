@@ -17,7 +17,7 @@ from detector.waveforms.files.traces import Traces
 
 
 class ConfigAdviser:
-    """Opens recordings that have no configuration yet, and suggests one for them.
+    """This class opens recordings that have no configuration yet, and suggests a configuration for them.
 
     `rate`, in Hz, and `start_ns` are used for files that do not state their sampling rate or their start time.
     """

@@ -19,8 +19,9 @@ _INSPECTED_DETECTIONS = 100
 def with_decimals(detections: Iterable[Detection], sampling_rate: float | None) -> Iterator[tuple[Detection, int]]:
     """Yield each detection with the number of decimals that its times need.
 
-    A detection does not state its sampling rate. If the caller does not know the rate either, the lags reveal it. A
-    single detection may have only lags of zero, so the first hundred detections decide together.
+    A detection does not state its sampling rate. If the caller does not know the rate either, the decimals of the
+    correlation lags reveal it, because a faster record's lags are stored with more decimals. A single detection may
+    have only lags of zero, so the first hundred detections decide together.
     """
     if sampling_rate is not None:
         decimals = NANOSECONDS if sampling_rate > _FASTEST_FIELD_RATE else MICROSECONDS

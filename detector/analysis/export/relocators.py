@@ -32,7 +32,7 @@ _Picks = dict[tuple[str, str], TravelTime]
 
 
 class RelocatorFormat(NamedTuple):
-    """A relocator's format gives the names of that program's input files, and how names and times are written there."""
+    """This class holds the names of a relocation program's input files, and how station names and times are written."""
 
     times: str
     events: str

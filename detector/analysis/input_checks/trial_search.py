@@ -53,9 +53,9 @@ def _false_detections(found: Estimate, rules: DetectionConfig, templates: int) -
 
 
 def _setting(rules: DetectionConfig, level: float, rounded: bool = False) -> str:
-    """Return the text that names the threshold keys and their values.
+    """Return the configured detection thresholds as text for a message, such as "threshold 0.3 with mad_multiple 9".
 
-    With `rounded`, the values are multiplied by `level` and rounded up.
+    With `rounded`, the values are multiplied by the factor `level` and rounded up.
     """
     keys = []
     for key, value, digits in (("threshold", rules.threshold, 3), ("mad_multiple", rules.mad_multiple, 1)):

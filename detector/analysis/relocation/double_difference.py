@@ -149,10 +149,11 @@ def _residuals(km: F64, shifts: F64, links: Links, sensors: F64, speeds: F64) ->
 
 
 def reasons(pairing: Pairing, sensors: F64, used: Links) -> list[str | None]:
-    """Return for each event the first reason why it has too few differential times, or None if `used` has enough.
+    """Return for each event why it has too few differential times to be relocated, or None if it has enough.
 
-    `sensors` has one row of coordinates for each channel, with NaN where the place is unknown. Sensors at one place
-    count as one station.
+    `used` holds the times that the solution used. Of several reasons, the one from the earliest stage of selection is
+    given. `sensors` has one row of coordinates for each channel, with NaN where the place is unknown. Sensors at one
+    place count as one station.
     """
     count, listed = len(pairing.nodes), np.isfinite(sensors[:, 0])
     keys = [tuple(km) if has else name for km, has, name in zip(sensors, listed, pairing.stations, strict=True)]

@@ -78,7 +78,10 @@ class Pairing:
         return [".".join(SeedCodes.of(channel)[:2]) for channel in self.channels]
 
     def km(self) -> F64:
-        """Return each event's starting position in km on the plane. Raise InputError if the frames do not agree."""
+        """Return each event's starting position in km east, north and down, in the frame around the first event.
+
+        Raise InputError if geographic and Cartesian coordinates are mixed.
+        """
         try:
             return self.plane.km([node.place for node in self.nodes])
         except ValueError as error:
@@ -97,7 +100,7 @@ class PairingBuilder:
         self.unlocated = 0  # This counts the detections whose template has no hypocentre.
 
     def number(self, node: Node) -> int:
-        """Return the event's index among the nodes, adding the event if it is new."""
+        """Return the event's index in the list of events to relocate, adding the event if it is new."""
         if (number := self._numbers.setdefault((node.id, node.time_ns), len(self._nodes))) == len(self._nodes):
             self._nodes.append(node)
         return number
@@ -122,9 +125,10 @@ class PairingBuilder:
         return self._channels.setdefault(name, len(self._channels))
 
     def build(self, *, timed: bool) -> Pairing:
-        """Return the pairing, or raise InputError if no event is located or no differential time is usable.
+        """Return the collected events and differential times as the input of a relocation.
 
-        `timed` says whether any template has a P or S arrival.
+        Raise InputError if no event is located or no differential time is usable. `timed` says whether any template has
+        a P or S arrival.
         """
         if not self._nodes:
             raise InputError(f"{self._name}: no detection has a hypocentre; build the library from a located catalogue")
@@ -141,16 +145,19 @@ class PairingBuilder:
 
 
 def node_of(found: Detection, template: Node) -> Node:
-    """Return a detection as an event at its template's place, or the template's node if the template found itself."""
+    """Return a detection as an event to relocate, which starts at its template's hypocentre.
+
+    If the detection is the template's own event, return `template`.
+    """
     if found.ncc >= SELF_MATCH and found.time_ns == template.time_ns:
         return template
     return Node(found.id, found.time_ns, template.place, found.magnitude, template.id, found.magnitude_type)
 
 
 def stored_pairing(detections: Iterable[Detection], name: str, least_ncc: float) -> Pairing:
-    """Link each detection to its template by the lags that the detection carries, without reading waveforms.
+    """Return each detection's differential times against its template, from the lags stored in the detection.
 
-    `name` is the detections' name for messages.
+    No waveforms are read. `name` is the detections' name for messages.
     """
     builder, timed, unlocated = PairingBuilder(name, least_ncc), False, Counter[str]()
     for found in detections:

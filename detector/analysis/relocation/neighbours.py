@@ -34,10 +34,10 @@ _Times = list[tuple[str, str, float, float | None]]
 def measured_pairing(
     matched: Matched, config: Config, archive: Archive, least_ncc: float, on_detection: Callable[[], object]
 ) -> Pairing:
-    """Cut each detection from the archive, and link it to the nearby templates that it correlates with best.
+    """Measure each detection's differential times against the nearby templates that it correlates with best.
 
-    Times with a correlation below `least_ncc` are rejected. `on_detection` is called after each detection, to show
-    progress.
+    The waveforms are cut from the archive. Times with a correlation below `least_ncc` are rejected. `on_detection` is
+    called after each detection, to show progress.
     """
     library, builder = matched.library, PairingBuilder(matched.library.name, least_ncc)
     located = np.flatnonzero(np.isfinite(library.place).all(axis=1))
@@ -86,9 +86,10 @@ class _NeighbourTimes:
         self._starts = library.delay_ns[library.template_of_trace] * self._rate / 1e9 + library.offset
 
     def __call__(self, template: int, others: list[int], cut: F32) -> Iterator[tuple[int, _Times, float]]:
-        """Yield the best-correlating templates among `others`, each with its differential times and a factor of trust.
+        """Yield the best-correlating templates among `others`, each with its differential times and a weight.
 
-        `cut` holds the waveforms of a detection of `template`, from `lead` samples before each window.
+        The weight is the square of that template's correlation over the best template's. `cut` holds the waveforms of a
+        detection of `template`, from `lead` samples before each window.
         """
         library, length, aligned = self._library, self._library.waveform.shape[1], []
         for other in others:

@@ -82,7 +82,7 @@ class TravelTimes:
             yield found
 
     def of(self, node: Node) -> list[TravelTime]:
-        """Return the travel times of a template, or of a detection that has passed through `noting`."""
+        """Return the travel times of a template's event, or of a detection that the method `noting` has recorded."""
         if node.template is not None:
             return self._detections[node.id]
         if not (library := self._library):

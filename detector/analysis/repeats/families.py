@@ -33,10 +33,10 @@ def best_correlations(library: Library, traces: I64) -> F32:
 
 
 def onset_codes(library: Library, workers: Workers) -> U64:
-    """Return a code for each trace of the library that can be compared between templates.
+    """Return a hash code for each trace of the library that can be compared between templates.
 
-    The stored code sees a trace where the moveout puts it, which may cut most of a short P or S window away. So such
-    windows are encoded again, each from its first sample.
+    The library's stored codes are computed with each trace shifted by its moveout, which may push most of a short P or
+    S window out of the encoder's input. So such windows are encoded again, each from its first sample.
     """
     if (library.phase == NO_PHASE).all():
         return library.code[:, ALIGNED]

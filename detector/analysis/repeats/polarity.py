@@ -36,7 +36,10 @@ class PolarityWatch:
             yield replace(found, traces=tuple(traces)) if self.reversed else found
 
     def distrusted(self, detections: Iterable[Detection]) -> Iterator[set[str]]:
-        """Yield for each detection the reversed or inverted channels, whose picks would be half a period off."""
+        """Yield for each detection the channels of opposite polarity, whose picks would be half a period off.
+
+        Those are the channels that seem reversed for good, and those whose sign is opposite in that one event.
+        """
         for found in self.watching(detections):
             yield self.reversed | {trace.channel for trace in found.traces if trace.inverted}
 

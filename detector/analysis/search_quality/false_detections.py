@@ -45,11 +45,12 @@ _COUNTED_PEAKS = 20  # A level that this many peaks reach needs no extrapolation
 
 @dataclass(frozen=True)
 class Tail:
-    """A tail says how often chance reaches a level, by extrapolating from the highest peaks in a sample of data.
+    """This class extrapolates the count of false detections to thresholds above those that a sample of data can test.
 
-    The count of a Gaussian process's peaks falls exponentially with the square of their height. Noise that changes with
-    time, and templates that differ, give a mixture of such processes, whose count falls more slowly. So the power of
-    the height is taken as 1.5.
+    It is fitted to the highest peaks, which are detections of time-reversed templates. The count of a Gaussian
+    process's peaks falls exponentially with the square of their height. Noise that changes with time, and templates
+    that differ, give a mixture of such processes, whose count falls more slowly. So the power of the height is taken as
+    1.5.
     """
 
     peaks: F64  # These are the peaks' levels, from the highest down.
@@ -68,19 +69,19 @@ class Tail:
 
     @property
     def _anchor(self) -> tuple[float, float]:
-        """Return the count of false detections and the level from which the tail is extrapolated."""
+        """Return where the extrapolation starts: a count of false detections, and its multiple of the threshold."""
         count = min(_COUNTED_PEAKS, self.fitted)
         return float(self.weights[:count].sum()), float(self.peaks[count - 1])
 
     def count(self, level: float) -> float:
-        """Return the number of false detections to expect at or above `level`, in as much data as the sample."""
+        """Return how many false detections reach `level` times the threshold, in as much data as the sample."""
         count, height = self._anchor
         if level <= height:
             return float(self.weights[self.peaks >= level].sum())
         return count * math.exp(-self._slope * (level**self.POWER - height**self.POWER))
 
     def level(self, count: float) -> float:
-        """Return the level at which as much data as the sample is expected to give `count` false detections."""
+        """Return the multiple of the threshold at which as much data as the sample gives `count` false detections."""
         known, height = self._anchor
         if count >= known:
             return float(np.interp(count, np.cumsum(self.weights), self.peaks))
@@ -147,10 +148,11 @@ def estimate(config: Config, library: Library, archive: Archive) -> Estimate | N
 
 
 def _weights(peaks: Sequence[Detection], events: Sequence[Detection], reach: float, seconds: float) -> F64:
-    """Return how many false detections each peak stands for, depending on whether an event lies within `reach` seconds.
+    """Return a weight for each detection of a time-reversed template, so that the sum counts false detections.
 
-    Peaks in quiet time stand for the noise at all times. Beside an event there are more false detections, as when a
-    template's S fits the event's P, but reversed templates overstate that excess.
+    The `peaks` that have no real event within `reach` seconds are scaled up from the quiet time to all `seconds` of
+    data. Beside an event there are more false detections, as when a template's S fits the event's P. Reversed templates
+    overstate that excess, so the peaks there weigh less.
     """
     peaks_ns, events_ns = (np.array([found.time_ns for found in group], np.int64) for group in (peaks, events))
     reach_ns = to_ns(reach)
@@ -181,7 +183,10 @@ class _TrialSearch:
         self.levels: F64 = np.array([level for level, _, _ in self.found])
 
     def _rivals(self, found: Detection, shard: int) -> tuple[I64, F64]:
-        """Return the templates and correlations of this search's matches that compete with `found` in declustering."""
+        """Return the templates and correlations of this search's matches that compete with `found` in declustering.
+
+        `shard` is the index of the stretch of data in which `found` lies.
+        """
         census, km = self._censuses[shard], self._rules.independent_km
         near = census.around(found, to_ns(self._rules.min_separation))
         if km:
@@ -190,7 +195,10 @@ class _TrialSearch:
         return census.matches.template[near], census.matches.ncc[near]
 
     def hides(self, found: Detection, shard: int) -> bool:
-        """Return whether declustering would drop `found` in favour of a higher match of this search."""
+        """Return whether declustering would drop `found` in favour of a higher match of this search.
+
+        `shard` is the index of the stretch of data in which `found` lies.
+        """
         return bool((self._rivals(found, shard)[1] > found.ncc).any())
 
     def _level(self, found: Detection) -> float:
@@ -202,9 +210,9 @@ class _TrialSearch:
     def independence(self, places: I64) -> float:
         """Return the share of the detections at the indices `places` that only one template matched.
 
-        A match counts if it reaches the level of the last of those detections. Taking a template away loses only the
-        detections that no other template matched, so the count of false detections grows as the number of templates
-        raised to this share.
+        A match counts if it is as high, relative to its template's threshold, as the weakest of those detections.
+        Taking a template away loses only the detections that no other template matched, so the count of false
+        detections grows as the number of templates raised to this share.
         """
         thresholds, alone = self._library.thresholds(self._rules), 0
         for level, found, shard in (self.found[place] for place in places):
@@ -252,7 +260,10 @@ def _stretches(config: Config, library: Library, archive: Archive, hops: int) ->
 
 
 def _floor(config: Config, library: Library, archive: Archive, peaks_a_second: float) -> float:
-    """Return the level at which Gaussian noise would give `peaks_a_second` peaks, by Rice's formula."""
+    """Return the multiple of the threshold that Gaussian noise would exceed `peaks_a_second` times a second.
+
+    The rate follows from Rice's formula.
+    """
     mads = library.noise_mad
     if not (mads > 0).all():
         cutter = Cutter(archive, config)

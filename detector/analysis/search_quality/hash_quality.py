@@ -49,7 +49,7 @@ def template_pairs(library: Library) -> Pairs:
 
 
 def bit_balance(library: Library) -> dict[str, F64]:
-    """Return for each bit the share of the codes that have it set, among the templates and among the background."""
+    """Return for each bit the share of the codes that have it set, among the templates and the background noise."""
     codes = {"templates": library.code[:, ALIGNED], "background": library.background[library.background_live]}
     return {name: unpack(some).sum(axis=0) / max(1, len(some)) for name, some in codes.items()}
 

@@ -18,8 +18,8 @@ def draw(
 ) -> None:
     """Write a PNG that shows each search setting's recall against its cost, and the quality of the hash.
 
-    `pairs`, `balance` and `stability` come from `hash_quality`. `usual` is the Hamming distance between unrelated
-    codes.
+    `pairs` holds Hamming distances against correlations, `balance` how often each bit is set, and `stability` the
+    distances as a window shifts. `usual` is the Hamming distance between unrelated codes.
     """
     figure = Figure(figsize=(15, 8.5), layout="constrained")
     (by_time, by_pairs, shifts), (single, averaged, bits) = figure.subplots(2, 3)

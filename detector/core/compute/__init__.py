@@ -1,1 +1,1 @@
-"""This package brings work to the processor: it compiles numba kernels, and provides the pool of threads."""
+"""This package compiles the numba kernels, and provides the pool of threads on which computations run."""

@@ -50,7 +50,7 @@ class Place:
 
 
 class LocalProjection:
-    """A plane converts places to and from kilometres east, north and down.
+    """A local projection converts places to and from kilometres east, north and down.
 
     Geographic places are measured from a centre, and the projection serves up to about 100 km from there.
     """
@@ -65,7 +65,7 @@ class LocalProjection:
     def km(self, places: Sequence[Place]) -> F64:
         """Return one row of east, north and down for each place, with NaN for an unknown depth.
 
-        Raise ValueError if a place is geographic and the plane is Cartesian, or the reverse.
+        Raise ValueError if a place is geographic and the projection's centre is Cartesian, or the reverse.
         """
         if any((place.frame == "geographic") != (self.frame == "geographic") for place in places):
             raise ValueError("geographic and Cartesian coordinates cannot be mixed")

@@ -10,9 +10,9 @@ _BUSY_SECONDS = 60.0  # A connection waits this long for another process to fini
 
 
 class DatabaseFormat(NamedTuple):
-    """A format identifies one kind of wavehash's databases.
+    """A database format identifies one kind of wavehash's SQLite files.
 
-    Each file carries the tag as SQLite's `application_id`, and the file's version as `user_version`.
+    Each file carries the four bytes of `tag` as SQLite's `application_id`, and the file's version as `user_version`.
     """
 
     tag: bytes

@@ -82,7 +82,7 @@ def claim(descriptor: int) -> None:
 
 
 def claimant(file: BinaryIO) -> int | None:
-    """Return the id of the process that has claimed the file, or None if no process has.
+    """Return the id of the process that holds a POSIX record lock on the file, or None if no process does.
 
     The id comes from the kernel, so it is never that of a process that has ended. Linux gives zero or less for a
     process in another container or on another machine. Raise OSError on a system that cannot tell.

@@ -1,4 +1,4 @@
-"""This module makes the panel that shows when each channel had data, in the classes of a colour scale."""
+"""This module makes the panel that shows by colour how complete each channel's data is over time."""
 
 from collections.abc import Mapping
 

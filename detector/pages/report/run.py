@@ -15,7 +15,7 @@ from detector.templates.library import Library
 
 @dataclass(frozen=True)
 class ReportedRun:
-    """This class holds a run's detections for a report, with their best windows, their channels and their families."""
+    """This class holds a run's detections for a report, with their best-correlating windows, channels and families."""
 
     detections: list[Detection]  # The detections are in time order, and have no traces.
     # For each detection, this maps the names of the best windows to their correlations, highest first.
