@@ -62,14 +62,14 @@ def relocator_files(
     Events are numbered from 1, and names.csv says what each number and each station name stands for. `stations` adds
     the list of stations, and `travel` adds hypoDD's dt.ct and phase.dat.
     """
-    nodes, plane = pairing.nodes, pairing.plane
-    if plane.frame in ("m", "mm"):
-        raise InputError(f"hypoDD and GrowClust take no specimen in {plane.frame}; use 'wavehash relocate'")
+    nodes, projection = pairing.nodes, pairing.projection
+    if projection.frame in ("m", "mm"):
+        raise InputError(f"hypoDD and GrowClust take no specimen in {projection.frame}; use 'wavehash relocate'")
     picks = [travel.of(node) for node in nodes] if travel else []
     channels = sorted({*pairing.channels, *(time.channel for entries in picks for time in entries)})
     names = _short_names(sorted({sensor_of(channel) for channel in channels}), layout.name_pattern)
     if stations:  # GrowClust stops at a time whose station is not listed.
-        known = np.isfinite(sensors_km(channels, stations, plane)[:, 0])
+        known = np.isfinite(sensors_km(channels, stations, projection)[:, 0])
         channels = [channel for channel, has in zip(channels, known, strict=True) if has]
     name_of = {channel: names[sensor_of(channel)] for channel in channels}
     links = pairing.links.where(np.array([channel in name_of for channel in pairing.channels])[pairing.links.channel])
@@ -133,7 +133,10 @@ def _correlated(links: Links, stations: list[str], quality: str) -> Iterator[tup
 
 
 def _readings(times: list[TravelTime], name_of: dict[str, str], gain: float) -> _Picks:
-    """Return one event's travel time of highest weight for each station and phase, with `gain` seconds added."""
+    """Return one event's travel time of highest weight for each station and phase.
+
+    `gain` seconds are added to each time, to make up for the rounding of the event's origin time in the files.
+    """
     ranked = sorted((time for time in times if time.channel in name_of), key=lambda time: time.weight)
     return {(name_of[time.channel], time.phase): time._replace(seconds=time.seconds + gain) for time in ranked}
 

@@ -44,7 +44,7 @@ REASONS = {
 class Solution:
     """A solution holds each event's new position and origin time, and how well its differential times fit."""
 
-    km: F64  # Each row is one event's position in km, on the pairing's plane.
+    km: F64  # Each row is one event's position in km, in the pairing's projection.
     shift: F64  # These are the seconds to add to each event's origin time.
     # Each is the key in `REASONS` for an event that stays where it started, or None for a relocated event.
     reasons: list[str | None]
@@ -62,14 +62,14 @@ class Relocation:
     @classmethod
     def of(cls, pairing: Pairing, stations: Stations, speeds: F64) -> "Relocation":
         """Relocate the events of `pairing`. `speeds` holds the speeds of P and S in km/s."""
-        return cls(pairing, relocate(pairing, sensors_km(pairing.channels, stations, pairing.plane), speeds))
+        return cls(pairing, relocate(pairing, sensors_km(pairing.channels, stations, pairing.projection), speeds))
 
     def rows(self) -> Iterator[list[object]]:
         """Yield the relocated catalogue as rows of a table: first the header, and then the events in time order."""
-        found, plane = self.solution, self.pairing.plane
-        yield ["id", "time", *KEYS[plane.frame], "magnitude", "template", *_QUALITY, "magnitude_type", "reason"]
+        found, projection = self.solution, self.pairing.projection
+        yield ["id", "time", *KEYS[projection.frame], "magnitude", "template", *_QUALITY, "magnitude_type", "reason"]
         for n, node in sorted(enumerate(self.pairing.nodes), key=lambda each: each[1].time_ns):
-            time, place = format_time(node.time_ns + to_ns(found.shift[n])), plane.place(found.km[n]).to_dict()
+            time, place = format_time(node.time_ns + to_ns(found.shift[n])), projection.place(found.km[n]).to_dict()
             quality = int(not found.reasons[n]), int(found.times[n]), float(f"{found.residual[n]:.3g}")
             kind = None if node.magnitude is None else node.magnitude_type
             yield [node.id, time, *place.values(), node.magnitude, node.template, *quality, kind, found.reasons[n]]

@@ -64,7 +64,7 @@ class Pairing:
     left_out: dict[str, Counter[str]] = field(default_factory=dict)
 
     @property
-    def plane(self) -> LocalProjection:
+    def projection(self) -> LocalProjection:
         """Return the local Cartesian frame around the first event, in which the relocation is solved."""
         return LocalProjection(self.nodes[0].place)
 
@@ -83,7 +83,7 @@ class Pairing:
         Raise InputError if geographic and Cartesian coordinates are mixed.
         """
         try:
-            return self.plane.km([node.place for node in self.nodes])
+            return self.projection.km([node.place for node in self.nodes])
         except ValueError as error:
             raise InputError(f"the detections' locations: {error}") from None
 

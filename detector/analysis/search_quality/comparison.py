@@ -105,8 +105,8 @@ def evaluate(
             on_progress(name, size_bytes / total)
 
         if reference is None:
-            census = ReplayMatches.take(replay, on_read)
-            reference, found = Reference(census, to_ns(config.detection.min_separation)), census.detections
+            replayed = ReplayMatches.take(replay, on_read)
+            reference, found = Reference(replayed, to_ns(config.detection.min_separation)), replayed.detections
         else:
             found = list(replay.run(on_read))
         seconds, summary = time.process_time() - began, replay.detector.summary()

@@ -173,11 +173,11 @@ class _TrialSearch:
         keys["detection.mad_multiple"] = rules.mad_multiple and float(np.clip(level * rules.mad_multiple, 1, 1000))
         search = Search(override(config, keys), library)
         self._library, self._numbers = library, {name: number for number, name in enumerate(library.ids)}
-        self.floor, self.seconds, self._censuses = level, 0.0, list[ReplayMatches]()
+        self.floor, self.seconds, self._replays = level, 0.0, list[ReplayMatches]()
         for shard in shards:
-            self._censuses.append(ReplayMatches.take(replay := Replay(search, shard)))
+            self._replays.append(ReplayMatches.take(replay := Replay(search, shard)))
             self.seconds += replay.summary()["windows"] * config.hop_samples / config.sampling_rate
-        found = [(self._level(one), one, n) for n, census in enumerate(self._censuses) for one in census.detections]
+        found = [(self._level(one), one, n) for n, replayed in enumerate(self._replays) for one in replayed.detections]
         # Each entry holds a level, a detection and its shard's number. The highest level comes first.
         self.found = sorted(found, key=lambda entry: -entry[0])
         self.levels: F64 = np.array([level for level, _, _ in self.found])
@@ -187,12 +187,12 @@ class _TrialSearch:
 
         `shard` is the index of the stretch of data in which `found` lies.
         """
-        census, km = self._censuses[shard], self._rules.independent_km
-        near = census.around(found, to_ns(self._rules.min_separation))
+        replayed, km = self._replays[shard], self._rules.independent_km
+        near = replayed.around(found, to_ns(self._rules.min_separation))
         if km:
-            places = map(self._library.place_of, census.matches.template[near].tolist())
+            places = map(self._library.place_of, replayed.matches.template[near].tolist())
             near = near[np.array([not further_apart(found.location, place, km) for place in places], np.bool_)]
-        return census.matches.template[near], census.matches.ncc[near]
+        return replayed.matches.template[near], replayed.matches.ncc[near]
 
     def hides(self, found: Detection, shard: int) -> bool:
         """Return whether declustering would drop `found` in favour of a higher match of this search.

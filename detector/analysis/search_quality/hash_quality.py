@@ -26,9 +26,9 @@ _MOST_PAIRS, _MOST_DETECTIONS = 5000, 100
 
 @dataclass(frozen=True)
 class Pairs:
-    """This class holds rows of a Hamming distance and a correlation for pairs of templates.
+    """This class holds the Hamming distances and correlations of pairs of templates, by channel and averaged.
 
-    Naoi and Hirano's figure 6 plots the same quantities.
+    Each row is a distance and a correlation. Naoi and Hirano's figure 6 plots the same quantities.
     """
 
     by_channel: F64  # Each row is one channel of a pair, correlated at that channel's best lag.

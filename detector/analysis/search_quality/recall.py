@@ -40,13 +40,13 @@ class Reference:
     Its *new events* are the detections that reach `least_ncc` and are not a template finding itself.
     """
 
-    def __init__(self, census: ReplayMatches, reach_ns: int, least_ncc: float = 0.0) -> None:
-        self._times, self._reach_ns = times(census.detections), reach_ns
-        self._is_new: Bool = np.array([least_ncc <= found.ncc < SELF_MATCH for found in census.detections], np.bool_)
-        self.new = [found for found, is_new in zip(census.detections, self._is_new, strict=True) if is_new]
-        places = [census.around(found, reach_ns) for found in self.new]
+    def __init__(self, replayed: ReplayMatches, reach_ns: int, least_ncc: float = 0.0) -> None:
+        self._times, self._reach_ns = times(replayed.detections), reach_ns
+        self._is_new: Bool = np.array([least_ncc <= found.ncc < SELF_MATCH for found in replayed.detections], np.bool_)
+        self.new = [found for found, is_new in zip(replayed.detections, self._is_new, strict=True) if is_new]
+        places = [replayed.around(found, reach_ns) for found in self.new]
         self._pairs = np.array([len(some) for some in places])
-        self.templates_matched = [len(set(census.matches.template[some])) for some in places]
+        self.templates_matched = [len(set(replayed.matches.template[some])) for some in places]
 
     def compare(self, detections: Sequence[Detection]) -> tuple[float | None, int]:
         """Return the share of the new events that `detections` has, and how many detections the reference lacks.
