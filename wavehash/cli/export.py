@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 from detector.core.io.errors import InputError, counted
@@ -45,44 +44,29 @@ def export(args: argparse.Namespace) -> None:
         return
     if args.templates or args.data or args.stations:
         raise InputError(f"--templates, --data and --stations serve only the formats {' and '.join(_FOLDERS)}")
-    from detector.analysis.export.detection_files import write_csv, write_jsonl
-    from detector.analysis.export.quakeml import write_quakeml
     from detector.analysis.relocation.locations import Locations
+    from wavehash.workflows.export import write_catalog
 
     refuse_overwriting([args.out], input_files(args, None))
     detections, locations = read_detections(args.detections), args.locations and Locations(args.locations)
-    if locations:
-        detections = locations.checked(detections)
     with write_whole(args.out) as file:
-        if args.format == "quakeml":
-            rate = config.sampling_rate if (config := optional_config(args)) else None
-            count = write_quakeml(detections, file, args.min_ncc, locations, rate)
-        else:
-            count = write_csv(detections, file, locations) if args.format == "csv" else write_jsonl(detections, file)
+        rate = config.sampling_rate if args.format == "quakeml" and (config := optional_config(args)) else None
+        count = write_catalog(detections, file, args.format, locations, args.min_ncc, rate)
     relocated = f", {locations.relocated} of them relocated" if locations else ""
     print(f"{count} detections in {args.out}{relocated}", file=sys.stderr)
 
 
 def _export_times(args: argparse.Namespace) -> None:
     """Write the folder of input files for hypoDD or GrowClust, with the differential times."""
-    from detector.analysis.export.relocators import LAYOUTS, relocator_files
-    from detector.analysis.relocation.picks import TravelTimes
     from detector.catalog.stations import read_stations
-    from wavehash.workflows.relocate import differential_times
+    from wavehash.workflows.export import relocator_input, write_folder
 
     stations, searched = args.stations and read_stations(args.stations), data_to_correlate(args)
-    layout, detections, travel = LAYOUTS[args.format], read_detections(args.detections), None
-    if layout.takes_picks:
-        travel = TravelTimes(args.min_ncc, searched.library if searched else None)
-        detections = travel.noting(detections)
-    pairing = differential_times(detections, str(args.detections), searched, args.min_ncc)
-    files = relocator_files(pairing, layout, stations, travel)
-    refuse_overwriting([args.out / name for name in files], input_files(args, searched))
-    with ExitStack() as stack:
-        for name, content in files.items():
-            stack.enter_context(write_whole(args.out / name)).write(content)
-    lacking = "" if stations else f"; {layout.stations} needs --stations"
-    print(f"{counted(len(pairing.nodes), 'event')} in {args.out}: {', '.join(files)}{lacking}", file=sys.stderr)
-    templates = int(pairing.is_template.sum())
-    new = counted(len(pairing.nodes) - templates, "new event")
-    print(f"These are {new} and {counted(templates, 'template')}.", file=sys.stderr)
+    detections = read_detections(args.detections)
+    made = relocator_input(detections, str(args.detections), args.format, searched, stations, args.min_ncc)
+    refuse_overwriting([args.out / name for name in made.files], input_files(args, searched))
+    write_folder(args.out, made.files)
+    events, new = counted(made.new_events + made.templates, "event"), counted(made.new_events, "new event")
+    lacking = f"; {made.missing} needs --stations" if made.missing else ""
+    print(f"{events} in {args.out}: {', '.join(made.files)}{lacking}", file=sys.stderr)
+    print(f"These are {new} and {counted(made.templates, 'template')}.", file=sys.stderr)

@@ -21,7 +21,6 @@ from wavehash.cli.options import (
     time_ns,
     within,
 )
-from wavehash.workflows.progress import advance, share_bar
 
 
 def register(commands: Commands) -> None:
@@ -70,33 +69,20 @@ def index(args: argparse.Namespace) -> None:
 def search(args: argparse.Namespace) -> None:
     """Find an event's repeats in an index, and confirm them by correlation."""
     config = config_of(args) if args.catalog else config_of(args).without_phases()
-    from detector.analysis.export.detection_files import write_jsonl
-    from detector.analysis.repeats.polarity import PolarityWatch
     from detector.catalog.event import Event
     from detector.catalog.stations import read_stations
-    from detector.hashing.encoder import Encoder
     from detector.learning.discovery.index import index_file, open_index
-    from detector.learning.discovery.relatives import relatives
-    from detector.templates.build import build_library
     from detector.waveforms.files.archive import Archive
+    from wavehash.workflows.index_search import write_repeats
 
     codes = open_index(args.index)
     codes.check_fits(config)
-    events, name = catalog_of(args) if args.catalog else ([Event(compact_time(args.time), args.time)], "--time")
-    archive, encoder = Archive(args.data, config), Encoder(codes.encoder, f"{codes.name}: its encoder", config.device)
+    catalog = catalog_of(args) if args.catalog else ([Event(compact_time(args.time), args.time)], "--time")
+    archive = Archive(args.data, config)
     refuse_overwriting(
         [args.out], [args.config, index_file(args.index), *catalog_files(args), args.stations, *archive.recordings]
     )
     with write_whole(args.out) as file:
-        library = build_library(
-            config,
-            events,
-            name,
-            archive,
-            encoder,
-            stations=args.catalog and args.stations and read_stations(args.stations),
-        )
-        with share_bar("confirming") as bar:
-            found = relatives(config, library, codes, archive, args.candidates, advance(bar))
-            count = write_jsonl(PolarityWatch().watching(found), file)
+        stations = args.catalog and args.stations and read_stations(args.stations)
+        count = write_repeats(config, codes, catalog, archive, stations, args.candidates, file)
     print(f"{count} detections in {args.out}")

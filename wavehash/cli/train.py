@@ -19,7 +19,6 @@ from wavehash.cli.options import (
     positive,
     within,
 )
-from wavehash.workflows.progress import share_bar
 
 
 def register(commands: Commands) -> None:
@@ -47,45 +46,35 @@ def register(commands: Commands) -> None:
 
 def train(args: argparse.Namespace) -> None:
     """Train an encoder on a site's own waveforms, for 'templates build --model'."""
-    config, seed = config_of(args), args.seed % 2**32
+    config = config_of(args)
     try:
-        from detector.learning.training import curves, job, loop, site
+        from wavehash.workflows.train import Trainer
     except ModuleNotFoundError as error:
         raise missing_extra("training", error, "train") from None
     from detector.catalog.stations import read_stations
-    from detector.hashing.encoder import SHIPPED, Encoder
     from detector.waveforms.files.archive import Archive
 
-    device, ours = loop.set_up(config.device, config.threads, seed), args.recipe != "paper"
-    start = Encoder.from_file(args.model or SHIPPED) if args.model or (ours and not args.from_scratch) else None
-    events, name = catalog_of(args) if args.catalog else (None, "the energy trigger")
-    archive = Archive(args.data, config)
+    trainer = Trainer(config, args.recipe, args.model, from_scratch=args.from_scratch, seed=args.seed)
+    catalog, archive = catalog_of(args) if args.catalog else None, Archive(args.data, config)
     picture, checkpoint = beside(args.out, ".png"), beside(args.out, ".checkpoint")
     inputs = [args.config, *catalog_files(args), args.stations, args.model, *archive.recordings]
     refuse_overwriting([args.out, picture, checkpoint], inputs)
     with write_whole(args.out) as file, write_whole(picture) as drawing:
-        corpus = site.cut_corpus(
-            config, archive, events, name, taught=ours, stations=args.stations and read_stations(args.stations)
+        counts = trainer.train(
+            archive,
+            catalog,
+            args.stations and read_stations(args.stations),
+            seconds=60 * args.minutes,
+            steps=args.steps,
+            checkpoint=checkpoint,
+            encoder_file=file,
+            picture_file=drawing,
         )
-        training = job.Job(args.recipe, corpus, start, device, seed)
-        with share_bar(f"training on {device}") as bar:
-
-            def show(progress: float, loss: float) -> None:
-                bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
-                bar.update(progress - bar.n)
-
-            history = training.run(loop.Budget(60 * args.minutes, args.steps), checkpoint, show)
-        data = (
-            f"{len(corpus.events)} {'events' if args.catalog else 'triggers'} on {corpus.events.shape[1]} channels"
-            f" and {len(corpus.repeats)} repeats, {archive.describe_span()}"
-        )
-        file.write(training.export(history, data))
-        curves.draw_curves(history, args.recipe, drawing)
     checkpoint.unlink(missing_ok=True)
     events_are = "from the catalogue" if args.catalog else "that an energy trigger found"
     print(
-        f"{args.out}: trained for {counted(history.steps, 'step')} on {counted(len(corpus.events), 'event')}"
-        f" {events_are} and {counted(len(corpus.repeats), 'repeat')} of them\n"
-        f"data: {counted(corpus.events.shape[1], 'channel')}, {archive.describe_span()}\n"
+        f"{args.out}: trained for {counted(counts.steps, 'step')} on {counted(counts.events, 'event')}"
+        f" {events_are} and {counted(counts.repeats, 'repeat')} of them\n"
+        f"data: {counted(counts.channels, 'channel')}, {archive.describe_span()}\n"
         f"{picture}: the learning curves"
     )
