@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.reference import kept, only
 from benchmarks.workloads import Workload, built, padded, recorded, regional, simulated
 from detector.core.config.file import load_config, override
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.templates.storage import load_library
 from detector.waveforms.files.archive import Archive
 

@@ -20,8 +20,8 @@ from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import CODE_BITS, SHIPPED, Encoder
 from detector.learning.training.export import export
 from detector.learning.training.first_network import amplitudes
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.templates.build import build_library
 from detector.waveforms.files import mseed
 from detector.waveforms.files.archive import Archive, packets

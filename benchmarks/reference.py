@@ -15,8 +15,8 @@ from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.timebase import to_ns
 from detector.search.candidates import TimedMatches
 from detector.search.decluster import DeclusterRule
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 

@@ -12,8 +12,8 @@ from detector import load_config, load_library
 from detector.core.config.file import override
 from detector.search.plan import HashPlan
 from detector.search.pruning import Pruning
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay, Shard
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.search.search import Search
 from detector.waveforms.files.archive import Archive
 from tests.support import ANY_PORT, CASES, DATA, ROOT, inside, needs_recordings, read_lines, running

@@ -17,7 +17,7 @@ from detector.core.datatypes.timebase import NS, Grid
 from detector.daemon.state.revision import Revision
 from detector.daemon.state.spool import Bounds, Spool
 from detector.daemon.state.store import open_store
-from detector.daemon.web import history, mirror, status
+from detector.daemon.web import detection_cache, history, status
 from detector.daemon.web.overlays import spooled_windows
 from detector.daemon.web.pacing import Busy, Throttle
 from detector.pages.panels.map import station_map
@@ -31,11 +31,11 @@ def detection(number, template="a"):
     return Detection(time_ns=T0 + number * NS, template=template, ncc=0.5, hamming=0, channels=3)
 
 
-def test_the_mirror_follows_additions_and_revisions_in_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr(mirror, "_ROWS_A_STEP", 3)
-    monkeypatch.setattr(mirror, "_STEPS", 2)
-    monkeypatch.setattr(mirror, "MOST_DETECTIONS", 60)
-    rng, copy = np.random.default_rng(0), mirror.DetectionCache()
+def test_the_cache_follows_additions_and_revisions_in_steps(tmp_path, monkeypatch):
+    monkeypatch.setattr(detection_cache, "_ROWS_A_STEP", 3)
+    monkeypatch.setattr(detection_cache, "_STEPS", 2)
+    monkeypatch.setattr(detection_cache, "MOST_DETECTIONS", 60)
+    rng, copy = np.random.default_rng(0), detection_cache.DetectionCache()
     with open_store(tmp_path) as store:
         for turn in range(12):
             with store.transaction():
@@ -45,7 +45,7 @@ def test_the_mirror_follows_additions_and_revisions_in_steps(tmp_path, monkeypat
                         Revision(old, replace(old, template="b", ncc=rng.random()) if rng.random() < 0.6 else None)
                     )
                 store.add([detection(100 * turn + 99)])
-            if turn % 3 < 2:  # The mirror is left only partly up to date.
+            if turn % 3 < 2:  # The detection_cache is left only partly up to date.
                 assert not copy.follow(store)
                 continue
             while not copy.follow(store):
@@ -116,7 +116,7 @@ def test_each_state_of_a_channel(story, site, library, tmp_path, monkeypatch):
     assert [(rows[n]["delay"], rows[n]["behind"]) for n in (0, 2, 4)] == [(2, 0), (262, 260), (282, 280)]
 
 
-def test_a_lane_rests_four_times_as_long_as_it_has_worked():
+def test_a_throttle_rests_four_times_as_long_as_it_has_worked():
     def work():
         began = time.thread_time()
         while time.thread_time() - began < 0.02:

@@ -13,8 +13,8 @@ from detector.analysis.search_quality.recall import Reference, pair_up, times
 from detector.catalog.events import read_catalog
 from detector.core.datatypes.timebase import to_ns
 from detector.hashing.encoder import Encoder
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.simulation.folder import SimulationSettings, simulate
 from detector.simulation.record import Noise, SimulatedSite
 from detector.simulation.setting import SETTINGS

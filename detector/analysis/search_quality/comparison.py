@@ -12,8 +12,8 @@ from detector.core.config.file import override
 from detector.core.config.schema import Config
 from detector.core.datatypes.timebase import to_ns
 from detector.search.hash_only.extent import searched_whole
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.templates.library import Library
 from detector.waveforms.files.archive import Archive
 

@@ -17,8 +17,8 @@ from detector.core.datatypes.arrays import F64, I64, Bool
 from detector.core.datatypes.detection import Detection
 from detector.core.datatypes.place import further_apart
 from detector.core.datatypes.timebase import NS, to_ns
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay, Shard
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.search.search import Search
 from detector.templates.cutter import Cutter
 from detector.templates.edit import only_traces

@@ -6,7 +6,7 @@ import numpy as np
 
 from detector.core.datatypes.arrays import Bool
 from detector.core.datatypes.detection import SELF_MATCH, Detection
-from detector.search.replay.census import ReplayMatches
+from detector.search.replay.replay_matches import ReplayMatches
 
 
 def pair_up(first_ns: Sequence[int], second_ns: Sequence[int], reach_ns: int) -> dict[int, int]:

@@ -16,7 +16,7 @@ from detector.core.datatypes.timebase import LIMIT_NS, to_ns
 from detector.core.io.errors import InputError
 from detector.daemon.pipeline import Pipeline
 from detector.daemon.state.store import Store
-from detector.daemon.web.mirror import DetectionCache
+from detector.daemon.web.detection_cache import DetectionCache
 from detector.daemon.web.searched import searched_coverage
 from detector.learning.database import open_learnt_database
 from detector.pages.panels import Json

@@ -16,8 +16,8 @@ from detector.core.datatypes.timebase import Grid, to_ns
 from detector.core.io.errors import InputError
 from detector.hashing.encoder import Encoder
 from detector.learning.training.corpus import Corpus, lead_samples
-from detector.search.replay.census import ReplayMatches
 from detector.search.replay.replay import Replay
+from detector.search.replay.replay_matches import ReplayMatches
 from detector.templates.build import build_library
 from detector.templates.cutter import Cutter
 from detector.templates.library import Library
