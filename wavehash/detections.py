@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, overload
 
 import obspy
@@ -10,13 +11,14 @@ import obspy
 from detector.analysis.export.detection_files import write_jsonl
 from detector.analysis.export.precision import NANOSECONDS, with_decimals
 from detector.analysis.export.quakeml import write_quakeml
+from detector.analysis.export.selection import Selection
 from detector.analysis.relocation.locations import Locations
 from detector.analysis.relocation.picks import best_picks
 from detector.core.datatypes import detection
 from detector.core.datatypes.place import KEYS
 from detector.core.io.files import write_whole
 from detector.core.io.silence import filters_held
-from wavehash.inputs import Events, Location, catalog_file, path_of
+from wavehash.inputs import Events, Location, catalog_file, path_of, time_ns
 from wavehash.problems import reporting
 from wavehash.workflows.detections import read_detections
 
@@ -129,6 +131,47 @@ class Detections(Sequence[Detection]):
         return "\n".join([f"{len(self)} detection{'s' * (len(self) != 1)}", *lines])
 
     @reporting
+    def select(
+        self,
+        *,
+        threshold: float | None = None,
+        min_magnitude: float | None = None,
+        max_magnitude: float | None = None,
+        start: obspy.UTCDateTime | datetime | str | None = None,
+        end: obspy.UTCDateTime | datetime | str | None = None,
+        template_ids: str | Iterable[str] | None = None,
+    ) -> "Detections":
+        """Return the detections that meet all the given conditions, as the flags of `wavehash export` choose them.
+
+        Args:
+            threshold: The least `ncc`. The result is that of a new search with this higher `detection.threshold`.
+            min_magnitude: The least magnitude. With either bound, detections without a magnitude are left out, with a
+                `DataWarning`.
+            max_magnitude: The greatest magnitude.
+            start: Only detections from this time on are kept.
+            end: Only detections before this time are kept.
+            template_ids: Only the detections of this template, or of these, are kept.
+
+        Raises:
+            InputError: The threshold is no correlation, or a lower bound lies above its upper bound.
+
+        Examples:
+            >>> found = wavehash.detect("site.yaml", "site.whlib", "february.mseed")
+            >>> len(found.select(end="2024-02-01T00:01:20"))
+            2
+        """
+        ids = [template_ids] if isinstance(template_ids, str) else template_ids
+        selection = Selection(
+            threshold=threshold,
+            min_magnitude=min_magnitude,
+            max_magnitude=max_magnitude,
+            start_ns=time_ns(start, "start"),
+            end_ns=time_ns(end, "end"),
+            templates=None if ids is None else frozenset(ids),
+        )
+        return Detections(selection.chosen(self))
+
+    @reporting
     def to_catalog(self, min_ncc: float = 0.5, *, locations: "Events | None" = None) -> obspy.Catalog:
         """Return the detections as ObsPy's events, the same as from `wavehash export --format quakeml`.
 
@@ -155,8 +198,8 @@ class Detections(Sequence[Detection]):
         for event, (found, decimals) in zip(catalog, with_decimals(self, None), strict=True):
             if decimals == NANOSECONDS:
                 picks_ns = [pick.time_ns for _, pick in best_picks(found, min_ncc)] or [found.time_ns]
-                for pick, time_ns in zip(event.picks, picks_ns, strict=False):
-                    pick.time = obspy.UTCDateTime(ns=time_ns, precision=decimals)
+                for pick, at_ns in zip(event.picks, picks_ns, strict=False):
+                    pick.time = obspy.UTCDateTime(ns=at_ns, precision=decimals)
                 for origin in event.origins:
                     moved = relocated.of(found) if relocated and origin.method_id.id.endswith("/relocation") else None
                     origin.time = obspy.UTCDateTime(ns=(moved or found).time_ns, precision=decimals)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import dates, pyplot, ticker
 from matplotlib.figure import Figure
 
-from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.datatypes.detection import Detection, is_self_match
 from detector.core.datatypes.timebase import NS, format_time
 
 _NEW, _TEMPLATE = "#1f6fb2", "#d9541e"
@@ -38,7 +38,7 @@ def history(detections: Sequence[Detection]) -> Figure:
     count.step(np.r_[times[:1], times], np.arange(len(found) + bool(found)), "k", where="post")
     count.set(ylabel="Cumulative count", ylim=(0, 1.05 * max(1, len(found))))
     count.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
-    own = np.array([one.ncc >= SELF_MATCH for one in found], np.bool_)
+    own = np.array([is_self_match(one.ncc, one.time_ns, one.template_time_ns) for one in found], np.bool_)
     kinds = (~own, _NEW, f"new events ({sum(~own)})"), (own, _TEMPLATE, f"templates' own events ({sum(own)})")
     for axes, (label, column) in zip(panels, values.items(), strict=True):
         for chosen, colour, name in kinds:

@@ -2,12 +2,15 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
+from detector.analysis.export.selection import Selection
+from detector.core.datatypes.detection import Detection
 from detector.core.io.errors import InputError, counted
 from detector.core.io.files import refuse_overwriting, write_whole
 from wavehash.cli.detections import add_detections, add_least_ncc, data_to_correlate, input_files
-from wavehash.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config
+from wavehash.cli.options import Commands, add_command, add_optional_config, add_stations, optional_config, time_ns
 from wavehash.workflows.detections import read_detections
 
 _CATALOGUES, _FOLDERS = ("csv", "quakeml"), ("hypodd", "growclust")
@@ -33,6 +36,29 @@ def register(commands: Commands) -> None:
     )
     add_least_ncc(parser, "a pick or a differential time")
     add_optional_config(parser)
+    chosen = parser.add_argument_group("choosing detections")
+    chosen.add_argument("--threshold", type=float, metavar="NCC", help="keep those whose ncc is at least this")
+    chosen.add_argument("--min-magnitude", type=float, metavar="M", help="keep those of at least this magnitude")
+    chosen.add_argument("--max-magnitude", type=float, metavar="M", help="keep those of at most this magnitude")
+    chosen.add_argument(
+        "--start", type=time_ns, dest="since", metavar="TIME", help="keep those from this time on (UTC)"
+    )
+    chosen.add_argument("--end", type=time_ns, dest="until", metavar="TIME", help="keep those before this time (UTC)")
+    chosen.add_argument(
+        "--template-ids", nargs="+", action="extend", metavar="ID", help="keep those of these templates"
+    )
+
+
+def _chosen_detections(args: argparse.Namespace) -> Iterator[Detection]:
+    selection = Selection(
+        threshold=args.threshold,
+        min_magnitude=args.min_magnitude,
+        max_magnitude=args.max_magnitude,
+        start_ns=args.since,
+        end_ns=args.until,
+        templates=args.template_ids and frozenset(args.template_ids),
+    )
+    return selection.chosen(read_detections(args.detections))
 
 
 def export(args: argparse.Namespace) -> None:
@@ -48,7 +74,7 @@ def export(args: argparse.Namespace) -> None:
     from wavehash.workflows.export import write_catalog
 
     refuse_overwriting([args.out], input_files(args, None))
-    detections, locations = read_detections(args.detections), args.locations and Locations(args.locations)
+    detections, locations = _chosen_detections(args), args.locations and Locations(args.locations)
     with write_whole(args.out) as file:
         rate = config.sampling_rate if args.format == "quakeml" and (config := optional_config(args)) else None
         count = write_catalog(detections, file, args.format, locations, args.min_ncc, rate)
@@ -62,7 +88,7 @@ def _export_times(args: argparse.Namespace) -> None:
     from wavehash.workflows.export import relocator_input, write_folder
 
     stations, searched = args.stations and read_stations(args.stations), data_to_correlate(args)
-    detections = read_detections(args.detections)
+    detections = _chosen_detections(args)
     made = relocator_input(detections, str(args.detections), args.format, searched, stations, args.min_ncc)
     refuse_overwriting([args.out / name for name in made.files], input_files(args, searched))
     write_folder(args.out, made.files)

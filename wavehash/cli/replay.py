@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from detector.analysis.export.detection_files import write_jsonl
-from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.datatypes.detection import Detection, is_self_match
 from detector.core.io.errors import InputError, counted
 from detector.core.io.files import beside, refuse_overwriting, write_whole
 from wavehash.cli.learnt import add_learning_search, user_library
@@ -126,7 +126,7 @@ def _write_nothing(args: argparse.Namespace) -> None:
 def _counting(detections: Iterable[Detection], kinds: Counter[str]) -> Iterator[Detection]:
     """Pass the detections on, and count in `kinds` the new events and the templates that found their own event."""
     for found in detections:
-        kinds["own" if found.ncc >= SELF_MATCH else "new"] += 1
+        kinds["own" if is_self_match(found.ncc, found.time_ns, found.template_time_ns) else "new"] += 1
         yield found
 
 

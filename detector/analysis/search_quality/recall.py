@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from detector.core.datatypes.arrays import Bool
-from detector.core.datatypes.detection import SELF_MATCH, Detection
+from detector.core.datatypes.detection import Detection, is_self_match
 from detector.search.replay.replay_matches import ReplayMatches
 
 
@@ -42,7 +42,10 @@ class Reference:
 
     def __init__(self, replayed: ReplayMatches, reach_ns: int, least_ncc: float = 0.0) -> None:
         self._times, self._reach_ns = times(replayed.detections), reach_ns
-        self._is_new: Bool = np.array([least_ncc <= found.ncc < SELF_MATCH for found in replayed.detections], np.bool_)
+        own = [is_self_match(one.ncc, one.time_ns, one.template_time_ns) for one in replayed.detections]
+        self._is_new: Bool = np.array([one.ncc >= least_ncc for one in replayed.detections], np.bool_) & ~np.array(
+            own, np.bool_
+        )
         self.new = [found for found, is_new in zip(replayed.detections, self._is_new, strict=True) if is_new]
         places = [replayed.around(found, reach_ns) for found in self.new]
         self._pairs = np.array([len(some) for some in places])

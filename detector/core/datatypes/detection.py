@@ -10,7 +10,15 @@ from detector.core.datatypes.place import Place
 from detector.core.datatypes.timebase import compact_time, format_time, parse_time
 
 FORMAT_VERSION = 1
-SELF_MATCH = 0.999  # A detection with at least this correlation is a template that has found the template's event.
+SELF_MATCH = 0.999  # A template correlates with its own event at least this well.
+
+
+def is_self_match(ncc: float, time_ns: int, template_time_ns: int | None) -> bool:
+    """Tell whether a detection is a template finding the event that it was cut from.
+
+    A repeat can correlate just as well, so the time must be the template's too, unless the detection does not state it.
+    """
+    return ncc >= SELF_MATCH and template_time_ns in (None, time_ns)
 
 
 class Pick(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 
 from detector.core.datatypes.arrays import I64
 
-_FIELDS = "'$.template', '$.ncc', '$.magnitude', '$.relative_magnitude', '$.channels'"
+_FIELDS = "'$.template', '$.ncc', '$.magnitude', '$.relative_magnitude', '$.channels', '$.template_time'"
 _ROW = f"json_group_array(json_array(sequence, time_ns, json_extract(json, {_FIELDS})))"
 _SPAN_TABLES = ("searched", "holes")
 
-# A row holds the sequence number, the time, and [template, ncc, magnitude, relative magnitude, channels].
+# A row is the sequence number, the time, and [template, ncc, magnitude, relative magnitude, channels, template time].
 Row = tuple[int, int, list[Any]]
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from detector.core.datatypes.arrays import I64
+from detector.core.datatypes.detection import SELF_MATCH, is_self_match
+from detector.core.datatypes.timebase import parse_time
 from detector.daemon.state.digest import Row
 from detector.daemon.state.store import Store
 from detector.pages.panels.events import Events
@@ -49,9 +51,13 @@ class DetectionCache:
         keys = [(sequence, numbers.setdefault(fields[0], len(numbers)), time_ns) for sequence, time_ns, fields in rows]
         sequences, templates, times_ns = np.array(keys, np.int64).reshape(-1, 3).T
         ncc, magnitudes = np.array([fields[1:3] for _, _, fields in rows], np.float64).reshape(-1, 2).T
-        return sequences, Events([], templates, times_ns, ncc, magnitudes)
+        own = np.zeros(len(rows), np.bool_)
+        for row in np.flatnonzero(ncc >= SELF_MATCH).tolist():  # Parsing the time of every row would be slow.
+            _, time_ns, (*_, template_time) = rows[row]
+            own[row] = is_self_match(ncc[row], time_ns, template_time and parse_time(template_time))
+        return sequences, Events([], templates, times_ns, ncc, magnitudes, own)
 
     def _joined(self, parts: list[tuple[I64, Events]]) -> tuple[I64, Events]:
-        keys = "template", "time_ns", "ncc", "magnitude"
+        keys = "template", "time_ns", "ncc", "magnitude", "is_template"
         columns = (np.concatenate([getattr(events, key) for _, events in parts]) for key in keys)
         return np.concatenate([sequences for sequences, _ in parts]), Events(list(self._numbers), *columns)

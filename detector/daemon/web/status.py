@@ -95,7 +95,7 @@ class Status:
 def _listed(row: Row) -> Json:
     sequence, time_ns, fields = row
     keys = "template", "ncc", "magnitude", "relative_magnitude", "channels"
-    return {"sequence": sequence, "time": format_time(time_ns), **dict(zip(keys, fields, strict=True))}
+    return {"sequence": sequence, "time": format_time(time_ns), **dict(zip(keys, fields[: len(keys)], strict=True))}
 
 
 def _retracted(sequence: int, name: str) -> Json:

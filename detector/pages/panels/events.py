@@ -9,7 +9,6 @@ import numpy as np
 from detector.analysis.repeats.families import MOST_BITS, families
 from detector.core.compute.workers import Workers
 from detector.core.datatypes.arrays import F64, I64, Bool
-from detector.core.datatypes.detection import SELF_MATCH
 from detector.templates.library import Library
 
 _LEAST_SHARED_WINDOWS = 3
@@ -24,18 +23,15 @@ class Events:
     time_ns: I64
     ncc: F64
     magnitude: F64  # An unknown magnitude is NaN.
+    is_template: Bool  # This is true for a template that has found its own event.
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def only(self, chosen: Bool) -> "Events":
         """Return the detections for which `chosen` is true."""
-        return Events(self.names, self.template[chosen], self.time_ns[chosen], self.ncc[chosen], self.magnitude[chosen])
-
-    @property
-    def is_template(self) -> Bool:
-        """Return for each detection whether it is a template finding its own event."""
-        return self.ncc >= SELF_MATCH
+        columns = self.template[chosen], self.time_ns[chosen], self.ncc[chosen], self.magnitude[chosen]
+        return Events(self.names, *columns, self.is_template[chosen])
 
     @cached_property
     def counts(self) -> I64:

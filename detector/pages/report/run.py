@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from detector.core.compute.workers import Workers
-from detector.core.datatypes.detection import Detection
+from detector.core.datatypes.detection import Detection, is_self_match
 from detector.pages.panels.events import Events, family_names
 from detector.pages.panels.waveforms import MOST_WINDOWS, window_name
 from detector.templates.library import Library
@@ -38,10 +38,11 @@ class ReportedRun:
         keys = [(numbers.setdefault(found.template, len(numbers)), found.time_ns) for found in every]
         templates, times_ns = np.array(keys, np.int64).reshape(-1, 2).T
         ncc, magnitudes = np.array([(found.ncc, found.magnitude) for found in every], np.float64).reshape(-1, 2).T
+        own = np.array([is_self_match(one.ncc, one.time_ns, one.template_time_ns) for one in every], np.bool_)
         return cls(
             every,
             [nccs for _, nccs in rows],
             library.channels if library else sorted(channels),
-            Events(list(numbers), templates, times_ns, ncc, magnitudes),
+            Events(list(numbers), templates, times_ns, ncc, magnitudes, own),
             family_names(library, Workers()) if library else {},
         )
