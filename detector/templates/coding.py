@@ -47,8 +47,8 @@ def code_kinds(hop: int, length: int, traces: int) -> int:
     """Return 2 if a template's tail codes are searched as well as its head codes, and otherwise 1.
 
     The head code is for the data window of the hop in which a match starts, and the tail code is for the next hop's.
-    Tail codes are used if a template of `length` samples can reach beyond its hop's data window, unless twice its
-    number of `traces` exceeds the limit of channels.
+    Tail codes are used if a template of `length` samples can reach beyond its hop's data window, unless two codes
+    for each of its windows (`traces`) would be over 1023 codes, the most whose summed distance fits 16 bits.
     """
     return 1 + int(hop + length > WINDOW_SAMPLES and 2 * traces <= MOST_CHANNELS)
 

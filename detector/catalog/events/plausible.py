@@ -1,4 +1,7 @@
-"""This module removes values that cannot be true from a catalogue's entries, with one warning for each kind."""
+"""This module removes impossible values from a catalogue's events, and converts depths that must be in metres to km.
+
+Each kind of change gives one warning.
+"""
 
 import logging
 import re

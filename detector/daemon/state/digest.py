@@ -39,7 +39,10 @@ class StoreDigest:
         return self._rows("WHERE sequence IN (SELECT value FROM json_each(?))", json.dumps(list(sequences)))
 
     def revised(self, after: int, limit: int) -> list[tuple[int, str, str]]:
-        """Return the sequence number, the former id and the action of up to `limit` revisions after number `after`."""
+        """Return up to `limit` revisions after number `after`.
+
+        Each is the revised detection's sequence number, its id before the revision, and "changed" or "retracted".
+        """
         fields = "json_extract(json, '$.sequence', '$.id', '$.action')"
         rows = self._list(f"json({fields})", "revisions WHERE revision > ? ORDER BY revision LIMIT ?", after, limit)
         return [(sequence, name, action) for sequence, name, action in rows]

@@ -41,7 +41,7 @@ class CorrelationBuffers(NamedTuple):
 def _conjugates(templates: Templates, traces: I64, buffers: CorrelationBuffers) -> None:
     """Fill `buffers.conjugates` with the conjugate spectra of sixteen `traces`, one in each lane of a SIMD vector.
 
-    The trace -1 marks an unused lane. The inverse transform of a real waveform is the conjugate of its spectrum.
+    The trace -1 marks an unused lane. The unscaled inverse FFT is used, which conjugates a real waveform's spectrum.
     """
     bins, waveform = buffers.bins, np.empty(templates.length, np.float32)
     bins[: len(waveform) * ROW] = 0

@@ -55,9 +55,9 @@ def usual_lag(seconds: F64) -> float:
 def phases_for(channels: Sequence[str], seconds: F64, *, apart: bool) -> dict[str, str] | None:
     """Return a value for `template.phases`, given the arrival times in `seconds` by event, channel and phase.
 
-    If P and S are far enough `apart`, P goes on the verticals and S on the horizontals. Otherwise each channel gets one
-    window, at the first arrival. The result is None if too few events have arrivals, or if the channels' codes name no
-    components.
+    If P and S are far enough `apart`, P goes on the verticals. S goes on the horizontals, or on all components if under
+    two thirds of the stations have horizontals. Otherwise each channel gets one window, at the first arrival. The
+    result is None if under half of the events have arrivals, or if the channels' codes name no components.
     """
     components = {component_of(channel) for channel in channels}
     has_p, has_s = np.isfinite(seconds).any(axis=1).mean(axis=0) >= 0.5

@@ -242,8 +242,8 @@ def _lies_outside(path: Path, span_ns: tuple[int | None, int | None]) -> bool:
 def interleaved(given: Sequence[Packet], config: Config) -> list[Packet]:
     """Merge the packets of all channels by their start times.
 
-    Short packets are treated as a live stream, so each channel's packets keep their order. If any packet is long, all
-    packets are split and sorted as the contents of files would be.
+    Short packets are treated as a live stream, so each channel's packets keep their order. If any packet lasts over
+    `max_latency` or 32,768 samples, all packets are split and sorted as the contents of files would be.
     """
     seconds = min(config.latency_seconds, _PART_SAMPLES / config.sampling_rate)
     if any(_is_timed(packet) and len(packet.samples) > seconds * packet.rate for packet in given):
