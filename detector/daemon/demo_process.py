@@ -31,7 +31,7 @@ _PATIENCE_SECONDS = 300
 
 def prepare(story: Scenario, folder: Path, config_text: str) -> None:
     """Write a simulated scenario into the folder as config.yaml, past.mseed, present.mseed and templates.whlib."""
-    (folder / "config.yaml").write_text(config_text)
+    (folder / "config.yaml").write_text(config_text, encoding="utf-8")
     mseed.write(folder / "past.mseed", story.past)
     mseed.write(folder / "present.mseed", story.present)
     config, archive = load_config(folder / "config.yaml"), Archive([folder / "past.mseed"])

@@ -56,7 +56,7 @@ class Segment:
         segment.size_bytes, segment.written_at = status.st_size, status.st_mtime
         segment.unload()
         with suppress(OSError, ValueError, TypeError, KeyError):
-            summary = json.loads(_summary_path(path).read_text())
+            summary = json.loads(_summary_path(path).read_text("ascii"))
             if (summary["v"], summary["bytes"]) == (FORMAT_VERSION, status.st_size):
                 segment._finish(Coverage(summary["spans"]))
                 return segment
@@ -113,7 +113,7 @@ class Segment:
                     if self.path.stat().st_size > self.size_bytes:
                         os.truncate(self.path, self.size_bytes)
                     text = f'{{"v": {FORMAT_VERSION}, "bytes": {self.size_bytes}, "spans": {self._summary}}}'
-                    _summary_path(self.path).write_text(text)
+                    _summary_path(self.path).write_text(text, "ascii")
 
     def load(self) -> Iterator[None]:
         """Read the file's packets into memory, in short steps.
