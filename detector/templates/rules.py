@@ -66,8 +66,8 @@ def separation_key(events: Sequence[Event], windows: Sequence[Windows], rate: fl
 def independence_keys(events: Sequence[Event], windows: Sequence[Windows], channels: Sequence[str]) -> list[Key]:
     """Return `independent_km`, the distance beyond which templates do not suppress each other's matches.
 
-    Templates that share a station can match the same waves, so the distance exceeds that of every such pair. If no
-    events are further apart, the key is only suggested for a wide region, and otherwise the list is empty.
+    Templates that share a station can match the same waves, so the distance exceeds that of every such pair. If no two
+    events lie further apart than that, a wide region gets the key as a comment, and a small region gets an empty list.
     """
     step, station = math.ceil(len(events) / _MOST_COMPARED), np.array(station_numbers(channels))
     points = points_km([event.place for event in events[::step]])

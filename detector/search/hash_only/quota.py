@@ -72,7 +72,11 @@ class Quota:
         self._total = np.zeros(_LEVELS, np.int64)
 
     def passes(self, hop: int, scores: F32) -> Bool:
-        """Remember the templates' `scores` in hop number `hop`, and return for each template whether it passes."""
+        """Remember this hop's hash `scores`, and return for each template whether it is to be correlated.
+
+        A lower score means a nearer code. A template passes if its score, with a penalty for its rank within the hop,
+        lies in the lowest share `search.keep` of the recent hops' scores.
+        """
         scores = scores.copy()
         scores[np.argsort(scores, kind="stable")] += _CROWDING * np.log1p(np.arange(len(scores)))
         places = np.interp(scores, [_LOWEST_SCORE, _HIGHEST_SCORE], [0, _LEVELS - 1]).astype(np.int64)

@@ -84,7 +84,10 @@ class Placer:
         """Return the offset from the next sample's number to its grid index, and the number up to which that holds."""
 
         def shifts(sample: int) -> tuple[int, int]:
-            """Return the sample's offset to the nearest grid index, and the least offset that clock jitter allows."""
+            """Return what to add to the sample's number to get its nearest grid index.
+
+            The first value is for the sample's stamped time, and the second for that time less the allowed jitter.
+            """
             time_ns = stamp.time_ns(sample)
             return self._grid.index(time_ns) - sample, self._grid.index(time_ns - self._jitter_ns) - sample
 

@@ -177,7 +177,10 @@ class HoleFetcher:
             self._settle(rest, history, places)
 
     def _settle(self, holes: Coverage, history: ConnectionHistory, places: dict[str, BufferMark]) -> None:
-        """Record that the server has sent all it had for these holes, up to the records in its buffer at `places`."""
+        """Stop asking for these holes, because the server has sent all that it had of them.
+
+        `places` marks each channel's last record that was read from the server's buffer. A later request resumes there.
+        """
         self._holes -= holes
         with self._lock:
             answers = {id(answer.places): _Answer(answer.holes - holes, answer.places) for answer in self._answers}
