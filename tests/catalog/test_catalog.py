@@ -6,6 +6,7 @@ import obspy
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from obspy.core.util.base import ENTRY_POINTS
 
 from detector.catalog.event import Event
 from detector.catalog.events import read_catalog
@@ -87,7 +88,7 @@ def test_quakeml_gives_the_preferred_origin_and_each_stations_earliest_pick(tmp_
         ("id,time\na,31/01/24 12:00\n", "line 2: .* is ambiguous: its year has two digits"),
         ("id,time\na,45322.5\n", "line 2: '45322.5' is ambiguous: it may count seconds or days"),
         ("id,time\na,1.71E+09\n", "line 2: .* has lost its seconds"),
-        ("id,time\na,2024-02-30 12:00\n", "line 2: '2024-02-30 12:00' is not a time: day is out of range"),
+        ("id,time\na,2024-02-30 12:00\n", "line 2: '2024-02-30 12:00' is not a time: day .*range"),
         ("id,time\na,2024-01-31\n", "line 2: '2024-01-31' has no time of day"),
         ("id,time\na,2024-01-31T12:00\na,2024-01-31T13:00\n", "line 3: the id 'a' is already used at line 2"),
         ("id,time\na,2024-01-31T12:00:00,5\n", "line 2: 3 fields under a header of 2"),
@@ -134,6 +135,8 @@ def test_one_date_tells_the_order_for_all(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("form", ["QUAKEML", "SC3ML", "NORDIC", "ZMAP", "CSV", "EVENTTXT"])
 def test_the_formats_that_obspy_writes(tmp_path, form):
+    if form not in ENTRY_POINTS["event_write"]:
+        pytest.skip(f"this ObsPy cannot write {form}")
     catalog = obspy.read_events()
     catalog.write(str(tmp_path / "catalog"), form)
     events = read_catalog(tmp_path / "catalog")

@@ -22,7 +22,7 @@ def world(tmp_path_factory):
     """Twenty minutes with gaps, in which one channel has another rate and one is off the grid."""
     folder, story = tmp_path_factory.mktemp("world"), scenario(stations=5, sources=10, repeats=30, seed=5)
     library, (a, b, c, d, e) = make_library(folder, make_config(), story.past, story.catalog), story.present
-    slow = replace(b, rate=50.0, samples=scipy.signal.resample_poly(b.samples, 1, 2).astype(np.float32))
+    slow = replace(b, rate=50.0, samples=scipy.signal.resample_poly(b.samples.astype(float), 1, 2).astype(np.float32))
     traces = [a, slow, replace(c, start_ns=c.start_ns + 3_000_001), d.part(0, 30_000), d.part(30_002, 50_000)]
     traces += [d.part(64_000, 10**6), e.part(9_000, 70_000), e.part(70_400, 100_000)]
     mseed.write(folder / "data.mseed", traces)

@@ -20,7 +20,7 @@ def mixed_record(seed, sources, repeats, length, band):
     """
     rng, stations = np.random.default_rng(seed), 6
     size = (sources + repeats + 2) * SPACING
-    traces = scipy.signal.lfilter(1, [1, -rng.uniform(0, 0.95)], rng.normal(size=(stations, size)))
+    traces = scipy.signal.lfilter([1], [1, -rng.uniform(0, 0.95)], rng.normal(size=(stations, size)))
     shapes, events = [], []
 
     def wave(corners, duration):

@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 _MOST_CLIENTS = 128
 _MOST_REQUEST_BYTES = 2**17  # This limits the request line and all headers together.
 _SEND_BUFFER_BYTES = 2**17  # The kernel would otherwise hold megabytes for each client that does not read.
+_READ_BUFFER_BYTES = 2**13  # Since Python 3.14 the default is sixteen times as much.
 _SLICE_BYTES = 2**16  # The socket's timeout applies to each slice, so that a slow link can take a long answer.
 
 
@@ -30,7 +31,7 @@ class Client(io.BufferedIOBase):
 
     def __init__(self, connection: socket.socket, changed: threading.Condition, worker: ThreadPoolExecutor) -> None:
         self._connection, self._changed, self._worker = connection, changed, worker
-        self._reader, self._request_bytes = connection.makefile("rb"), 0
+        self._reader, self._request_bytes = connection.makefile("rb", _READ_BUFFER_BYTES), 0
         self._work: Future[Any] | None = None
         self.has_asked = self.is_dropped = False
         self.waiting_since: float | None = time.monotonic()  # This is None while the client's thread is computing.
