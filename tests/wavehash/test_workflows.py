@@ -107,7 +107,7 @@ def test_suggest_config(swarm, files, tmp_path):
 
 def test_check(swarm, files, tmp_path):
     inputs = "--templates", files.library, "--data", files.data, "--stations", files.stations
-    said = inside("check", files.config, *inputs, "--catalog", files.catalog).replace("1 file,", "0 files,")
+    said = inside("check", files.config, *inputs, "--catalog", files.catalog).replace("1 file, ", "")
     table = wavehash.check(swarm.config, swarm.library, swarm.data, swarm.stations, catalog=swarm.catalog)
     assert [f"{level:8}{text}" for level, text in table.to_numpy()] == said.splitlines()
     table = wavehash.check(swarm.config, tmp_path / "absent", swarm.data, catalog=obspy.Catalog())

@@ -24,8 +24,8 @@ def check_data(config: Config, archive: Archive, library: Library | None) -> Ite
 
     All headers are read, but samples are read in only a few places of each channel.
     """
-    files, channels = counted(len(archive.files), "file"), counted(len(archive.channels), "channel")
-    yield Finding("ok", f"data: {files}, {channels}, {archive.describe_span()}")
+    files = f"{counted(len(archive.files), 'file')}, " if archive.files else ""  # A Stream in memory has no files.
+    yield Finding("ok", f"data: {files}{counted(len(archive.channels), 'channel')}, {archive.describe_span()}")
     yield from check_rates("data", archive.rates, config, library)
     if (phases := config.template.phases) and not library:
         named = set("".join(phases.values()))
