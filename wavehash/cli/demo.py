@@ -59,8 +59,9 @@ def demo(args: argparse.Namespace) -> None:
 def _replay(folder: Path, story: "Scenario", sequel: "list[Packet]", times_ns: list[int]) -> None:
     """Learn templates from the simulated files in `folder`, search those files, and print the detections.
 
-    This replaces the daemon on a system that cannot run one. `sequel` is the record in which a source without a
-    template has events at `times_ns`.
+    This replaces the daemon on a system that cannot run one. `story` lists the events that were simulated in those
+    files. `sequel` holds later data, which is searched too, and in which a source without a template has events at
+    `times_ns`.
     """
     from detector.core.config.file import load_config
     from detector.learning.learner_files import open_learner_files, with_learnt

@@ -21,7 +21,11 @@ _MOST_BLANKS = 256  # At most this many spans of blanks are remembered for each 
 
 
 def pause_seconds(latency_seconds: float) -> float:
-    """Return the length of the pause after which a backlog is taken to be complete, for this `max_latency`."""
+    """Return how many seconds must pass without a late packet before the daemon stops expecting more of them.
+
+    After an outage, the stations send the data that they have buffered (their backlog), and the search waits for that
+    data. `latency_seconds` is the configuration's `max_latency`.
+    """
     return min(max(latency_seconds / 4, _SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
 
 

@@ -112,7 +112,11 @@ class WebListener(Listener):
         super().__init__(host, port, handler)
 
     def admit(self, connection: socket.socket) -> bool:
-        """Accept a new connection. At the limit, first drop a waiting client and wait until that client is gone."""
+        """Accept a new connection, and return True, because no connection is ever refused.
+
+        If the largest number of clients is already connected, a client that is slow to send its request or to read its
+        reply is disconnected first.
+        """
         with suppress(OSError):  # Some systems refuse this if the client has already gone.
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         with self._changed:

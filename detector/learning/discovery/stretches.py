@@ -25,10 +25,11 @@ class CandidateCuts:
     """This class holds the waveforms around some data windows, one row for each window, and their energy over time."""
 
     def __init__(self, groups: Iterable[tuple[I64, F32]], samples: NDArray[np.float16]) -> None:
-        """Take in the waveforms, in groups of row numbers and their samples [row, channel, sample].
+        """Measure the energy of the waveforms around each data window, and store the part that will be correlated.
 
-        The samples cover the range `READ`, counted from each window's start. `samples` is an empty array [row, channel,
-        sample], which receives the shorter range `KEPT` that the correlation needs.
+        Each item of `groups` holds the row numbers of some windows, and their waveforms [row, channel, sample]. The
+        waveforms begin well before their window (`READ`), so that the noise before an onset can be judged. `samples` is
+        an empty array [row, channel, sample], into which the waveforms are stored without most of that noise (`KEPT`).
         """
         self._samples, self._scales = samples, np.empty((*samples.shape[:2], 1), np.float32)
         self._rises, self._levels = np.empty((2, len(samples), len(READ) // FRAME_SAMPLES), np.float32)

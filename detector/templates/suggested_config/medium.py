@@ -53,10 +53,11 @@ def medium_of_picks(events: Sequence[Event], channels: Sequence[str], km: F64) -
 
 
 def medium_of_onsets(events: Sequence[Event], cutter: Cutter, km: F64, rate: float, period: float) -> list[Key]:
-    """Return the key of the P speed at whose predicted P and S times the data's power rises most.
+    """Estimate the P speed from the waveforms, and return that speed as a key of the suggested configuration.
 
-    If no speed fits clearly, the speed is guessed. `km` holds the distances by event and channel, and `period` is the
-    band's longest period in samples.
+    The best speed is the one at whose predicted P and S times the data's power rises most. If no speed fits clearly,
+    the speed is guessed. `km` holds the distances by event and channel, and `period` is the band's longest period in
+    samples.
     """
     nearest = np.argsort(km, axis=1)[:, : max(1, _MOST_TRACES // len(events))]
     km, span = np.take_along_axis(km, nearest, axis=1), max(2, round(period / 4))

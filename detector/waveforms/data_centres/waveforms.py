@@ -161,7 +161,11 @@ class DataCentreWaveforms:
         return self._server.restrictions.without_refused(lines)
 
     def _store_gap(self, line: Line) -> None:
-        """Note a gap in the cache. If the gap may stem from damage, the next command asks again and warns again."""
+        """Note in the cache that the data centre has sent no data for this channel and time span.
+
+        If any of the server's replies held a damaged record, the gap may be false. The next command then asks for the
+        time span again, and warns again.
+        """
         self._cache.add_gap(line, briefly=self._server.replies.has_met_damage)
 
     def _keep(self, line: Line, records: list[ReplyRecord]) -> Line:
